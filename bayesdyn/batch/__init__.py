@@ -1,0 +1,1 @@
+"""Posteriors from the whole record at once."""

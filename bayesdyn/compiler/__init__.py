@@ -1,0 +1,1 @@
+"""From a declaration to native functions, and what follows from fixed parameters."""

@@ -1,0 +1,1 @@
+"""Native loops: arrays in, arrays out. They know no Model."""
