@@ -1,0 +1,42 @@
+"""Limits on what is read, checked before the work that they guard."""
+
+import psutil
+
+from bayesdyn.errors import RecordError
+
+MAX_BYTES = 4 * 10**9
+MAX_WORKBOOK_BYTES = 500 * 10**6
+MAX_CHANNELS = 10_000
+
+# Peak memory for each byte of a file, or of its data once unpacked.
+MEMORY_PER_BYTE = 6
+
+
+def check_size(size: int, what: str = "The file", limit: int = MAX_BYTES) -> None:
+    """Refuse `size` bytes if they pass the limit or would not fit in the free memory."""
+    if size > limit:
+        raise RecordError(
+            f"{what} takes {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. "
+            "Split the recording into shorter files."
+        )
+    free = psutil.virtual_memory().available
+    if size * MEMORY_PER_BYTE > free:
+        raise RecordError(
+            f"{what} takes {size / 1e6:,.0f} MB and needs about "
+            f"{size * MEMORY_PER_BYTE / 1e6:,.0f} MB of memory to read, but {free / 1e6:,.0f} MB "
+            "are free. Free some memory, or split the recording into shorter files."
+        )
+
+
+def check_samples(count: int) -> None:
+    """Refuse data whose header declares more numbers than could be held."""
+    check_size(8 * count, "The unpacked data")
+
+
+def check_channels(count: int) -> None:
+    """Refuse a table that is too wide to be a set of channels."""
+    if count > MAX_CHANNELS:
+        raise RecordError(
+            f"There are {count:,} columns, and the limit is {MAX_CHANNELS:,}. "
+            "If time runs along the rows, save the table transposed, one sample to a row."
+        )

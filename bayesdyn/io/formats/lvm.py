@@ -1,0 +1,167 @@
+"""LabVIEW measurement text (lvm)."""
+
+import re
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.errors import RecordError
+from bayesdyn.io.formats.cells import parse_column, parse_number
+from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
+from bayesdyn.io.formats.decoding import decode_text
+from bayesdyn.io.formats.sampling import unrounded_step
+
+_NEWEST_VERSION = 2
+
+
+@dataclass
+class _Segment:
+    """One header with the rows under it. Each header entry keeps its cells by column."""
+
+    header: dict[str, list[str]]
+    names: list[str]
+    rows: list[list[str]] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+
+    def entry(self, key: str, column: int) -> str:
+        cells = self.header.get(key, [])
+        # With an X column for each channel, the entries stand over the X columns' places.
+        own = [cell for cell in cells[max(column - 1, 1) : column + 1] if cell]
+        if self.names.count("X_Value") > 1:
+            return own[-1] if own else ""
+        return cells[column] if column < len(cells) else ""
+
+
+def read_lvm(path: Path, options: Options) -> Contents:
+    """Read an lvm file, joining segments that follow on from each other."""
+    text = decode_text(path.read_bytes(), options.encoding)
+    version = re.search(r"(?m)^Reader_Version\W(\d+)", text)
+    if version and int(version[1]) > _NEWEST_VERSION:
+        line = text.count("\n", 0, version.start()) + 1
+        raise RecordError(
+            f"At line {line}, the file asks for lvm version {version[1]}; versions up to "
+            f"{_NEWEST_VERSION} can be read. Export it as TDMS or CSV."
+        )
+    separator = "," if re.search(r"(?m)^Separator\WComma", text) else "\t"
+    segments = _segments(text.split("\n"), separator)
+    attrs = {}
+    stated, held = segments[-1].entry("Samples", 1), len(segments[-1].rows)
+    # LabVIEW states the length of one block, and stops wherever the acquisition does.
+    if stated.isdigit() and held < int(stated):
+        attrs["note"] = f"The header states {stated} samples, and the file holds {held}."
+    joined = _join([_channels(segment) for segment in segments])
+    lines = np.concatenate([segment.lines for segment in segments])
+    is_whole = all(len(channel.values) == len(lines) for channel in joined)
+    return Contents("LabVIEW lvm", joined, attrs, lines=lines if is_whole else None)
+
+
+def _segments(lines: list[str], separator: str) -> list[_Segment]:
+    segments: list[_Segment] = []
+    header: dict[str, list[str]] = {}
+    in_header, in_special = True, False
+    for number, line in enumerate(lines, 1):
+        cells = [cell.strip() for cell in line.split(separator)]
+        if cells[0].endswith("_Special***"):
+            in_special = "Start" in cells[0]
+        elif in_special or not any(cells):
+            continue
+        elif cells[0] == "X_Value":
+            segments.append(_Segment(header, cells))
+            header, in_header = dict(header), False
+        elif (
+            in_header or cells[0] in ("Channels", "Notes") or cells[0].startswith(("Test_", "UUT"))
+        ):
+            header[cells[0]], in_header = cells, True
+        else:
+            segments[-1].rows.append(cells)
+            segments[-1].lines.append(number)
+    if in_header or not segments[-1].rows:
+        raise RecordError(
+            f"The file is cut short at line {len(lines)}: no samples follow a header."
+        )
+    rows = segments[-1].rows
+    if lines[-1].strip() and len(rows) > 1:
+        before = rows[-2][: len(segments[-1].names) - ("Comment" in segments[-1].names)]
+        digits = [len(re.sub(r"^.*[.,]", "", cell)) for cell in (rows[-1][-1], before[-1])]
+        if len(rows[-1]) < len(before) or (len(rows[-1]) == len(before) and digits[0] < digits[1]):
+            raise RecordError(f"The file is cut short at line {len(lines)}. Delete that line.")
+    return [segment for segment in segments if segment.rows]
+
+
+def _channels(segment: _Segment) -> list[Channel]:
+    channels = []
+    x_values = None
+    for column, name in enumerate(segment.names):
+        if name == "Comment" or not name:
+            continue
+        cells = [row[column] if column < len(row) else "" for row in segment.rows]
+        # lvm never groups thousands, so a comma is a decimal mark whatever the header says.
+        values, fault = parse_column(np.array([c.replace(",", ".") for c in cells], "O"), ".", True)
+        channel = Channel(name, values, segment.entry("Y_Unit_Label", column) or None)
+        if fault:
+            channel.fault = f"At line {segment.lines[fault[0]]}, column {name!r}: {fault[1]}"
+        if name == "X_Value":
+            x_values = replace(channel, units="s") if any(cells) else None
+        elif any(cells):
+            dimension = segment.entry("X_Dimension", column)
+            if dimension.lower() not in ("time", ""):
+                channel.fault = f"Channel {name!r} runs over {dimension}, not time."
+            channel.clock = _stated_clock(segment, column)
+            length = max(i for i, cell in enumerate(cells) if cell) + 1
+            if x_values is not None:
+                is_own = segment.names.count("X_Value") > 1
+                length = length if is_own else len(cells)
+                channel.clock = replace(x_values, values=x_values.values[:length])
+            channel.values = values[:length]
+            channels.append(channel)
+    return channels
+
+
+def _stated_clock(segment: _Segment, column: int) -> Clock | None:
+    date, time, start, step = (
+        segment.entry(key, column).replace(",", ".") for key in ("Date", "Time", "X0", "Delta_X")
+    )
+    printed = re.fullmatch(r"\d*\.(\d+)(?:[eE]([-+]?\d{1,2}))?", step)
+    if not (seconds := parse_number(step)):
+        return None
+    if printed:
+        seconds = unrounded_step(seconds, 10.0 ** (int(printed[2] or 0) - len(printed[1])))
+    stamp = pd.to_datetime(f"{date} {time[:15]}", format="mixed", errors="coerce")
+    return Clock(seconds, parse_number(start) or 0.0, 0.0 if pd.isna(stamp) else stamp.timestamp())
+
+
+def _join(segments: list[list[Channel]]) -> list[Channel]:
+    """Join each channel's segments, unless there are breaks: then each stays a channel."""
+    names = [[channel.name for channel in segment] for segment in segments]
+    separate = [channel for segment in segments for channel in segment]
+    if any(other != names[0] for other in names):
+        return separate
+    joined = []
+    for parts in zip(*segments, strict=True):
+        if not all(map(_follows, parts, parts[1:])):
+            return separate
+        joined.append(_concatenate(list(parts)))
+    return joined
+
+
+def _concatenate(parts: list[Channel]) -> Channel:
+    clocks = [part.clock for part in parts if isinstance(part.clock, Channel)]
+    return replace(
+        parts[0],
+        values=np.concatenate([part.values for part in parts]),
+        clock=_concatenate(clocks) if clocks else parts[0].clock,
+        fault=next((part.fault for part in parts if part.fault), None),
+    )
+
+
+def _follows(first: Channel, second: Channel) -> bool:
+    before, after = first.clock, second.clock
+    if isinstance(before, Channel) and isinstance(after, Channel):
+        return bool(after.values[0] > before.values[-1])
+    if not (isinstance(before, Clock) and isinstance(after, Clock)) or before.step != after.step:
+        return False
+    # LabVIEW advances X0, or the time of day, or both together.
+    advances = (after.start - before.start, after.origin - before.origin)
+    return any(abs(advance / before.step - len(first.values)) < 0.5 for advance in advances)

@@ -1,0 +1,65 @@
+"""A time window and anti-aliased decimation."""
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn.errors import RecordError
+from bayesdyn.io.formats.sampling import is_even
+
+Window = tuple[float | None, float | None]
+
+_ATTENUATION_DB = 82
+_PASSBAND = 0.8  # of the new Nyquist frequency; the stop band starts at that frequency itself
+
+
+def resample(record: xr.Dataset, window: Window | None, factor: int) -> xr.Dataset:
+    """Keep every `factor`-th sample inside the window, after a zero-phase low-pass filter."""
+    time = record["time"].values
+    first, stop = _rows_inside(time, window or (None, None))
+    kept = record.isel(time=slice(first, stop, factor))
+    if factor == 1:
+        return kept if window is None else kept.copy(deep=True)  # a view would hold the whole file
+    from scipy import signal  # slow to import, and seldom needed
+
+    length, beta = signal.kaiserord(_ATTENUATION_DB, (1 - _PASSBAND) / factor)
+    # Samples just outside the window spare its ends the filter's start-up.
+    reach = factor * (length // (2 * factor) + 1)
+    lead = min(reach, first - first % factor)
+    rows = slice(first - lead, stop + reach)
+    if not is_even(time[rows], tolerance=0.02):
+        at = time[rows][np.argmax(np.abs(np.diff(time[rows], 2))) + 1]
+        raise RecordError(
+            f"decimate needs even sampling, but the step changes at {at:.10g} s. Choose a window "
+            "away from there, or give dt=<seconds> if the unevenness is only clock jitter."
+        )
+    if len(time[rows]) < length:
+        raise RecordError(
+            f"decimate={factor} needs at least {length} samples for its filter, "
+            f"and there are {len(time[rows])}. Use a smaller factor."
+        )
+    taps = signal.firwin(length | 1, (1 + _PASSBAND) / 2 / factor, window=("kaiser", beta))
+    filtered = {}
+    for name in record.data_vars:
+        source = record[name].values[rows]
+        values = signal.resample_poly(source, 1, factor, window=taps, padtype="antireflect")
+        filtered[name] = values[lead // factor :][: kept.sizes["time"]]
+        if np.isnan(filtered[name]).all() and not np.isnan(source).all():
+            raise RecordError(
+                f"Channel {name!r} has too many gaps to be filtered. "
+                "Leave it out with channels=[...], or do not decimate."
+            )
+    return kept.copy(data=filtered)
+
+
+def _rows_inside(time: np.ndarray, window: Window) -> tuple[int, int]:
+    start, end = window
+    # 0.1 * 3 exceeds 0.3, and must still count as inside a window that ends there.
+    slack = 1e-6 * (time[-1] - time[0]) / len(time)
+    first = 0 if start is None else int(np.searchsorted(time, start - slack))
+    stop = len(time) if end is None else int(np.searchsorted(time, end + slack, side="right"))
+    if first >= stop:
+        raise RecordError(
+            f"window={window} holds no samples: the record runs from {time[0]:.10g} s "
+            f"to {time[-1]:.10g} s."
+        )
+    return first, stop

@@ -1,0 +1,102 @@
+"""The true sampling step behind times that were rounded when they were printed."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+# Jitter below this share of a step is taken as numerical noise.
+_JITTER = 2e-3
+# Too few samples fit some even grid by chance.
+_FEWEST_SAMPLES = 8
+# When the last digit is as large as the step, a few odd steps are likelier lost or doubled rows.
+_FEWEST_ODD_STEPS = 5
+
+
+def unrounded_step(step: float, resolution: float) -> float:
+    """Return the step of the usual sampling rate that prints as `step`, if there is one."""
+    if not 0 < step < math.inf:
+        return step
+    for rate in (_significant(1 / step, 1), *_binary_rates(1 / step), _significant(1 / step, 2)):
+        if abs(1 / rate - step) <= 0.5001 * resolution and abs(rate * step - 1) < 5e-3:
+            return 1 / rate
+    return step
+
+
+def is_even(time: np.ndarray, tolerance: float = 1e-6) -> bool:
+    """Whether all steps are equal, to within that share of a step."""
+    steps = np.diff(time)
+    return len(time) < 3 or bool(steps[0] > 0 and np.ptp(steps) <= tolerance * steps[0])
+
+
+def rounding_error(time: np.ndarray) -> np.ndarray:
+    """Return how far each time may be from the truth, judging by the digits in use."""
+    size = np.abs(time)
+    slack = 4 * np.spacing(size.max())
+    error = np.full(len(time), slack)
+    decade = 10 ** np.floor(np.log10(np.where(size > 0, size, 1e-30)))
+    # Programs print a fixed number of decimals, or of significant digits.
+    for scale in (np.ones(len(time)), decade):
+        for digits in range(10):
+            unit = scale / 10.0**digits
+            if unit.max() < 10 * slack:
+                break
+            if _are_multiples(time[-50:], unit[-50:], slack) and _are_multiples(time, unit, slack):
+                error = np.maximum(error, unit / 2 + slack)
+                break
+    if np.array_equal(time, time.astype(np.float32)):
+        error = np.maximum(error, np.spacing(size.astype(np.float32)))
+    return error
+
+
+def fits_step(time: np.ndarray, error: np.ndarray, step: float) -> bool:
+    """Whether some even grid of that step passes within `error` of every time."""
+    residual = time - time[0] - step * np.arange(len(time))
+    margin = np.maximum(error, _JITTER * step)
+    return bool((residual - margin).max() <= (residual + margin).min())
+
+
+def evened(time: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Return the even grid that `time` is a rounding of, or else `time` as it is."""
+    count = len(time)
+    if count < _FEWEST_SAMPLES or time[-1] <= time[0]:
+        return time
+    centred = np.arange(count) - (count - 1) / 2
+    slope = float((centred * (time - time[0])).sum() / (centred**2).sum())
+    digit = 2 * error.max()
+    if slope <= 0 or digit > slope / 0.6:
+        return time
+    if digit > slope / 2:
+        steps = np.diff(time)
+        if np.count_nonzero(np.abs(steps - np.median(steps)) > digit / 2) < _FEWEST_ODD_STEPS:
+            return time
+    for step in _simplest_first(slope):
+        # The two ends rule out most candidates without a pass over the record.
+        drift = abs(time[-1] - time[0] - step * (count - 1))
+        if drift <= 2 * max(digit, 2 * _JITTER * step) and fits_step(time, error, step):
+            start = round(time[0] / step) * step
+            if abs(start - time[0]) > error[0]:
+                start = time[0]
+            return start + step * np.arange(count)
+    return time
+
+
+def _are_multiples(values: np.ndarray, unit: np.ndarray, slack: float) -> bool:
+    return bool((np.abs(values - np.round(values / unit) * unit) <= slack).all())
+
+
+def _significant(value: float, digits: int) -> float:
+    return float(f"{value:.{digits - 1}e}")
+
+
+def _binary_rates(rate: float) -> list[float]:
+    """Return the nearest rates of the kind that analysers use, such as 1024 and 25600 Hz."""
+    return [scale * 2.0 ** round(math.log2(rate / scale)) for scale in (1, 10, 100, 1000)]
+
+
+def _simplest_first(step: float) -> Iterator[float]:
+    for digits in range(1, 13):
+        yield 1 / _significant(1 / step, digits)
+        yield _significant(step, digits)
+        if digits == 1:
+            yield from (1 / rate for rate in _binary_rates(1 / step))

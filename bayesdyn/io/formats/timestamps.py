@@ -1,0 +1,95 @@
+"""Seconds from dates and times of day."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.errors import RecordError
+from bayesdyn.io.formats.contents import Channel, Contents
+
+_DATES = (
+    *(f"{a}{mark}{b}{mark}{year}" for a, b in (("%d", "%m"), ("%m", "%d"))
+      for mark in "/-." for year in ("%Y", "%y")),
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y"),
+    *("%b %d %Y", "%b %d, %Y", "%B %d, %Y"),
+)  # fmt: skip
+_PARTS = (
+    r"^(?P<date>.*?)[T_ ]*(?:(?P<hour>\d+):)?(?P<minute>\d+):(?P<second>\d\d(?:[.,]\d+)?)"
+    r" ?(?P<half>[AaPp][Mm])?$"
+)
+_DAY = 86400.0
+
+
+def stamp_seconds(
+    column: Channel, contents: Contents, date_format: str | None
+) -> tuple[np.ndarray, str | None]:
+    """Return the seconds since a column's first timestamp, and that timestamp if it is certain."""
+    if column.values.dtype.kind == "m":
+        return column.values / np.timedelta64(1, "s"), None
+    stamps = pd.Series(column.values)
+    if stamps.dtype.kind == "m" or isinstance(column.values[0], datetime.timedelta):
+        return pd.to_timedelta(stamps, errors="coerce").dt.total_seconds().to_numpy(), None
+    if stamps.dtype.kind != "M":
+        text = stamps.astype(str).fillna("").str.strip()
+        if date_format is None and " days " in text[0]:  # how pandas writes a duration
+            return pd.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy(), None
+        try:
+            stamps = pd.to_datetime(
+                text, format=date_format or "ISO8601", utc=True, errors="coerce"
+            )
+        except ValueError as error:
+            raise RecordError(f"date_format={date_format!r} cannot be used: {error}.") from None
+        if date_format is None and stamps.isna().any():
+            return _from_parts(text, contents)
+        _check_all_read(stamps.isna().to_numpy(), text, contents)
+    seconds = (stamps - stamps[0]) / pd.Timedelta(seconds=1)
+    # UTC is only a device for subtracting zoned times; the start stays as the file has it.
+    return seconds.to_numpy(), str(column.values[0]).strip()
+
+
+def join_date_and_time(date: Channel, time: Channel) -> Channel:
+    """Return one column of timestamps from a column of dates and one of times of day."""
+    # A spreadsheet's date comes with a midnight of its own.
+    days = [str(day).strip().removesuffix(" 00:00:00") for day in date.values]
+    stamps = [f"{day} {str(clock).strip()}" for day, clock in zip(days, time.values, strict=True)]
+    return Channel(time.name, np.array(stamps, dtype=object))
+
+
+def _from_parts(text: pd.Series, contents: Contents) -> tuple[np.ndarray, str | None]:
+    parts = text.str.extract(_PARTS)
+    unread = parts["second"].isna()
+    # Without a fraction, 12:30 may be hours and minutes, or minutes and seconds.
+    if not parts["second"].str.contains(r"[.,]", na=False).any():
+        unread |= parts["hour"].isna()
+    _check_all_read(unread.to_numpy(), text, contents)
+    hour = parts["hour"].astype(float).fillna(0.0)
+    half = parts["half"].fillna("").str.lower()
+    hour = hour.where(half == "", hour % 12 + 12 * (half == "pm"))
+    second = parts["second"].str.replace(",", ".").astype(float)
+    clock = (3600 * hour + 60 * parts["minute"].astype(float) + second).to_numpy()
+
+    codes, dates = pd.factorize(parts["date"])
+    if list(dates) == [""]:
+        period = _DAY if parts["hour"].notna().any() else 3600.0
+        turns = np.cumsum(np.diff(clock, prepend=clock[0]) < -0.99 * period)
+        return np.round(clock + period * turns - clock[0], 9), text[0]
+    readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in _DATES]
+    best = min(readings, key=lambda days: days.isna().sum())
+    _check_all_read(best.isna()[codes], text, contents)
+    offsets = {tuple((days - days[0]).days) for days in readings if not days.isna().any()}
+    if len(offsets) > 1:
+        raise RecordError(
+            f"At {contents.place(int(np.argmax(codes > 0)))}, {dates[1]!r} may put the day or the "
+            "month first. Give a format such as date_format='%d/%m/%Y %H:%M:%S.%f'."
+        )
+    return np.round(_DAY * np.array(offsets.pop())[codes] + clock - clock[0], 9), text[0]
+
+
+def _check_all_read(unread: np.ndarray, text: pd.Series, contents: Contents) -> None:
+    if unread.any():
+        row = int(np.argmax(unread))
+        raise RecordError(
+            f"At {contents.place(row)}, {text[row][:40]!r} is not a timestamp in a known form. "
+            "Mend or delete that row, or give a format such as date_format='%d/%m/%Y %H:%M:%S.%f'."
+        )

@@ -1,0 +1,126 @@
+"""Universal File Format data sets 58 and 58b, through pyuff."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesdyn.errors import RecordError
+from bayesdyn.io.formats.contents import (
+    Channel,
+    Clock,
+    Contents,
+    Options,
+    damage_reported,
+    optional_library,
+)
+from bayesdyn.io.formats.sampling import unrounded_step
+from bayesdyn.io.formats.units import seconds_in
+
+_TIME_RESPONSE, _GENERAL = 1, 0
+_TIME_AXES = (0, 1, 17)  # unknown, general, time
+_FUNCTIONS = {
+    2: "an auto spectrum",
+    3: "a cross spectrum",
+    4: "a frequency response function",
+    5: "a transmissibility",
+    6: "a coherence",
+    7: "an autocorrelation",
+    8: "a cross correlation",
+    9: "a power spectral density",
+    12: "a spectrum",
+}
+_DIRECTIONS = dict(enumerate(("X", "Y", "Z", "RX", "RY", "RZ"), 1))
+
+
+def read_uff(path: Path, options: Options) -> Contents:
+    """Read the time responses of a universal file."""
+    pyuff = optional_library("pyuff", "a universal file")
+    data = path.read_bytes()
+    with damage_reported("the universal file"):
+        file = pyuff.UFF(str(path))
+        types = list(file.get_set_types())
+    # pyuff passes over a data set that is never closed.
+    marks = len(re.findall(rb"    -1(?= {74}|[\r\n]|\Z)", data))
+    if marks % 2 or not marks or not data.rstrip(b" \t\r\n\x1a").endswith(b"    -1"):
+        raise RecordError(
+            f"The file is cut short at byte {len(data)}: data set {len(types) + 1} is not closed."
+        )
+    functions = {}
+    for index in np.flatnonzero(np.equal(types, 58)).tolist():
+        with damage_reported(f"data set {index + 1}"):
+            functions[index + 1] = file.read_sets(index)
+    if not functions:
+        raise RecordError("The universal file has no data set of type 58, so no time history.")
+
+    channels, skipped = [], {}
+    for (number, function), name in zip(functions.items(), _names(functions), strict=True):
+        name = _restore_accents(name, data)
+        if other := _other_than_time_history(function):
+            skipped[name] = other
+            continue
+        units = _restore_accents(_stated(function["ordinate_axis_units_lab"]), data)
+        channel = Channel(name, function["data"], units or None, _clock(function))
+        if len(channel.values) != function["num_pts"]:
+            channel.fault = (
+                f"The header of data set {number} promises {function['num_pts']} values, "
+                f"but there are {len(channel.values)}. Export the file again."
+            )
+        channels.append(channel)
+    return Contents("UFF 58", channels, skipped=skipped)
+
+
+def _other_than_time_history(function: dict[str, Any]) -> str | None:
+    kind, axis = function["func_type"], _stated(function["abscissa_axis_units_lab"])
+    if kind not in (_TIME_RESPONSE, _GENERAL):
+        return _FUNCTIONS.get(kind, f"a function of type {kind}")
+    if function["abscissa_spec_data_type"] not in _TIME_AXES or (axis and not seconds_in(axis)):
+        return f"a function of {axis or 'another axis'}"
+    return "complex" if np.iscomplexobj(function["data"]) else None
+
+
+def _clock(function: dict[str, Any]) -> Clock | Channel:
+    unit = _stated(function["abscissa_axis_units_lab"]) or "s"
+    if not function["abscissa_spacing"]:
+        return Channel("abscissa", function["x"], unit)
+    seconds = seconds_in(unit) or 1.0
+    step = function["abscissa_inc"] * seconds
+    if 0 < step < np.inf:  # the header prints six significant digits
+        step = unrounded_step(step, 10 ** (np.floor(np.log10(step)) - 5))
+    return Clock(step, function["abscissa_min"] * seconds)
+
+
+def _names(functions: dict[int, dict[str, Any]]) -> list[str]:
+    """Use the first kind of label that every function has, and that tells them apart."""
+    labels = [
+        (
+            _stated(function["rsp_ent_name"]),
+            _degree_of_freedom(function["rsp_node"], function["rsp_dir"]),
+            _stated(function["id1"]),
+            _stated(function["ordinate_axis_lab"]),
+            f"set_{number}",
+        )
+        for number, function in functions.items()
+    ]
+    columns = zip(*labels, strict=True)
+    return next(list(names) for names in columns if all(names) and len(set(names)) == len(names))
+
+
+def _degree_of_freedom(node: int, direction: int) -> str:
+    axis = _DIRECTIONS.get(abs(direction))
+    suffix = f"{'+' if direction > 0 else '-'}{axis}" if axis else ""
+    return f"{node}{suffix}" if node else ""
+
+
+def _stated(label: str | None) -> str:
+    return "" if label is None or label.strip().upper() == "NONE" else label.strip()
+
+
+def _restore_accents(label: str, data: bytes) -> str:
+    """Look up a label that pyuff, which assumes UTF-8, could not decode."""
+    if "\ufffd" not in label:
+        return label
+    pattern = rb"[\x80-\xff]".join(re.escape(part.encode()) for part in label.split("\ufffd"))
+    found = re.search(pattern, data)
+    return found[0].decode("cp1252", "replace") if found else label

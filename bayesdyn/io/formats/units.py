@@ -1,0 +1,113 @@
+"""Units as files spell them: recognising them in headers, and converting on request."""
+
+import math
+import re
+import unicodedata
+
+from bayesdyn.errors import RecordError
+
+STANDARD_GRAVITY = 9.80665
+_POUND_FORCE = 4.4482216152605
+
+
+def _spellings(sizes: dict[str, float]) -> dict[str, float]:
+    return {word: size for words, size in sizes.items() for word in words.split()}
+
+
+_SECONDS = _spellings(
+    {
+        "s sec secs second seconds": 1.0,
+        "ms msec millis millisecond milliseconds": 1e-3,
+        "us usec micros microsecond microseconds": 1e-6,
+        "ns nsec nanosecond nanoseconds": 1e-9,
+        "min mins minute minutes": 60.0,
+        "h hr hour hours": 3600.0,
+        "d day days": 86400.0,
+    }
+)
+_METRES = _spellings(
+    {
+        "m meter meters metre metres": 1.0,
+        "cm": 1e-2,
+        "mm": 1e-3,
+        "um micron microns": 1e-6,
+        "nm": 1e-9,
+        "in inch inches": 0.0254,
+        "ft feet": 0.3048,
+    }
+)
+# Each SI unit, with the size in it of every unit that converts to it.
+_FAMILIES = {
+    "m": _METRES,
+    "m/s": {f"{name}/s": size for name, size in _METRES.items()},
+    "m/s^2": {f"{name}/s2": size for name, size in _METRES.items()}
+    | {"g": STANDARD_GRAVITY, "mg": STANDARD_GRAVITY / 1e3, "ug": STANDARD_GRAVITY / 1e6}
+    | {"Gal": 1e-2},
+    "N": _spellings({"N newton newtons": 1.0, "mN": 1e-3, "kN": 1e3, "MN": 1e6})
+    | _spellings({"lb lbf lbs": _POUND_FORCE, "kip kips": 1e3 * _POUND_FORCE})
+    | {"kgf": STANDARD_GRAVITY},
+    "Pa": {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "bar": 1e5, "psi": _POUND_FORCE / 0.0254**2},
+    "V": _spellings({"V volt volts": 1.0, "mV": 1e-3, "uV": 1e-6}),
+    "rad": {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "°": math.pi / 180},
+    "rad/s": {"rad/s": 1.0, "deg/s": math.pi / 180, "°/s": math.pi / 180},
+    "1": _spellings({"1 strain": 1.0, "microstrain ustrain uε ue um/m": 1e-6, "%": 1e-2}),
+}
+_SIZES = {name: (si, size) for si, family in _FAMILIES.items() for name, size in family.items()}
+# Where case is the only difference between two units (mN, MN; nm, Nm), it must be exact.
+_ANY_CASE = {
+    name.lower(): entry for name, entry in _SIZES.items() if name.lower() not in ("mn", "nm", "mpa")
+}
+_OTHER_WORDS = {"hz", "kg", "°c", "°f", "degc", "k", "ma", "rpm", "count", "counts", "unit", "-"}
+_WORDS = {*_SECONDS, *map(str.lower, _SIZES), *_OTHER_WORDS, "knm", "units", "samples"} - {"1", "d"}
+
+
+def _plain(unit: str) -> str:
+    text = unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("−", "-")
+    text = re.sub(r"[\s^]|\*\*", "", text)
+    text = re.sub(r"(?i)/s(ec)?", "/s", text).replace("/s/s", "/s2")
+    return re.sub(r"[.*·]?s-([12])$", r"/s\1", text).replace("/s1", "/s")
+
+
+def seconds_in(unit: str) -> float | None:
+    """Return the length of a unit of time in seconds, or None for any other unit."""
+    return _SECONDS.get(_plain(unit).lower().rstrip("."))
+
+
+def looks_like_unit(text: str) -> bool:
+    """Whether a header's word is a unit, rather than part of a name."""
+    plain = _plain(text).lower()
+    if plain in _WORDS:
+        return True
+    factors = re.split(r"[/*·]", plain)
+    return len(factors) > 1 and all(factor.rstrip("23") in _WORDS for factor in factors)
+
+
+def split_label(label: str) -> tuple[str, str | None]:
+    """Split a header such as ``Force (kN)``, ``a [g]`` or ``t / ms`` into name and units."""
+    if match := re.fullmatch(r"(.*\S)\s*(?:\((?:in )?([^()]+)\)|\[([^\[\]]+)\])", label):
+        name, round_, square = match.groups()
+        # Round brackets often hold a place, and square ones an index or an axis.
+        if looks_like_unit(round_ or square) or re.search(r"[^\W\d_]{2}", square or ""):
+            return name.rstrip("_ ") or name, (round_ or square).strip()
+    match = re.fullmatch(r"(.*?\S)(?: / | in |, )(\S+)", label)
+    if match and looks_like_unit(match[2]):
+        return match[1], match[2]
+    return label, None
+
+
+def conversion(stated: str, wanted: str) -> tuple[float, str]:
+    """Return the factor from one unit to another or to ``"SI"``, and the new unit's name."""
+    family, size = _look_up(stated)
+    if wanted == "SI":
+        return size, family
+    wanted_family, wanted_size = _look_up(wanted)
+    if wanted_family != family:
+        raise RecordError(f"{stated!r} and {wanted!r} measure different things.")
+    return size / wanted_size, wanted
+
+
+def _look_up(unit: str) -> tuple[str, float]:
+    entry = _SIZES.get(_plain(unit)) or _ANY_CASE.get(_plain(unit).lower())
+    if entry is None:
+        raise RecordError(f"The unit {unit!r} is unknown. Scale this channel after reading it.")
+    return entry

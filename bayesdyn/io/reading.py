@@ -1,0 +1,233 @@
+"""`read`: a record from a file."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn.errors import RecordError
+from bayesdyn.io.formats.contents import Channel, Contents, Options, listing, match_name
+from bayesdyn.io.formats.limits import check_channels, check_size
+from bayesdyn.io.formats.resampling import Window, resample
+from bayesdyn.io.formats.time_axis import Timing, find_time_column, time_axis
+from bayesdyn.io.formats.units import conversion, seconds_in
+
+Units = Literal["SI"] | Mapping[str, str | tuple[str, str]]
+
+
+def read(
+    path: str | os.PathLike[str],
+    dt: float | None = None,
+    *,
+    channels: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    units: Units | None = None,
+    window: Window | None = None,
+    decimate: int = 1,
+    time: str | Literal[False] | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    sheet: str | int | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    skip_rows: int = 0,
+    blank_rows: Literal["skip", "missing"] | None = None,
+) -> xr.Dataset:
+    """Read a record from a file, whose format is recognised by its content.
+
+    The formats are delimited text, xlsx, PEER, CSMIP V2, MATLAB v5 to v7.3, UFF 58, LabVIEW lvm
+    and TDMS, NumPy, netCDF, HDF5 and JSON. The options from `time` on are for files that are
+    ambiguous; the error says which one to give.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    dt : float, optional
+        The file's sampling step in seconds. It may refine a rounded step, but not contradict it.
+    channels : list of str, optional
+        The channels to keep, by their names in the file. By default, all.
+    rename : dict, optional
+        New names, as ``{name in the file: name in the record}``.
+    units : "SI" or dict, optional
+        Conversions, by name in the record: ``{"ag": "m/s^2"}``, or ``{"ag": ("g", "m/s^2")}``
+        where the file states no unit. By default nothing is converted.
+    window : (float or None, float or None), optional
+        The first and last time to keep, in seconds.
+    decimate : int, optional
+        Keep one sample in this many, after a zero-phase anti-aliasing filter.
+    time : str or False, optional
+        The column that holds time. False ignores the file's times in favour of `dt`.
+    time_unit : str, optional
+        The time column's unit, such as ``"ms"``.
+    date_format : str, optional
+        The timestamps' format, as for `datetime.datetime.strptime`.
+    sheet : str or int, optional
+        The worksheet's name, or its position from 0.
+    delimiter : str, optional
+        The character between cells. A space stands for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        The code page of text that is neither Unicode nor Western European.
+    skip_rows : int, optional
+        How many lines, or rows of a sheet, to ignore at the top.
+    blank_rows : {"skip", "missing"}, optional
+        What an empty row means in a table with no time column.
+
+    Returns
+    -------
+    xarray.Dataset
+        The channels as float64 on a ``time`` coordinate in seconds. A channel's stated unit is
+        its ``units`` attribute.
+
+    Raises
+    ------
+    RecordError
+        If the file is missing, damaged, ambiguous or too large. The message starts with its path.
+    """
+    # The readers bring in h5py and scipy.io, which `import bayesdyn` should not wait for.
+    from bayesdyn.io.formats.detection import choose_reader
+
+    if not isinstance(path, str | os.PathLike):
+        raise RecordError(f"read takes a file's path, not {type(path).__name__}.")
+    _check_options(locals())
+    options = Options(encoding, delimiter, decimal, skip_rows, blank_rows, sheet)
+    timing = Timing(dt, time, time_unit, date_format)
+    try:
+        file = Path(path).expanduser()
+        if not file.is_file():
+            raise RecordError("This is not a file." if file.exists() else "There is no such file.")
+        check_size(file.stat().st_size)
+        contents = choose_reader(file)(file, options)
+        record = _assemble(contents, channels, rename or {}, timing)
+        record.attrs["source"] = file.name
+        return resample(_convert(record, units or {}), window, decimate)
+    except RecordError as error:
+        raise RecordError(f"{path}: {error}") from error.__cause__
+    except OSError as error:
+        raise RecordError(f"{path}: Cannot read the file: {error.strerror or error}.") from error
+    except MemoryError:
+        raise RecordError(f"{path}: Memory ran out. Split the recording into parts.") from None
+
+
+def _is_window(window: Any) -> bool:
+    is_pair = isinstance(window, tuple | list) and len(window) == 2
+    return is_pair and all(end is None or (isinstance(end, Real) and end == end) for end in window)
+
+
+def _is_names(names: Any) -> bool:
+    return isinstance(names, Mapping) and all(isinstance(n, str) and n for n in names.values())
+
+
+_OPTION_RULES = {
+    "dt": (
+        lambda v: isinstance(v, Real) and 0 < float(v) < math.inf,
+        "a positive number of seconds",
+    ),
+    "channels": (lambda v: hasattr(v, "__len__") and len(v) > 0, "a list of names"),
+    "rename": (_is_names, "a dict of old name to new name"),
+    "units": (lambda v: v == "SI" or isinstance(v, Mapping), "'SI' or a dict of name to unit"),
+    "window": (_is_window, "(start, end) in seconds"),
+    "decimate": (lambda v: isinstance(v, Integral) and int(v) >= 1, "a whole number from 1"),
+    "time": (lambda v: v is False or isinstance(v, str), "a column's name or False"),
+    "time_unit": (lambda v: isinstance(v, str) and seconds_in(v), "a unit such as 's' or 'ms'"),
+    "delimiter": (lambda v: v in list("\t ,;|:~^&!@$*"), "one character, such as ';'"),
+    "decimal": (lambda v: v in (".", ","), "'.' or ','"),
+    "skip_rows": (lambda v: isinstance(v, Integral) and int(v) >= 0, "a whole number from 0"),
+    "blank_rows": (lambda v: v in ("skip", "missing"), "'skip' or 'missing'"),
+}
+
+
+def _check_options(given: Mapping[str, Any]) -> None:
+    for name, (is_valid, expected) in _OPTION_RULES.items():
+        is_default = given[name] is None and name not in ("decimate", "skip_rows")
+        if not is_default and not is_valid(given[name]):
+            raise RecordError(f"{name} must be {expected}, not {given[name]!r}.")
+    if given["time"] is False and given["dt"] is None:
+        raise RecordError("time=False ignores the file's times, so it needs dt=<seconds>.")
+
+
+def _assemble(
+    contents: Contents,
+    wanted: str | Sequence[str] | None,
+    rename: Mapping[str, str],
+    timing: Timing,
+) -> xr.Dataset:
+    check_channels(len(contents.channels))
+    column, times = find_time_column(contents, timing)
+    channels = _select(contents, wanted, column, times)
+    for channel in channels:
+        if channel.fault:
+            raise RecordError(channel.fault)
+    seconds, attrs = time_axis(contents, column, channels, timing)
+    new_names = {contents.find(old).name: new for old, new in rename.items()}
+    variables: dict[str, Any] = {}
+    for channel in channels:
+        name = new_names.get(channel.name, channel.name)
+        if name in variables or name == "time":
+            raise RecordError(f"The name {name!r} is taken. Give another with rename={{...}}.")
+        values = np.array(channel.values, dtype=float)
+        if (infinite := np.isinf(values)).any():
+            raise RecordError(
+                f"At {contents.place(int(infinite.argmax()))}, {channel.name!r} is infinite. "
+                "Make it NaN if the reading is missing, or leave it out with channels=[...]."
+            )
+        variables[name] = ("time", values, {"units": channel.units} if channel.units else {})
+    attrs = {**contents.attrs, **attrs, "format": contents.format}
+    if contents.skipped:
+        attrs["skipped"] = ", ".join(contents.skipped)
+    return xr.Dataset(variables, {"time": ("time", seconds, {"units": "s"})}, attrs)
+
+
+def _select(
+    contents: Contents,
+    wanted: str | Sequence[str] | None,
+    column: Channel | None,
+    times: list[Channel],
+) -> list[Channel]:
+    not_channels = {channel.name for channel in times}
+    if wanted is not None:
+        found = map(contents.find, [wanted] if isinstance(wanted, str) else wanted)
+        by_name = {channel.name: channel for channel in found}
+        channels = [channel for name, channel in by_name.items() if name not in not_channels]
+    else:
+        channels = [channel for channel in contents.channels if channel.name not in not_channels]
+        # A workspace often holds a few other vectors beside those that go with its time vector.
+        if column is not None:
+            timed = [channel for channel in channels if len(channel.values) == len(column.values)]
+            for channel in channels if timed else []:
+                if len(channel.values) != len(column.values):
+                    contents.skipped[channel.name] = "of another length"
+            channels = timed or channels
+    if not channels:
+        others = listing(f"{name!r} is {what}" for name, what in contents.skipped.items())
+        only_time = "it has only time" if times else "it is empty"
+        raise RecordError(f"The file holds no time history: {others or only_time}.")
+    return channels
+
+
+def _convert(record: xr.Dataset, units: Units) -> xr.Dataset:
+    names = [str(name) for name in record.data_vars]
+    requests: Mapping[str, Any] = dict.fromkeys(names, units) if isinstance(units, str) else units
+    for key, request in requests.items():
+        variable = record.variables[name := match_name(key, names, "channel")]
+        is_pair = isinstance(request, tuple | list) and len(request) == 2
+        stated, wanted = request if is_pair else (variable.attrs.get("units"), request)
+        if stated is None:
+            raise RecordError(
+                f"The file states no unit for {name!r}. "
+                f"Give both units, as in units={{{name!r}: ('g', 'm/s^2')}}."
+            )
+        try:
+            factor, variable.attrs["units"] = conversion(str(stated), str(wanted))
+        except RecordError as error:
+            raise RecordError(f"Cannot convert {name!r}: {error}") from None
+        variable.values *= factor
+    return record
