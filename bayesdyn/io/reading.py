@@ -163,7 +163,7 @@ def _assemble(
     check_channels(len(contents.channels))
     column, times = find_time_column(contents, timing)
     channels = _select(contents, wanted, column, times)
-    for channel in channels:
+    for channel in [column, *channels] if column else channels:
         if channel.fault:
             raise RecordError(channel.fault)
     seconds, attrs = time_axis(contents, column, channels, timing)
@@ -173,7 +173,7 @@ def _assemble(
         name = new_names.get(channel.name, channel.name)
         if name in variables or name == "time":
             raise RecordError(f"The name {name!r} is taken. Give another with rename={{...}}.")
-        values = np.array(channel.values, dtype=float)
+        values = np.require(channel.values, float, ["C", "W"])
         if (infinite := np.isinf(values)).any():
             raise RecordError(
                 f"At {contents.place(int(infinite.argmax()))}, {channel.name!r} is infinite. "

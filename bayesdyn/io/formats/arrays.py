@@ -124,9 +124,9 @@ def _last(name: str) -> str:
 def _stated_clock(scalars: dict[str, float]) -> Clock | Channel | None:
     steps = {}
     for name, value in scalars.items():
-        if value > 0 and _STEP_NAME.fullmatch(_last(name).lower()):
+        if 0 < value < math.inf and _STEP_NAME.fullmatch(_last(name).lower()):
             steps[name] = value
-        elif value > 0 and _RATE_NAME.fullmatch(_last(name).lower()):
+        elif 0 < value < math.inf and _RATE_NAME.fullmatch(_last(name).lower()):
             steps[name] = 1 / value
     if not steps:
         return None

@@ -19,8 +19,12 @@ _LOOKALIKES = str.maketrans("−–－＋．", "---+.")
 _STAMP = re.compile(
     r"(\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\2\d{1,4}|\d{1,2} [A-Za-z]{3,9} \d{4}"
     r"|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d+ days)?"
-    r"([T_ ]*\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])? ?(Z|UTC|[-+]\d\d:?\d\d)?)?"
+    r"([T_ ]*\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?"
 )
+# Cells that stand where a number should, so must be reported and not taken for a name or a note.
+_FAULTY = re.compile(r"#[A-Z/0]+[!?]|\(\d*[.,][\d.,]+\)|\d[\d.,]*-|-?1\.#[A-Z]+0*")
+_PLAIN = re.compile(r"-?\d+([.,]\d*)?")
+_ENOUGH_VOTES = 200
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -58,6 +62,8 @@ def kind_of(cell: str) -> Kind:
     """Classify a stripped cell, under either decimal mark."""
     if cell in MISSING:
         return Kind.MISSING
+    if _PLAIN.fullmatch(cell) or _FAULTY.fullmatch(cell):
+        return Kind.NUMBER
     if parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:
         return Kind.NUMBER
     return Kind.STAMP if _STAMP.fullmatch(cell) else Kind.TEXT
@@ -71,6 +77,8 @@ def decimal_mark(cells: Iterable[str], point_is_usual: bool = True) -> str:
         marks = [mark for mark in votes if parse_number(cell, mark) is not None]
         if len(marks) == 1:
             votes[marks[0]] += 1
+            if votes[marks[0]] == _ENOUGH_VOTES:
+                break
         elif _EITHER_WAY.fullmatch(cell) and ("," in cell or not point_is_usual):
             doubtful = cell
     if doubtful and not any(votes.values()):

@@ -69,12 +69,3 @@ def marked_encoding(data: bytes) -> str | None:
         if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 20:
             return encoding
     return None
-
-
-def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
-    """Return `decode_text` as UTF-8, sparing large ASCII files the round trip."""
-    if encoding or marked_encoding(data) or not data.isascii():
-        return decode_text(data, encoding).encode()
-    if b"\r" not in data:
-        return data
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")

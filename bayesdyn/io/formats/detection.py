@@ -26,8 +26,6 @@ _SIGNATURES: dict[bytes, Reader] = {
     rb"CDF[\x01-\x08]": read_netcdf3,
     rb"TDSm": read_tdms,
     rb"\x93NUMPY": read_numpy,
-    # A data set's mark and type; the look-ahead rules out a column of padded integers.
-    rb"[\r\n]*    -1 *[\r\n]+ {2,4}\d{2,4}(b| *[\r\n])(?!(\s*-?\d+ *[\r\n]){3})": read_uff,
 }
 _UNREADABLE = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
@@ -53,14 +51,17 @@ def choose_reader(path: Path) -> Reader:
     if head.startswith(b"PK\x03\x04"):
         return _archive_reader(path)
     text = head.decode(marked_encoding(head) or "latin-1", "ignore").removeprefix("\ufeff")
-    if re.search(r"[\x00-\x08]", text[:64]):
+    if len(re.findall(r"[\x00-\x08]", text[:64].rstrip("\0") or "\0\0")) > 1:
         raise RecordError(
             "This is not text, nor a binary format that can be read (xlsx, MATLAB v5 to v7.3, "
             "UFF 58b, TDMS, NumPy, netCDF, HDF5). Export it as CSV."
         )
+    # A data set's mark and type; the look-ahead rules out a column of padded integers.
+    if re.match(r"[\r\n]*    -1\s+\d{2,4}(b| *[\r\n])(?!(\s*-?\d+ *[\r\n]){3})", text):
+        return read_uff
     if text.lstrip().startswith("LabVIEW Measurement"):
         return read_lvm
-    if re.match(r'\s*(\{\s*"|\[\s*[\[{]|\[\s*-?[\d.]+\s*,)', text):
+    if re.match(r'(\s*(//|```).*\n)*\s*(\{\s*"|\[\s*[\[{]|\[\s*-?[\d.]+\s*,)', text):
         return read_json
     if is_peer(text):
         return read_peer

@@ -53,6 +53,9 @@ def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = F
     while start and _is_all_missing(rows[start - 1], len(columns)):
         start -= 1
     labels, units = _header(rows[:start], columns, word, skipped, spaced)
+    # An empty row under the header may be a missing sample, like any other empty row.
+    while labels and not any(rows[start - 1]):
+        start -= 1
     padding = max(len(columns), len(labels))
     labels += [""] * (padding - len(labels))
     units += [""] * (padding - len(units))
@@ -125,7 +128,10 @@ def _header(
     block: list[list[str]] = []
     for index in reversed(range(len(above))):
         row = _header_cells(above[index], spaced)
-        if all(re.fullmatch(r"[-=_*]{3,}|", cell) for cell in row):  # blank, or a ruled line
+        if len(row) == 1 < width:  # a header typed by hand may have another delimiter
+            typed = _header_cells(re.split(r"[\s,;]+", row[0]), spaced=True)
+            row = typed if len(typed) == width and _names_time(typed[0]) else row
+        if all(re.fullmatch(r"[-=_* ]{3,}|", cell) for cell in row):  # blank, or a ruled line
             if block and not all(map(_is_units, block)):
                 break
             continue
@@ -136,16 +142,17 @@ def _header(
         has_values = any(kind_of(cell) in _VALUES for cell in row)
         if block and (has_values or is_title or not fits or len(block) == _HEADER_ROWS):
             break
-        if is_title or (has_values and _is_setting(above[index], fits)):
+        is_named_above = index > 0 and _could_be_names(above[index - 1], width)
+        is_faulty = has_values and not (fits and _is_numbered_header(row))
+        if is_title or (is_faulty and _is_setting(above[index], fits or is_named_above)):
             break
-        if not fits and spaced and not any(map(_names_time, row)):
+        if not (fits or is_faulty) and spaced and not any(map(_names_time, row)):
             break
-        if not fits or (has_values and not _is_numbered_header(row)):
-            fault = "mixes words and numbers" if fits else f"does not name the {width} columns"
+        if is_faulty or not fits:
             line = skipped + index + 1
             raise RecordError(
-                f"The header at {word} {line} {fault}: {' | '.join(row)[:80]!r}. Mend it, "
-                f"or give skip_rows={line} to read the columns below it without names."
+                f"At {word} {line}, {' | '.join(row)[:80]!r} is neither a row of numbers nor names "
+                f"for the {width} columns. Mend it, or give skip_rows={line} to start below it."
             )
         block.append(row)
     if not block:
@@ -172,11 +179,13 @@ def _header_cells(row: list[str], spaced: bool) -> list[str]:
     return cells
 
 
-def _is_setting(row: list[str], fits: bool) -> bool:
+def _could_be_names(row: list[str], width: int) -> bool:
+    return len(row) == width and not _is_comment(row) and {*map(kind_of, row)} == {Kind.TEXT}
+
+
+def _is_setting(row: list[str], in_table: bool) -> bool:
     """Whether a row with numbers is a note, such as ``Rate:,100``, and not a faulty sample."""
-    if _is_numbered_header(row) and fits:
-        return False
-    return not fits or _is_comment(row) or any(cell.endswith((":", "=")) for cell in row)
+    return not in_table or _is_comment(row) or any(cell.endswith((":", "=")) for cell in row)
 
 
 def _is_numbered_header(row: list[str]) -> bool:

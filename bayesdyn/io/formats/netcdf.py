@@ -19,6 +19,7 @@ def read_hdf5(path: Path, options: Options) -> Contents:
     with damage_reported("the HDF5 data"), h5py.File(path, "r") as file:
         links = [key for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink)]
         is_netcdf = any("DIMENSION_LIST" in file[key].attrs for key in links)
+        check_samples(sum(getattr(file[key], "size", 0) or 0 for key in links))
     if is_netcdf:
         return _read_dataset(path, "h5netcdf")
     return array_contents("HDF5", hdf5_variables(path))
@@ -40,11 +41,8 @@ def _read_dataset(path: Path, engine: str) -> Contents:
     with (
         damage_reported("the netCDF file"),
         path.open("rb") as file,
-        xr.open_dataset(
-            file, engine=engine, decode_timedelta=False, create_default_indexes=False
-        ) as dataset,
+        xr.open_dataset(file, engine=engine, decode_timedelta=False) as dataset,
     ):
-        check_samples(sum(variable.size for variable in dataset.variables.values()))
         dataset.load()
     timed = [
         variable.dims[0]

@@ -56,7 +56,7 @@ def read_peer(path: Path, options: Options) -> Contents:
 
 def read_csmip(path: Path, options: Options) -> Contents:
     """Read the acceleration, velocity and displacement of each channel of a CSMIP V2 file."""
-    lines = decode_text(path.read_bytes(), options.encoding).split("\n")
+    lines = decode_text(path.read_bytes(), options.encoding).replace("\xa0", " ").split("\n")
     blocks = [(i, block) for i, line in enumerate(lines) if (block := _CSMIP_BLOCK.match(line))]
     if not blocks:
         raise RecordError(
@@ -71,6 +71,8 @@ def read_csmip(path: Path, options: Options) -> Contents:
         end = at + 1
         while end < len(lines) and not re.search(r"(?i)points|/&|end of", lines[end]):
             end += 1
+        if end < len(lines) and "points" in lines[end] and not _CSMIP_BLOCK.match(lines[end]):
+            raise RecordError(f"The header at line {end + 1} is cut short or damaged.")
         width = int(block["width"] or 10) or 10
         rows = [_fields(line, width) for line in lines[at + 1 : end]]
         values = _values(rows, at + 1, int(block["count"]))
@@ -105,7 +107,9 @@ def _values(rows: list[list[str]], header_line: int, count: int) -> np.ndarray:
     for line, row in enumerate(rows, header_line + 1):
         for cell in row:
             if (number := parse_number(cell)) is None or "," in cell:
-                raise RecordError(f"At line {line}, {cell[:40]!r} is not a number.")
+                raise RecordError(
+                    f"The file is cut short or damaged at line {line}: {cell[:40]!r}."
+                )
             values.append(number)
             last_line = line
     # Some writers fill the last line with zeros.

@@ -1,5 +1,7 @@
 """Channels from the columns of a text table or a worksheet."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -9,35 +11,42 @@ from bayesdyn.io.formats.contents import Channel, Contents, Options
 from bayesdyn.io.formats.layout import Layout
 
 
-def table_contents(
-    layout: Layout,
-    columns: list[np.ndarray],
-    lines: np.ndarray,
-    empty: np.ndarray,
-    decimal: str,
-    options: Options,
-    word: str,
-) -> Contents:
-    """Turn columns of cells into channels.
+@dataclass(frozen=True)
+class Rows:
+    """A table's samples.
 
-    Parameters
+    Attributes
     ----------
     columns : list of numpy.ndarray
-        One array for each column of `layout`, of numbers or of mixed cells.
+        One array for each column, of numbers or of mixed cells.
     lines : numpy.ndarray
         The number that each row has in the file.
     empty : numpy.ndarray
         True for rows whose cells are all empty: either spacing or missing samples.
-    word : str
-        What a row is called in messages.
     """
+
+    columns: list[np.ndarray]
+    lines: np.ndarray
+    empty: np.ndarray
+
+    def only(self, keep: np.ndarray) -> "Rows":
+        """Return the rows where `keep` is true."""
+        count = np.count_nonzero(keep)
+        rows = slice(count) if keep[:count].all() else keep  # a slice copies nothing
+        return Rows([column[rows] for column in self.columns], self.lines[rows], self.empty[rows])
+
+
+def table_contents(
+    format_name: str, layout: Layout, rows: Rows, decimal: str, options: Options, word: str
+) -> Contents:
+    """Turn columns of cells into channels. `word` is what a row is called in messages."""
     blank_line = None
-    if empty.any():
-        inside = np.logical_or.accumulate(~empty[::-1])[::-1]
-        if options.blank_rows is None and (empty & inside).any():
-            blank_line = int(lines[np.argmax(empty)])
-        keep = inside if options.blank_rows == "missing" else ~empty
-        columns, lines = [column[keep] for column in columns], lines[keep]
+    if rows.empty.any():
+        inside = np.logical_or.accumulate(~rows.empty[::-1])[::-1]
+        if options.blank_rows is None and (rows.empty & inside).any():
+            blank_line = int(rows.lines[np.argmax(rows.empty)])
+        rows = rows.only(inside if options.blank_rows == "missing" else ~rows.empty)
+    columns, lines = rows.columns, rows.lines
 
     channels, skipped = [], {}
     count = 0
@@ -63,7 +72,7 @@ def table_contents(
     if not channels:
         raise RecordError("No column holds numbers.")
     return Contents(
-        "table",
+        format_name,
         channels,
         skipped=skipped,
         unnamed=not any(layout.names),

@@ -9,7 +9,7 @@ import pandas as pd
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, listing
 from bayesdyn.io.formats.sampling import evened, fits_step, is_even, rounding_error
-from bayesdyn.io.formats.time_names import time_name
+from bayesdyn.io.formats.time_names import is_tick_counter, time_name
 from bayesdyn.io.formats.timestamps import join_date_and_time, stamp_seconds
 from bayesdyn.io.formats.units import looks_like_unit, seconds_in
 
@@ -147,8 +147,7 @@ def _column_axis(
             f"The time at {contents.place(int(np.argmin(finite)))} is missing or infinite. "
             f"Mend or delete that row, {_OVERRIDE}"
         )
-    is_counter = column.name.lower() == "sampletimefine"  # it wraps, and its zero means nothing
-    if is_counter:
+    if is_tick_counter(column.name):  # it wraps, and its zero means nothing
         time = np.unwrap(time - time[0], period=2.0**32)
     unit = _unit_seconds(column, time, timing) if column.is_numeric else 1.0
     needs_digits = timing.dt is not None or not is_even(time)
@@ -167,7 +166,8 @@ def _column_axis(
 
 
 def _unit_seconds(column: Channel, time: np.ndarray, timing: Timing) -> float:
-    stated = timing.unit or column.units or time_name(column.name)[1]
+    own = column.units if column.units != "-" else None
+    stated = timing.unit or own or time_name(column.name)[1]
     if stated and (seconds := seconds_in(stated)):
         return seconds
     step = float(np.median(np.diff(time[:10_000]))) if len(time) > 1 else 0.0
@@ -178,7 +178,7 @@ def _unit_seconds(column: Channel, time: np.ndarray, timing: Timing) -> float:
                 return unit
         if step == 1:  # it counts samples
             return timing.dt
-    if stated and stated != "-":
+    if stated:
         doubt = f"is in {stated!r}, which is not a known unit of time"
     elif step >= 1:
         doubt = f"has no unit and rises by {step:g} a row, which is slow for seconds"

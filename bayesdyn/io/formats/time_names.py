@@ -12,11 +12,16 @@ _TIME_NAME = re.compile(
 _UNIT_AS_NAME = ("sec", "secs", "seconds", "ms", "millis", "milliseconds", "micros")
 
 
+def is_tick_counter(name: str) -> bool:
+    """Whether this is the 32-bit count of microseconds that Movella (Xsens) sensors write."""
+    return re.sub(r"[\W_]", "", name).lower() == "sampletimefine"
+
+
 def time_name(name: str) -> tuple[bool, str | None]:
     """Return whether a name means time, and the unit that it carries, as ``time_ms`` does."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.sub(r"#\d+$", "", name))
     words = re.sub(r"[\W_]+", "_", words).strip("_").lower()
-    if words == "sample_time_fine":  # Movella (Xsens) sensors
+    if is_tick_counter(name):
         return True, "us"
     if words in _UNIT_AS_NAME:
         return True, words

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayesdyn.io.formats.contents import (
     damage_reported,
     optional_library,
 )
+from bayesdyn.io.formats.decoding import decode_text, marked_encoding
 from bayesdyn.io.formats.sampling import unrounded_step
 from bayesdyn.io.formats.units import seconds_in
 
@@ -36,24 +38,10 @@ _DIRECTIONS = dict(enumerate(("X", "Y", "Z", "RX", "RY", "RZ"), 1))
 
 def read_uff(path: Path, options: Options) -> Contents:
     """Read the time responses of a universal file."""
-    pyuff = optional_library("pyuff", "a universal file")
     data = path.read_bytes()
-    with damage_reported("the universal file"):
-        file = pyuff.UFF(str(path))
-        types = list(file.get_set_types())
-    # pyuff passes over a data set that is never closed.
-    marks = len(re.findall(rb"    -1(?= {74}|[\r\n]|\Z)", data))
-    if marks % 2 or not marks or not data.rstrip(b" \t\r\n\x1a").endswith(b"    -1"):
-        raise RecordError(
-            f"The file is cut short at byte {len(data)}: data set {len(types) + 1} is not closed."
-        )
-    functions = {}
-    for index in np.flatnonzero(np.equal(types, 58)).tolist():
-        with damage_reported(f"data set {index + 1}"):
-            functions[index + 1] = file.read_sets(index)
-    if not functions:
-        raise RecordError("The universal file has no data set of type 58, so no time history.")
-
+    if marked_encoding(data) or not re.search(rb"    58[bB] ", data):
+        data = decode_text(data, options.encoding).encode()
+    functions = _functions(data)
     channels, skipped = [], {}
     for (number, function), name in zip(functions.items(), _names(functions), strict=True):
         name = _restore_accents(name, data)
@@ -69,6 +57,30 @@ def read_uff(path: Path, options: Options) -> Contents:
             )
         channels.append(channel)
     return Contents("UFF 58", channels, skipped=skipped)
+
+
+def _functions(data: bytes) -> dict[int, dict[str, Any]]:
+    """Return the data sets of type 58 by their position in the file."""
+    pyuff = optional_library("pyuff", "a universal file")
+    data = data.rstrip(b" \t\r\n\x1a") + b"\n"
+    # pyuff passes over a data set that is never closed.
+    marks = len(re.findall(rb"    -1(?= {74}|[\r\n])", data))
+    if marks % 2 or not data.endswith(b"    -1\n"):
+        raise RecordError(
+            f"The file is cut short: data set {marks // 2 + 1} is not closed. Copy it again."
+        )
+    functions = {}
+    # pyuff reads only from a path, and only UTF-8.
+    with TemporaryDirectory() as folder:
+        copy = Path(folder, "copy.uff")
+        copy.write_bytes(data)
+        file = pyuff.UFF(str(copy))
+        for index in np.flatnonzero(np.equal(file.get_set_types(), 58)).tolist():
+            with damage_reported(f"data set {index + 1}"):
+                functions[index + 1] = file.read_sets(index)
+    if not functions:
+        raise RecordError("The universal file has no data set of type 58, so no time history.")
+    return functions
 
 
 def _other_than_time_history(function: dict[str, Any]) -> str | None:
@@ -118,7 +130,7 @@ def _stated(label: str | None) -> str:
 
 
 def _restore_accents(label: str, data: bytes) -> str:
-    """Look up a label that pyuff, which assumes UTF-8, could not decode."""
+    """Look up a binary file's label that pyuff could not decode as UTF-8."""
     if "\ufffd" not in label:
         return label
     pattern = rb"[\x80-\xff]".join(re.escape(part.encode()) for part in label.split("\ufffd"))

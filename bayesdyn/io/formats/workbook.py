@@ -24,7 +24,7 @@ from bayesdyn.io.formats.contents import (
 )
 from bayesdyn.io.formats.layout import SAMPLE_ROWS, NoTableError, find_layout
 from bayesdyn.io.formats.limits import MAX_WORKBOOK_BYTES, check_samples, check_size
-from bayesdyn.io.formats.table import table_contents
+from bayesdyn.io.formats.table import Rows, table_contents
 from bayesdyn.io.formats.time_names import time_name
 
 
@@ -44,7 +44,7 @@ def read_workbook(path: Path, options: Options) -> Contents:
         contents = _sheet_contents(rows, options)
     except RecordError as error:
         raise RecordError(f"On sheet {title!r}: {error}") from None
-    contents.format, contents.attrs["sheet"] = "xlsx", title
+    contents.attrs["sheet"] = title
     return contents
 
 
@@ -131,4 +131,6 @@ def _sheet_contents(rows: list[list[Any]], options: Options) -> Contents:
     decimal = options.decimal or decimal_mark(typed)
     lines = np.arange(len(cells)) + options.skip_rows + layout.start + 1
     empty = (pd.isna(cells) | (cells == "") | (cells == " ")).all(axis=1)
-    return table_contents(layout, list(cells.T), lines, empty, decimal, options, "row")
+    return table_contents(
+        "xlsx", layout, Rows(list(cells.T), lines, empty), decimal, options, "row"
+    )

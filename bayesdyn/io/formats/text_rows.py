@@ -1,0 +1,179 @@
+"""The rows of delimited text, parsed by pandas and checked for what pandas lets pass."""
+
+import csv
+import io
+import re
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdyn.errors import RecordError
+from bayesdyn.io.formats.cells import MISSING, Kind
+from bayesdyn.io.formats.layout import COMMENT
+from bayesdyn.io.formats.table import Rows
+
+SPACES = " "
+_CHUNK_BYTES = 2**19
+# Before 3.1, pandas' default parser can be off in the last digits, and its exact one is slow.
+_IS_PANDAS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_EXACT_BELOW_BYTES = 10**7
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a table is written. `first_line` is the number of its first line of samples."""
+
+    delimiter: str
+    decimal: str
+    kinds: list[Kind]
+    first_line: int
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Return the stripped cells of a line."""
+    if delimiter == SPACES:
+        line = line.replace("\t", " ").strip(" ")
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # a cell of enormous length
+        cells = [line[:100]]
+    return [cell.strip() for cell in cells]
+
+
+def tidy_rows(path: Path, dialect: Dialect) -> Rows | None:
+    """Parse a UTF-8 file in place, which lets pandas use several cores; None if it is untidy."""
+    with path.open("rb") as file:
+        ends = _line_ends(file)
+        if ends is None:
+            return None
+        ends = ends[dialect.first_line - 1 :]
+        columns = _parse(path, ends[-1], dialect, header=None, skiprows=dialect.first_line - 1)
+        if len(columns) != len(dialect.kinds) or len(columns[0]) != len(ends) - 1:
+            return None
+        # Words among the numbers may be comment lines.
+        numbers = [c for c, kind in zip(columns, dialect.kinds, strict=True) if kind is Kind.NUMBER]
+        if not numbers or any(column.dtype == object for column in numbers):
+            return None
+        if columns[0].dtype == object and _may_have_comments(columns[0]):
+            return None
+        lines = np.arange(dialect.first_line, dialect.first_line + len(columns[0]))
+        return _checked(file, ends, columns, lines, dialect)
+
+
+def untidy_rows(data: bytes, dialect: Dialect) -> Rows:
+    """Parse UTF-8 text with line feeds, passing over comments and naming the line of any fault."""
+    if (zero := data.find(b"\0")) >= 0:
+        line = data.count(b"\n", 0, zero) + 1
+        raise RecordError(f"The text turns binary at line {line}: it is cut short or damaged.")
+    rows = data.removesuffix(b"\n").split(b"\n")[dialect.first_line - 1 :]
+    is_comment = re.compile(COMMENT.encode()).match
+    kept = np.flatnonzero([not is_comment(row) for row in rows])
+    rows, lines = [rows[i] for i in kept.tolist()], kept + dialect.first_line
+    # A spare column takes trailing separators, and shows up rows that are too long.
+    width = len(dialect.kinds)
+    header = dialect.delimiter.join(f"c{i}" for i in range(width + 1)).encode()
+    body = b"\n".join([header, *rows, b""])
+    columns = _parse(io.BytesIO(body), len(body), dialect, header=0)
+    if not columns or len(columns[0]) != len(lines):
+        raise _first_ragged_row(rows, lines, dialect)
+    if (filled := ~pd.isna(columns.pop())).any():
+        raise _wrong_width(lines[np.argmax(filled)], width + 1, width)
+    ends = np.cumsum([len(row) + 1 for row in (header, *rows)])
+    return _checked(io.BytesIO(body), ends, columns, lines, dialect)
+
+
+def _may_have_comments(first_column: np.ndarray) -> bool:
+    return bool(pd.Series(first_column).astype(str).str.match(r"\s*[#%/`]").any())
+
+
+def _line_ends(file: IO[bytes]) -> np.ndarray | None:
+    """Return 0 and the offset after each line, or None if the file holds a zero byte."""
+    ends, size = [np.zeros(1, np.int64)], 0
+    while chunk := file.read(_CHUNK_BYTES):
+        if b"\0" in chunk:
+            return None
+        ends.append(np.flatnonzero(np.frombuffer(chunk, np.uint8) == ord("\n")) + (size + 1))
+        size += len(chunk)
+    found = np.concatenate(ends)
+    return found if found[-1] == size else np.append(found, size)
+
+
+def _parse(source: Any, size: int, dialect: Dialect, **options: Any) -> list[np.ndarray]:
+    """Return the columns, or none if pandas cannot make a table of the text."""
+    if dialect.decimal == dialect.delimiter:  # the numbers are quoted; `cells` will parse them
+        options["dtype"] = object
+    else:
+        options["decimal"] = dialect.decimal
+    if size < _EXACT_BELOW_BYTES and not _IS_PANDAS_EXACT:
+        options["float_precision"] = "round_trip"
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            frame = pd.read_csv(
+                source,
+                sep=r"\s+" if dialect.delimiter == SPACES else dialect.delimiter,
+                compression=None,
+                index_col=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=MISSING,
+                **options,
+            )
+    except (ValueError, OverflowError, pd.errors.ParserWarning):
+        return []
+    columns = [frame[name].to_numpy() for name in frame]
+    for column in columns:
+        with suppress(ValueError):  # nothing else holds the frame, so no copy is needed
+            column.setflags(write=True)
+    return columns
+
+
+def _first_ragged_row(rows: list[bytes], lines: np.ndarray, dialect: Dialect) -> RecordError:
+    width = len(dialect.kinds)
+    for line, row in zip(lines, rows, strict=True):
+        if row.count(b'"') % 2:
+            return RecordError(f"A quotation mark at line {line} is not closed on that line.")
+        if (count := len(split_line(row.decode(), dialect.delimiter))) > width + 1:
+            return _wrong_width(line, count, width)
+    return RecordError("The rows do not form a table. Give delimiter=... and decimal=....")
+
+
+def _wrong_width(line: int, count: int, width: int) -> RecordError:
+    cause = "The file may be cut short there" if count < width else "Two rows may have run together"
+    return RecordError(
+        f"The table has {width} columns, but line {line} has {count}. {cause}. "
+        "Mend or delete that line; if it comes before the table, give skip_rows=...."
+    )
+
+
+def _checked(
+    file: IO[bytes],
+    ends: np.ndarray,
+    columns: list[np.ndarray],
+    lines: np.ndarray,
+    dialect: Dialect,
+) -> Rows:
+    """Refuse short rows, which pandas pads; drop blank lines; mark rows of empty cells."""
+    width = max(i for i, kind in enumerate(dialect.kinds) if kind in (Kind.NUMBER, Kind.STAMP)) + 1
+    empty, keep = np.zeros(len(lines), bool), np.ones(len(lines), bool)
+    suspects = np.flatnonzero(pd.isna(columns[width - 1]))
+    mark = dialect.delimiter.encode()
+    for row, start, end in zip(
+        suspects.tolist(), ends[suspects].tolist(), ends[suspects + 1].tolist(), strict=True
+    ):
+        file.seek(start)
+        line = file.read(end - start)
+        count = len(line.split()) if dialect.delimiter == SPACES else line.count(mark) + 1
+        if not line.strip(b' \t\r\n"' + mark):
+            empty[row] = True
+            keep[row] = count >= width or width == 1
+        elif count < width:
+            raise _wrong_width(lines[row], count, width)
+    return Rows(columns, lines, empty).only(keep)
