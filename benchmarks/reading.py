@@ -22,18 +22,20 @@ STYLES = {
     "European": (1000, 0, {"sep": ";", "decimal": ","}),
     "rounded time": (1024, 0, {}),
     "1 % gaps": (1000, 0.01, {}),
+    "code page": (1000, 0, {"encoding": "cp1252"}),
+    "UTF-16": (1000, 0, {"encoding": "utf-16"}),
 }
 
 
-def write_table(path, megabytes, rate, gaps, sep=",", decimal="."):
+def write_table(path, megabytes, rate, gaps, sep=",", decimal=".", encoding="utf-8"):
     rng = np.random.default_rng(0)
     values = np.where(rng.random((5000, 8)) < gaps, np.nan, rng.normal(size=(5000, 8)))
     block = io.StringIO()
     np.savetxt(block, values, fmt="%.6f", delimiter=sep)
     rows = block.getvalue().replace("nan", "").splitlines()
-    with path.open("w", newline="\r\n" if decimal == "," else "\n") as file:
-        file.write(sep.join(["time", *"abcdefgh"]) + "\n")
-        for i in range(int(megabytes * 1e6 / BYTES_PER_ROW)):
+    with path.open("w", encoding=encoding, newline="\r\n" if decimal == "," else "\n") as file:
+        file.write(sep.join(["time", *"abcdefg", "h (m/s²)"]) + "\n")
+        for i in range(int(megabytes * 1e6 / BYTES_PER_ROW / (2 if encoding == "utf-16" else 1))):
             file.write(f"{i / rate:.4f}{sep}{rows[i % len(rows)]}\n".replace(".", decimal))
 
 

@@ -98,7 +98,7 @@ def read(
     if not isinstance(path, str | os.PathLike):
         raise RecordError(f"read takes a file's path, not {type(path).__name__}.")
     _check_options(locals())
-    options = Options(encoding, delimiter, decimal, skip_rows, blank_rows, sheet)
+    options = Options(encoding, delimiter, decimal, skip_rows, blank_rows, sheet, time or None)
     timing = Timing(dt, time, time_unit, date_format)
     try:
         file = Path(path).expanduser()

@@ -1,6 +1,8 @@
 """Each format, written here with known values, then read whole and cut short."""
 
 import json
+import re
+import zipfile
 
 import h5py
 import nptdms
@@ -195,6 +197,24 @@ def test_lvm_segments_are_joined_only_if_they_follow_on(saved):
     assert read(saved(lvm([0, 5])), channels=["a#2"]).time[0] == 5
 
 
+def test_lvm_channels_may_each_have_a_time_column(saved):
+    path = saved(
+        "LabVIEW Measurement\nX_Columns\tMulti\nY_Unit_Label\tg\t\tN\nX_Value\ta\tX_Value\tb\n"
+        "0.0\t1\t0.0\t5\n0.1\t2\t0.2\t6\n0.2\t3\t\t\n"
+    )
+    slow = read(path, channels="b")
+    assert (slow.time.values.tolist(), slow["b"].units) == ([0, 0.2], "N")
+    assert read(path, channels="a")["a"].values.tolist() == [1, 2, 3]
+
+
+def test_a_netcdf_matrix_is_split_by_its_labels(saved):
+    variables = {"a": (("floor", "time"), [[1, 2], [3, 4]], {"units": "g"})}
+    dataset = xr.Dataset(variables, {"floor": ["low", "top"], "time": [0, 2]})
+    record = read(saved(bytes(dataset.to_netcdf(engine="h5netcdf"))))
+    assert (record["a_top"].values.tolist(), record["a_top"].units) == ([3, 4], "g")
+    assert record.time.values.tolist() == [0, 2]
+
+
 def test_channels_at_different_rates_are_read_apart(written):
     path = written(write_tdms, steps=(0.01, 0.02))
     with pytest.raises(RecordError, match=r"'g0/a'.*0\.01 s.*'g1/a'.*0\.02 s"):
@@ -218,6 +238,15 @@ def test_two_sheets_of_data_need_a_choice(written):
         read(path)
     assert read(path, sheet="two")["=1+1"][0] == 2.5
     assert read(path, sheet=1)["=1+1"][0] == 1
+
+
+def test_a_formula_gives_its_saved_value(written, tmp_path):
+    path = written(write_workbook, data=[["t", "a"], [0, 1], [0.1, "=B2*2"]])
+    with zipfile.ZipFile(path) as plain, zipfile.ZipFile(tmp_path / "book", "w") as calculated:
+        for member in plain.namelist():
+            xml = re.sub(rb"</f><v ?(/>|></v>)", b"</f><v>2</v>", plain.read(member))
+            calculated.writestr(member, xml)
+    assert read(tmp_path / "book")["a"].values.tolist() == [1, 2]
 
 
 def test_a_formula_with_no_saved_value_is_not_a_gap(written):

@@ -26,6 +26,8 @@ SAME_RECORD = {
     "preamble": "Rig:,2\nRate,100,Hz\n\n" + CLEAN,
     "sep line": "sep=|\n" + CLEAN.replace(",", "|"),
     "comments": "# made by savetxt\n# time,a,b\n" + BODY.replace("\n", "\n# 1,2,3\n", 1),
+    "a remark under the header": "time,a,b\n# started, at last, ok\n" + BODY,
+    "a date above the header": "Run 3\n12\n" + CLEAN,
     "units row": "TIME,a,b\ns,g,kN\n" + BODY,
     "group row": ",Floor,\n" + CLEAN,
     "milliseconds": "Time [ms],a,b\n0,1.5,-2\n10,-0.25,1234.5\n20,3,0.125\n",
@@ -57,6 +59,7 @@ def test_the_way_of_saving_does_not_change_the_record(saved, name):
         ("a;b\n1,234;1\n2,500;2\n", "thousands", {"decimal": ","}, [1.234, 2.5]),
         ("a;b\n1.234;1\n2.500;2\n", "thousands", {"decimal": ","}, [1234, 2500]),
         ('a,b\n0.5,1\n"1,234",2\n', "line 3.*thousands", {"decimal": "."}, [0.5, 1234]),
+        ("0,1,2\n5.5,1.5,2.5\n", "names or a sample", {"skip_rows": 1}, [5.5]),
         ("a\n1\n\n2\n", "empty row at line 3", {"blank_rows": "skip"}, [1, 2]),
         ("a\n\n1\n2\n\n", "empty row at line 2", {"blank_rows": "missing"}, [np.nan, 1, 2]),
         ("a,b\n1,2\n,\n3,4\n", "line 3", {"blank_rows": "missing"}, [1, np.nan, 3]),
@@ -89,6 +92,8 @@ def test_a_doubt_is_refused_and_the_named_option_settles_it(saved, text, message
         ("time,a\n0,00,1,5\n0,01,2,5\n", "line 1.*4 columns"),
         ("a\n#DIV/0!\n1.5\n2.5\n", "line 2"),
         ("a\nabout 1.5\n1.5\n2.5\n", "line 2"),
+        ("time,a\nticks,widgets\n0,1\n0.5,2\n", "'ticks'"),
+        ("Time in ms Acc\n0 1\n0.5 2\n", "line 1"),
         ("time,a\n", "no rows of numbers"),
         ("", "empty"),
     ],
@@ -105,6 +110,14 @@ def test_a_fault_far_below_the_first_lines_is_found(saved):
         read(saved("\n".join(["t,a", *rows])))
 
 
+def test_a_short_row_is_found_among_gaps_in_a_long_file(saved):
+    rows = [f"{i / 100},{'' if i % 7 == 0 else i}" for i in range(60_000)]
+    assert int(read(saved("\r\n".join(["t,a", *rows])))["a"].isnull().sum()) == 8572
+    rows[55_555] = "555.55"
+    with pytest.raises(RecordError, match="line 55557 has 1"):
+        read(saved("\r\n".join(["t,a", *rows])))
+
+
 def test_gaps_stay_in_their_rows(saved):
     record = read(saved("a,b\nNaN,NaN\n1,\n,2\n#N/A,n/a\n3,4\n"), dt=1)
     np.testing.assert_array_equal(record["a"], [np.nan, 1, np.nan, np.nan, 3])
@@ -115,6 +128,11 @@ def test_units_are_split_from_names_but_places_are_not(saved):
     record = read(saved("t,a (m/s²),F [kN],x (roof),u[0],v / mV\n0,1,2,3,4,5\n0.1,1,2,3,4,5\n"))
     units = {name: values.attrs.get("units") for name, values in record.items()}
     assert units == {"a": "m/s²", "F": "kN", "x (roof)": None, "u[0]": None, "v": "mV"}
+
+
+def test_a_table_aligned_with_spaces_may_have_names_or_a_title_with_spaces(saved):
+    assert list(read(saved("Time (s)   Roof drift (mm)\n0 1\n0.1 2\n"))) == ["Roof drift"]
+    assert list(read(saved("Time history of El Centro\n0 1\n0.1 2\n"))) == ["column_2"]
 
 
 def test_no_column_keeps_a_name_that_two_share(saved):

@@ -77,6 +77,14 @@ def test_timestamps_count_from_the_first(times_read, header, cells):
         ("time", [0, 10, 20], "no unit", {"time_unit": "ms"}, 0.01),
         ("time [ticks]", [0, 0.5, 1], "'ticks'", {"time_unit": "ms"}, 5e-4),
         ("time", 45352.5 + np.arange(3) / 86400, "spreadsheet", {"time_unit": "day"}, 1),
+        ("time", [1709294400000, 1709294400000.5], "too large", {"time_unit": "ms"}, 5e-4),
+        (
+            "time",
+            ["1:00:00:000", "1:00:00:010"],
+            "known form",
+            {"date_format": "%H:%M:%S:%f"},
+            0.01,
+        ),
         ("clock", [0, 0.5, 1], "no recognisable time", {"time": "clock"}, 0.5),
         ("t;time", ["0;0", "0.1;0.2"], "Several", {"time": "t"}, 0.1),
         ("time", [0, 0.2, 0.1], "backwards at line 4", {"time": False, "dt": 0.3}, 0.3),
@@ -94,6 +102,10 @@ def test_a_doubtful_time_is_refused_until_settled(times_read, header, cells, mes
     with pytest.raises(RecordError, match=rf"{message}.*{next(iter(option))}="):
         times_read(cells, header)
     np.testing.assert_allclose(np.diff(times_read(cells, header, **option)), step, rtol=1e-5)
+
+
+def test_any_form_of_timestamp_can_be_described(times_read):
+    assert times_read(["1h59m59", "2h00m01"], time="time", date_format="%Hh%Mm%S")[1] == 2
 
 
 def test_dt_may_not_contradict_the_file(times_read):

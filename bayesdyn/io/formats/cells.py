@@ -19,7 +19,7 @@ _LOOKALIKES = str.maketrans("−–－＋．", "---+.")
 _STAMP = re.compile(
     r"(\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\2\d{1,4}|\d{1,2} [A-Za-z]{3,9} \d{4}"
     r"|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d+ days)?"
-    r"([T_ ]*\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?"
+    r"([T_ ]*\d+:\d\d(:\d\d)?([.,:]\d+)?( ?[AaPp][Mm])? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?"
 )
 # Cells that stand where a number should, so must be reported and not taken for a name or a note.
 _FAULTY = re.compile(r"#[A-Z/0]+[!?]|\(\d*[.,][\d.,]+\)|\d[\d.,]*-|-?1\.#[A-Z]+0*")
@@ -45,6 +45,9 @@ class Kind(Enum):
     NUMBER = 1
     STAMP = 2
     TEXT = 3
+
+
+VALUES = (Kind.NUMBER, Kind.STAMP)
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:

@@ -23,6 +23,7 @@ class Options:
     skip_rows: int = 0
     blank_rows: str | None = None
     sheet: str | int | None = None
+    time: str | None = None
 
 
 @dataclass(frozen=True)

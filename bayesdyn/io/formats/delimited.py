@@ -1,14 +1,16 @@
 """Delimited text, whose dialect is judged from its first lines."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.cells import Kind, decimal_mark, kind_of
+from bayesdyn.io.formats.cells import VALUES, Kind, decimal_mark, kind_of
 from bayesdyn.io.formats.contents import Contents, Options
 from bayesdyn.io.formats.decoding import decode_text, marked_encoding
-from bayesdyn.io.formats.layout import COMMENT, SAMPLE_ROWS, Layout, find_layout
-from bayesdyn.io.formats.limits import check_channels
+from bayesdyn.io.formats.header import COMMENT
+from bayesdyn.io.formats.layout import SAMPLE_ROWS, Layout, find_layout
+from bayesdyn.io.formats.limits import CELL_BY_CELL, check_channels, check_memory
 from bayesdyn.io.formats.table import table_contents
 from bayesdyn.io.formats.text_rows import SPACES, Dialect, split_line, tidy_rows, untidy_rows
 
@@ -22,6 +24,8 @@ def read_delimited(path: Path, options: Options) -> Contents:
     head = _plain_head(path, options)
     text = head or _whole_text(path, options)
     layout, dialect = _judge(_first_lines(text, options.skip_rows), options)
+    if Kind.STAMP in layout.kinds or Kind.TEXT in layout.kinds:
+        check_memory(CELL_BY_CELL * path.stat().st_size)
     rows = tidy_rows(path, dialect) if head else None
     if rows is None:
         rows = untidy_rows((_whole_text(path, options) if head else text).encode(), dialect)
@@ -36,13 +40,12 @@ def _plain_head(path: Path, options: Options) -> str | None:
     """Return the first lines, if they are in a form that pandas can read from the file itself."""
     with path.open("rb") as file:
         head = file.read(_SAMPLE_BYTES) + file.readline(_SAMPLE_BYTES)
-    if options.encoding or marked_encoding(head) not in (None, "utf-8"):
+    is_wide = (marked_encoding(head) or "utf-8") != "utf-8"
+    if is_wide or options.encoding or b"\r" in head.replace(b"\r\n", b""):
         return None
-    try:
-        text = head.decode("utf-8-sig").replace("\r\n", "\n").rstrip("\x1a")
-    except UnicodeDecodeError:
-        return None
-    return None if "\r" in text or text.count("\n") <= 2 * options.skip_rows else text
+    # A line cut at the limit may end inside a character.
+    text = decode_text(head[: head.rfind(b"\n") + 1] if len(head) > _SAMPLE_BYTES else head)
+    return text.rstrip("\x1a") if text.count("\n") > 2 * options.skip_rows else None
 
 
 def _first_lines(text: str, skip: int) -> list[str]:
@@ -66,12 +69,25 @@ def _judge(lines: list[str], options: Options) -> tuple[Layout, Dialect]:
         stated, lines[0] = stated or hint[1], ""
     delimiter = stated or _find_delimiter(lines, options.decimal)
     rows = [split_line(line, delimiter) for line in lines]
+    if delimiter == SPACES:
+        _rejoin_names(lines, rows)
     layout = find_layout(rows, "line", options.skip_rows, spaced=delimiter == SPACES)
     if delimiter == "," and stated is None and options.decimal is None:
         _check_comma_separates(lines, layout, options.skip_rows)
     cells = (cell for row in rows[layout.start :] for cell in row)
     decimal = options.decimal or decimal_mark(cells, point_is_usual=delimiter != ";")
-    return layout, Dialect(delimiter, decimal, layout.kinds, options.skip_rows + layout.start + 1)
+    is_padded = any(f"{delimiter} " in line for line in lines[layout.start :])
+    first_line = options.skip_rows + layout.start + 1
+    return layout, Dialect(delimiter, decimal, layout.kinds, first_line, is_padded)
+
+
+def _rejoin_names(lines: list[str], rows: list[list[str]]) -> None:
+    """In a table aligned with spaces, let a name hold single spaces if that gives one a column."""
+    width = Counter(len(row) for row in rows if row).most_common(1)
+    for index, (line, row) in enumerate(zip(lines, rows, strict=True)):
+        names = re.split(r"\s{2,}|\t", line.strip())
+        if row and 1 < len(names) == width[0][0] < len(row) and kind_of(row[0]) is Kind.TEXT:
+            rows[index] = names
 
 
 def _find_delimiter(text: list[str], decimal: str | None) -> str:
@@ -92,7 +108,7 @@ def _digits_in_values(line: str, delimiter: str) -> int:
     check_channels(len(cells))
     if len(cells) == 1 and delimiter != SPACES:
         return 0
-    values = (cell for cell in cells if kind_of(cell) in (Kind.NUMBER, Kind.STAMP))
+    values = (cell for cell in cells if kind_of(cell) in VALUES)
     return sum(map(str.isdigit, "".join(values)))
 
 

@@ -10,6 +10,8 @@ MAX_CHANNELS = 10_000
 
 # Peak memory for each byte of a file, or of its data once unpacked.
 MEMORY_PER_BYTE = 6
+# How much more is needed when each cell becomes a Python string.
+CELL_BY_CELL = 3
 
 
 def check_size(size: int, what: str = "The file", limit: int = MAX_BYTES) -> None:
@@ -19,12 +21,16 @@ def check_size(size: int, what: str = "The file", limit: int = MAX_BYTES) -> Non
             f"{what} takes {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. "
             "Split the recording into shorter files."
         )
-    free = psutil.virtual_memory().available
-    if size * MEMORY_PER_BYTE > free:
+    check_memory(size)
+
+
+def check_memory(size: int) -> None:
+    """Refuse `size` bytes of data if working on them would not fit in the free memory."""
+    needed, free = size * MEMORY_PER_BYTE, psutil.virtual_memory().available
+    if needed > free:
         raise RecordError(
-            f"{what} takes {size / 1e6:,.0f} MB and needs about "
-            f"{size * MEMORY_PER_BYTE / 1e6:,.0f} MB of memory to read, but {free / 1e6:,.0f} MB "
-            "are free. Free some memory, or split the recording into shorter files."
+            f"Reading needs about {needed / 1e6:,.0f} MB of memory, but {free / 1e6:,.0f} MB are "
+            "free. Free some memory, or split the recording into shorter files."
         )
 
 

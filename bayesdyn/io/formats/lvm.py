@@ -11,6 +11,7 @@ from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import parse_column, parse_number
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
+from bayesdyn.io.formats.limits import CELL_BY_CELL, check_memory
 from bayesdyn.io.formats.sampling import unrounded_step
 
 _NEWEST_VERSION = 2
@@ -36,6 +37,7 @@ class _Segment:
 
 def read_lvm(path: Path, options: Options) -> Contents:
     """Read an lvm file, joining segments that follow on from each other."""
+    check_memory(CELL_BY_CELL * path.stat().st_size)
     text = decode_text(path.read_bytes(), options.encoding)
     version = re.search(r"(?m)^Reader_Version\W(\d+)", text)
     if version and int(version[1]) > _NEWEST_VERSION:
@@ -97,8 +99,7 @@ def _channels(segment: _Segment) -> list[Channel]:
         if name == "Comment" or not name:
             continue
         cells = [row[column] if column < len(row) else "" for row in segment.rows]
-        # lvm never groups thousands, so a comma is a decimal mark whatever the header says.
-        values, fault = parse_column(np.array([c.replace(",", ".") for c in cells], "O"), ".", True)
+        values, fault = _numbers(cells)
         channel = Channel(name, values, segment.entry("Y_Unit_Label", column) or None)
         if fault:
             channel.fault = f"At line {segment.lines[fault[0]]}, column {name!r}: {fault[1]}"
@@ -117,6 +118,15 @@ def _channels(segment: _Segment) -> list[Channel]:
             channel.values = values[:length]
             channels.append(channel)
     return channels
+
+
+def _numbers(cells: list[str]) -> tuple[np.ndarray, tuple[int, str] | None]:
+    # lvm never groups thousands, so a comma is a decimal mark whatever the header says.
+    pointed = [cell.replace(",", ".") or "NaN" for cell in cells]
+    try:
+        return np.array(pointed, float), None
+    except ValueError:
+        return parse_column(np.array(pointed, object), ".", True)
 
 
 def _stated_clock(segment: _Segment, column: int) -> Clock | None:

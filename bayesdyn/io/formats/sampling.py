@@ -31,27 +31,32 @@ def is_even(time: np.ndarray, tolerance: float = 1e-6) -> bool:
 
 def rounding_error(time: np.ndarray) -> np.ndarray:
     """Return how far each time may be from the truth, judging by the digits in use."""
-    size = np.abs(time)
-    slack = 4 * np.spacing(size.max())
+    slack = 4 * np.spacing(np.abs(time).max())
+    # Programs print a fixed number of decimals, or of significant digits, or a float32.
+    probe = np.r_[time[:50], time[:: len(time) // 50 + 1], time[-50:]]
     error = np.full(len(time), slack)
-    decade = 10 ** np.floor(np.log10(np.where(size > 0, size, 1e-30)))
-    # Programs print a fixed number of decimals, or of significant digits.
-    for scale in (np.ones(len(time)), decade):
+    for scale in (lambda _: np.float64(1), _decade):
         for digits in range(10):
-            unit = scale / 10.0**digits
+            unit = scale(probe) / 10.0**digits
             if unit.max() < 10 * slack:
                 break
-            if _are_multiples(time[-50:], unit[-50:], slack) and _are_multiples(time, unit, slack):
+            if not _are_multiples(probe, unit, slack):
+                continue
+            if unit.max() / 2 <= error[0]:  # no coarser than what is known
+                break
+            unit = scale(time) / 10.0**digits
+            if _are_multiples(time, unit, slack):
                 error = np.maximum(error, unit / 2 + slack)
                 break
-    if np.array_equal(time, time.astype(np.float32)):
-        error = np.maximum(error, np.spacing(size.astype(np.float32)))
+    if slack < 1 and all(np.array_equal(t, t.astype(np.float32)) for t in (probe, time)):
+        error = np.maximum(error, np.spacing(np.abs(time).astype(np.float32)))
     return error
 
 
 def fits_step(time: np.ndarray, error: np.ndarray, step: float) -> bool:
     """Whether some even grid of that step passes within `error` of every time."""
-    residual = time - time[0] - step * np.arange(len(time))
+    residual = time - time[0]
+    residual -= np.linspace(0, step * (len(time) - 1), len(time))
     margin = np.maximum(error, _JITTER * step)
     return bool((residual - margin).max() <= (residual + margin).min())
 
@@ -61,8 +66,10 @@ def evened(time: np.ndarray, error: np.ndarray) -> np.ndarray:
     count = len(time)
     if count < _FEWEST_SAMPLES or time[-1] <= time[0]:
         return time
-    centred = np.arange(count) - (count - 1) / 2
-    slope = float((centred * (time - time[0])).sum() / (centred**2).sum())
+    # A least-squares slope; a few thousand points fix it well enough.
+    rows = np.arange(0, count, count // 5000 | 1)
+    centred = rows - rows.mean()
+    slope = float((centred * (time[rows] - time[0])).sum() / (centred**2).sum())
     digit = 2 * error.max()
     if slope <= 0 or digit > slope / 0.6:
         return time
@@ -81,7 +88,11 @@ def evened(time: np.ndarray, error: np.ndarray) -> np.ndarray:
     return time
 
 
-def _are_multiples(values: np.ndarray, unit: np.ndarray, slack: float) -> bool:
+def _decade(values: np.ndarray) -> np.ndarray:
+    return 10 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-30)))
+
+
+def _are_multiples(values: np.ndarray, unit: np.ndarray | float, slack: float) -> bool:
     return bool((np.abs(values - np.round(values / unit) * unit) <= slack).all())
 
 

@@ -58,6 +58,8 @@ def table_contents(
             continue
         count += 1
         channel = Channel(label or f"column_{count}", cells, units)
+        if kind is Kind.TEXT and channel.name == options.time:
+            kind = Kind.STAMP  # in a form that only date_format can describe
         if kind is Kind.TEXT:
             skipped[channel.name] = "a column of text"
             continue

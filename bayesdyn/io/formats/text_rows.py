@@ -4,8 +4,9 @@ import csv
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,12 +14,14 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.cells import MISSING, Kind
-from bayesdyn.io.formats.layout import COMMENT
+from bayesdyn.io.formats.cells import MISSING, VALUES, Kind
+from bayesdyn.io.formats.header import COMMENT
+from bayesdyn.io.formats.limits import check_memory
 from bayesdyn.io.formats.table import Rows
 
 SPACES = " "
-_CHUNK_BYTES = 2**19
+_CHUNK_BYTES = 2**18
+_BYTES_PER_LINE = 25
 # Before 3.1, pandas' default parser can be off in the last digits, and its exact one is slow.
 _IS_PANDAS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 _EXACT_BELOW_BYTES = 10**7
@@ -32,6 +35,7 @@ class Dialect:
     decimal: str
     kinds: list[Kind]
     first_line: int
+    is_padded: bool  # spaces follow the delimiters; allowing for them slows pandas down
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -46,14 +50,14 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def tidy_rows(path: Path, dialect: Dialect) -> Rows | None:
-    """Parse a UTF-8 file in place, which lets pandas use several cores; None if it is untidy."""
+    """Parse a file in place, which lets pandas use several cores; None if it is untidy."""
+    skip = dialect.first_line - 1
     with path.open("rb") as file:
-        ends = _line_ends(file)
-        if ends is None:
+        total = _count_lines(file)
+        if total is None:
             return None
-        ends = ends[dialect.first_line - 1 :]
-        columns = _parse(path, ends[-1], dialect, header=None, skiprows=dialect.first_line - 1)
-        if len(columns) != len(dialect.kinds) or len(columns[0]) != len(ends) - 1:
+        columns = _parse(path, file.tell(), dialect, header=None, skiprows=skip)
+        if len(columns) != len(dialect.kinds) or len(columns[0]) != total - skip:
             return None
         # Words among the numbers may be comment lines.
         numbers = [c for c, kind in zip(columns, dialect.kinds, strict=True) if kind is Kind.NUMBER]
@@ -61,8 +65,7 @@ def tidy_rows(path: Path, dialect: Dialect) -> Rows | None:
             return None
         if columns[0].dtype == object and _may_have_comments(columns[0]):
             return None
-        lines = np.arange(dialect.first_line, dialect.first_line + len(columns[0]))
-        return _checked(file, ends, columns, lines, dialect)
+        return _checked(file, skip, columns, np.arange(skip + 1, total + 1), dialect)
 
 
 def untidy_rows(data: bytes, dialect: Dialect) -> Rows:
@@ -70,6 +73,7 @@ def untidy_rows(data: bytes, dialect: Dialect) -> Rows:
     if (zero := data.find(b"\0")) >= 0:
         line = data.count(b"\n", 0, zero) + 1
         raise RecordError(f"The text turns binary at line {line}: it is cut short or damaged.")
+    check_memory(len(data) + _BYTES_PER_LINE * data.count(b"\n"))
     rows = data.removesuffix(b"\n").split(b"\n")[dialect.first_line - 1 :]
     is_comment = re.compile(COMMENT.encode()).match
     kept = np.flatnonzero([not is_comment(row) for row in rows])
@@ -78,29 +82,42 @@ def untidy_rows(data: bytes, dialect: Dialect) -> Rows:
     width = len(dialect.kinds)
     header = dialect.delimiter.join(f"c{i}" for i in range(width + 1)).encode()
     body = b"\n".join([header, *rows, b""])
-    columns = _parse(io.BytesIO(body), len(body), dialect, header=0)
+    columns = _parse(io.BytesIO(body), len(body), replace(dialect, is_padded=True), header=0)
     if not columns or len(columns[0]) != len(lines):
         raise _first_ragged_row(rows, lines, dialect)
     if (filled := ~pd.isna(columns.pop())).any():
         raise _wrong_width(lines[np.argmax(filled)], width + 1, width)
-    ends = np.cumsum([len(row) + 1 for row in (header, *rows)])
-    return _checked(io.BytesIO(body), ends, columns, lines, dialect)
+    return _checked(io.BytesIO(body), 1, columns, lines, dialect)
 
 
 def _may_have_comments(first_column: np.ndarray) -> bool:
-    return bool(pd.Series(first_column).astype(str).str.match(r"\s*[#%/`]").any())
+    return not {str(cell)[:1] for cell in first_column.tolist()}.isdisjoint("#%/`")
 
 
-def _line_ends(file: IO[bytes]) -> np.ndarray | None:
-    """Return 0 and the offset after each line, or None if the file holds a zero byte."""
-    ends, size = [np.zeros(1, np.int64)], 0
+def _count_lines(file: IO[bytes]) -> int | None:
+    """Return the number of lines, or None if there is a zero byte, where pandas ends a cell."""
+    count, last = 0, b"\n"
     while chunk := file.read(_CHUNK_BYTES):
         if b"\0" in chunk:
             return None
-        ends.append(np.flatnonzero(np.frombuffer(chunk, np.uint8) == ord("\n")) + (size + 1))
-        size += len(chunk)
-    found = np.concatenate(ends)
-    return found if found[-1] == size else np.append(found, size)
+        count += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+        last = chunk[-1:]
+    return count + (last != b"\n")
+
+
+def _lines_at(file: IO[bytes], indices: np.ndarray) -> Iterator[bytes]:
+    """Yield the lines with these ascending indices."""
+    file.seek(0)
+    passed = 0
+    while indices.size and (chunk := file.read(_CHUNK_BYTES) + file.readline()):
+        is_end = np.frombuffer(chunk, np.uint8) == ord("\n")
+        count = int(np.count_nonzero(is_end)) + (not is_end[-1])
+        here, indices = np.split(indices, [np.searchsorted(indices, passed + count)])
+        if here.size:
+            ends = np.r_[0, np.flatnonzero(is_end) + 1, len(chunk)]
+            spans = zip(ends[here - passed].tolist(), ends[here - passed + 1].tolist(), strict=True)
+            yield from (chunk[start:end] for start, end in spans)
+        passed += count
 
 
 def _parse(source: Any, size: int, dialect: Dialect, **options: Any) -> list[np.ndarray]:
@@ -119,9 +136,10 @@ def _parse(source: Any, size: int, dialect: Dialect, **options: Any) -> list[np.
                 source,
                 sep=r"\s+" if dialect.delimiter == SPACES else dialect.delimiter,
                 compression=None,
+                encoding_errors="replace",  # a code page touches only names and notes
                 index_col=False,
                 skip_blank_lines=False,
-                skipinitialspace=True,
+                skipinitialspace=dialect.is_padded,
                 keep_default_na=False,
                 na_values=MISSING,
                 **options,
@@ -155,21 +173,17 @@ def _wrong_width(line: int, count: int, width: int) -> RecordError:
 
 def _checked(
     file: IO[bytes],
-    ends: np.ndarray,
+    skip: int,
     columns: list[np.ndarray],
     lines: np.ndarray,
     dialect: Dialect,
 ) -> Rows:
     """Refuse short rows, which pandas pads; drop blank lines; mark rows of empty cells."""
-    width = max(i for i, kind in enumerate(dialect.kinds) if kind in (Kind.NUMBER, Kind.STAMP)) + 1
+    width = max(i for i, kind in enumerate(dialect.kinds) if kind in VALUES) + 1
     empty, keep = np.zeros(len(lines), bool), np.ones(len(lines), bool)
     suspects = np.flatnonzero(pd.isna(columns[width - 1]))
     mark = dialect.delimiter.encode()
-    for row, start, end in zip(
-        suspects.tolist(), ends[suspects].tolist(), ends[suspects + 1].tolist(), strict=True
-    ):
-        file.seek(start)
-        line = file.read(end - start)
+    for row, line in zip(suspects.tolist(), _lines_at(file, suspects + skip), strict=True):
         count = len(line.split()) if dialect.delimiter == SPACES else line.count(mark) + 1
         if not line.strip(b' \t\r\n"' + mark):
             empty[row] = True

@@ -16,6 +16,7 @@ from bayesdyn.io.formats.units import looks_like_unit, seconds_in
 # Within this share, dt refines the file's step. Beyond it, they contradict each other.
 _AGREEMENT = 5e-3
 _UNIX_TIME_FROM = 1e8
+_NEVER_SECONDS_FROM = 1e11
 _SPREADSHEET_DAYS = (25_569, 73_050)  # 1970 to 2100
 _OVERRIDE = "or give time=False and dt=<seconds> to ignore the file's times."
 
@@ -182,6 +183,8 @@ def _unit_seconds(column: Channel, time: np.ndarray, timing: Timing) -> float:
         doubt = f"is in {stated!r}, which is not a known unit of time"
     elif step >= 1:
         doubt = f"has no unit and rises by {step:g} a row, which is slow for seconds"
+    elif time[0] > _NEVER_SECONDS_FROM:
+        doubt = f"starts at {time[0]:.15g}, which is too large for seconds"
     elif _SPREADSHEET_DAYS[0] < time[0] < _SPREADSHEET_DAYS[1] and step < 1e-3:
         doubt = f"starts at {time[0]:.10g}, which may be seconds or a spreadsheet's date in days"
     else:

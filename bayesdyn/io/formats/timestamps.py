@@ -1,6 +1,7 @@
 """Seconds from dates and times of day."""
 
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
@@ -27,13 +28,15 @@ def stamp_seconds(
     """Return the seconds since a column's first timestamp, and that timestamp if it is certain."""
     if column.values.dtype.kind == "m":
         return column.values / np.timedelta64(1, "s"), None
-    stamps = pd.Series(column.values)
-    if stamps.dtype.kind == "m" or isinstance(column.values[0], datetime.timedelta):
+    stamps = pd.Series(column.values, dtype=column.values.dtype)
+    if isinstance(column.values[0], datetime.timedelta):
         return pd.to_timedelta(stamps, errors="coerce").dt.total_seconds().to_numpy(), None
     if stamps.dtype.kind != "M":
-        text = stamps.astype(str).fillna("").str.strip()
+        text = pd.Series([str(cell).strip() if cell == cell else "" for cell in column.values])
         if date_format is None and " days " in text[0]:  # how pandas writes a duration
             return pd.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy(), None
+        if date_format is None and not re.match(r"\d{4}-", text[0]):
+            return _from_parts(text, contents)
         try:
             stamps = pd.to_datetime(
                 text, format=date_format or "ISO8601", utc=True, errors="coerce"

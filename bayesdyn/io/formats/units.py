@@ -17,8 +17,8 @@ def _spellings(sizes: dict[str, float]) -> dict[str, float]:
 _SECONDS = _spellings(
     {
         "s sec secs second seconds": 1.0,
-        "ms msec millis millisecond milliseconds": 1e-3,
-        "us usec micros microsecond microseconds": 1e-6,
+        "ms msec msecs millis millisec millisecond milliseconds": 1e-3,
+        "us usec usecs micros microsec microsecond microseconds": 1e-6,
         "ns nsec nanosecond nanoseconds": 1e-9,
         "min mins minute minutes": 60.0,
         "h hr hour hours": 3600.0,

@@ -1,0 +1,127 @@
+"""The names and units in the rows above a table's samples."""
+
+import re
+
+from bayesdyn.errors import RecordError
+from bayesdyn.io.formats.cells import VALUES, Kind, kind_of
+from bayesdyn.io.formats.time_names import time_name
+from bayesdyn.io.formats.units import looks_like_unit, seconds_in, split_label
+
+COMMENT = r"[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%|//|```)"
+
+_HEADER_ROWS = 4
+
+
+def is_comment(row: list[str]) -> bool:
+    """Whether a row starts with a comment mark. A spreadsheet's ``#N/A`` is none."""
+    return bool(row and re.match(COMMENT, row[0]))
+
+
+def find_header(
+    above: list[list[str]], columns: list[Kind], word: str, skipped: int, spaced: bool
+) -> tuple[list[str], list[str]]:
+    """Return the row of names and the row of units; either may be empty."""
+    width = max(i for i, kind in enumerate(columns) if kind is not Kind.MISSING) + 1
+    block: list[list[str]] = []
+    for index in reversed(range(len(above))):
+        row = _header_cells(above[index], spaced)
+        if len(row) == 1 < width:  # a header typed by hand may have another delimiter
+            typed = _header_cells(re.split(r"[\s,;]+", row[0]), spaced=True)
+            row = typed if len(typed) == width and _names_time(typed[0]) else row
+        if all(re.fullmatch(r"[-=_* ]{3,}|", cell) for cell in row):  # blank, or a ruled line
+            if block and not all(map(_is_units, block)):
+                break
+            continue
+        filled = max(i for i, cell in enumerate(row) if cell) + 1
+        fits = len(row) >= width and (filled <= len(columns) or not spaced)
+        is_title = width > 1 and not any(row[1:]) and not _is_units(row)
+        is_title = is_title and not any(map(_names_time, row))
+        has_values = any(kind_of(cell) in VALUES for cell in row)
+        is_remark = has_values or not fits or (index and any(map(_names_time, above[index - 1])))
+        if not block and is_comment(above[index]) and is_remark and not _is_header(row, fits):
+            continue
+        if block and (has_values or is_title or not fits or len(block) == _HEADER_ROWS):
+            break
+        is_named_above = index > 0 and _could_be_names(above[index - 1], width)
+        is_faulty = has_values and not (fits and _is_numbered_header(row))
+        if is_title or (is_faulty and _is_setting(above[index], fits or is_named_above)):
+            break
+        if not (fits or is_faulty) and spaced and not _states_time_unit(row):
+            break
+        if is_faulty or not fits:
+            line = skipped + index + 1
+            raise RecordError(
+                f"At {word} {line}, {' | '.join(row)[:80]!r} is neither a row of numbers nor names "
+                f"for the {width} columns. Mend it, or give skip_rows={line} to start below it."
+            )
+        block.append(row)
+    return _names_and_units(block) if block else ([], [])
+
+
+def _names_and_units(block: list[list[str]]) -> tuple[list[str], list[str]]:
+    """Choose among the header's rows, which are listed from the samples upwards."""
+    plain = [i for i, row in enumerate(block) if not _is_units(row)]
+    # A row that starts "Date" above other names is a note about the test.
+    timed = [i for i in plain if any(_names_time(c) and c.lower() != "date" for c in block[i])]
+    names = (timed or plain or [len(block) - 1])[0]
+    units = next((row for row in block[:names] if _is_units(row)), [])
+    # Unknown units still count, or a time in ticks would pass for seconds.
+    if not units and names == 1:
+        units = block[0]
+    return list(block[names]), list(units)
+
+
+def _is_header(row: list[str], fits: bool) -> bool:
+    return fits and (_is_numbered_header(row) or _is_units(row))
+
+
+def _states_time_unit(row: list[str]) -> bool:
+    """Whether a row that does not fit the columns is too informative to pass as a title."""
+    stated = (seconds_in(split_label(cell)[1] or time_name(cell)[1] or cell) for cell in row)
+    return any(map(_names_time, row)) and any(stated)
+
+
+def _header_cells(row: list[str], spaced: bool) -> list[str]:
+    if is_comment(row):
+        first = "" if row[0].startswith("```") else row[0].lstrip("#%/ ")
+        row = row[1:] if spaced and not first else [first, *row[1:]]
+    if not spaced or all(cell[:1] in "([" for cell in row):
+        return row
+    cells: list[str] = []
+    for cell in row:
+        if cells and cell[:1] in "([":
+            cells[-1] += f" {cell}"
+        else:
+            cells.append(cell)
+    return cells
+
+
+def _could_be_names(row: list[str], width: int) -> bool:
+    return len(row) == width and not is_comment(row) and {*map(kind_of, row)} == {Kind.TEXT}
+
+
+def _is_setting(row: list[str], in_table: bool) -> bool:
+    """Whether a row with numbers is a note, such as ``Rate:,100``, and not a faulty sample."""
+    return not in_table or is_comment(row) or any(cell.endswith((":", "=")) for cell in row)
+
+
+def _is_numbered_header(row: list[str]) -> bool:
+    """Whether a row names its channels by number, as ``time,1,2`` does."""
+    numbers = [cell for cell in row if kind_of(cell) in VALUES]
+    return any(map(_names_time, row)) and all(cell.isdigit() for cell in numbers)
+
+
+def _names_time(label: str) -> bool:
+    return time_name(split_label(label)[0])[0]
+
+
+def _is_units(row: list[str]) -> bool:
+    cells = [cell for cell in row if cell]
+    if seconds_in(bare(cells[0])) is not None and bare(cells[0]) not in ("d", "h"):
+        return True
+    return 2 * sum(cell != bare(cell) or looks_like_unit(cell) for cell in cells) > len(cells)
+
+
+def bare(unit: str) -> str:
+    """Return a unit without the brackets around it."""
+    return unit[1:-1].strip() if unit[:1] + unit[-1:] in ("()", "[]") else unit
