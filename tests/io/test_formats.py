@@ -133,7 +133,7 @@ def written(tmp_path):
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_format_is_recognised_by_content_and_read(written, name):
     record = read(written(WRITERS[name]))
-    np.testing.assert_allclose(record.to_array(), [VALUES], rtol=1e-12)
+    np.testing.assert_allclose(record.to_dataarray(), [VALUES], rtol=1e-12)
     np.testing.assert_allclose(record.time, TIME, rtol=1e-12)
     record.to_netcdf(engine="h5netcdf")  # its attributes can be saved
 

@@ -51,7 +51,7 @@ def test_files_that_state_their_sampling(public_data, name, channels, samples, r
     record = read(public_data / name)
     assert len(record.data_vars) == channels
     np.testing.assert_allclose(record.time, np.arange(samples) / rate, rtol=1e-9)
-    assert np.isfinite(record.to_array()).all()
+    assert np.isfinite(record.to_dataarray()).all()
 
 
 def test_silverbox_is_the_same_from_csv_and_matlab(public_data):
@@ -59,7 +59,7 @@ def test_silverbox_is_the_same_from_csv_and_matlab(public_data):
         read(public_data / f"silverbox/SNLS80mV.{kind}", dt=1 / 610.35) for kind in ("csv", "mat")
     )
     assert list(text) == ["V1", "V2"]
-    np.testing.assert_allclose(text.to_array(), binary[["V1", "V2"]].to_array(), atol=1e-5)
+    np.testing.assert_allclose(text.to_dataarray(), binary[["V1", "V2"]].to_dataarray(), atol=1e-5)
 
 
 def test_a_matlab_v73_file_that_is_no_record_gives_only_what_is_asked_for(public_data):

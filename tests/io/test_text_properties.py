@@ -45,7 +45,7 @@ def test_any_table_in_any_dialect_reads_back_exactly(
     record = read(saved(preamble + text.getvalue(), encoding))
     assert list(record) == names
     np.testing.assert_array_equal(record.time, time)
-    np.testing.assert_array_equal(record.to_array().T, values)
+    np.testing.assert_array_equal(record.to_dataarray().T, values)
 
 
 @seeded

@@ -75,9 +75,12 @@ def _functions(data: bytes) -> dict[int, dict[str, Any]]:
         copy = Path(folder, "copy.uff")
         copy.write_bytes(data)
         file = pyuff.UFF(str(copy))
-        for index in np.flatnonzero(np.equal(file.get_set_types(), 58)).tolist():
+        # Newer releases of pyuff rename these two methods.
+        types = (getattr(file, "get_dataset_types", None) or file.get_set_types)()
+        read_set = getattr(file, "read_datasets", None) or file.read_sets
+        for index in np.flatnonzero(np.equal(types, 58)).tolist():
             with damage_reported(f"data set {index + 1}"):
-                functions[index + 1] = file.read_sets(index)
+                functions[index + 1] = read_set(index)
     if not functions:
         raise RecordError("The universal file has no data set of type 58, so no time history.")
     return functions
