@@ -135,6 +135,10 @@ def test_a_table_aligned_with_spaces_may_have_names_or_a_title_with_spaces(saved
     assert list(read(saved("Time history of El Centro\n0 1\n0.1 2\n"))) == ["column_2"]
 
 
+def test_decimal_commas_between_spaces_are_not_taken_for_delimiters(saved):
+    assert read(saved("t a\n0,125 100,5\n0,25 200,5\n"))["a"].values.tolist() == [100.5, 200.5]
+
+
 def test_no_column_keeps_a_name_that_two_share(saved):
     assert list(read(saved("t,a,a\n0,1,2\n0.1,3,4\n"))) == ["a#1", "a#2"]
 

@@ -108,6 +108,8 @@ def _digits_in_values(line: str, delimiter: str) -> int:
     check_channels(len(cells))
     if len(cells) == 1 and delimiter != SPACES:
         return 0
+    if delimiter == ",":  # the middle of "0,25 100,5" is not twenty-five thousand one hundred
+        cells = [cell for cell in cells if not re.fullmatch(r"\d+( \d+)+", cell)]
     values = (cell for cell in cells if kind_of(cell) in VALUES)
     return sum(map(str.isdigit, "".join(values)))
 

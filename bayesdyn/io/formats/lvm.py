@@ -83,13 +83,21 @@ def _segments(lines: list[str], separator: str) -> list[_Segment]:
         raise RecordError(
             f"The file is cut short at line {len(lines)}: no samples follow a header."
         )
-    rows = segments[-1].rows
-    if lines[-1].strip() and len(rows) > 1:
-        before = rows[-2][: len(segments[-1].names) - ("Comment" in segments[-1].names)]
-        digits = [len(re.sub(r"^.*[.,]", "", cell)) for cell in (rows[-1][-1], before[-1])]
-        if len(rows[-1]) < len(before) or (len(rows[-1]) == len(before) and digits[0] < digits[1]):
-            raise RecordError(f"The file is cut short at line {len(lines)}. Delete that line.")
+    if lines[-1].strip() and _ends_inside_a_row(segments[-1]):
+        raise RecordError(f"The file is cut short at line {len(lines)}. Delete that line.")
     return [segment for segment in segments if segment.rows]
+
+
+def _ends_inside_a_row(segment: _Segment) -> bool:
+    """Whether a last row that has no line end falls short of the row before it."""
+    if len(segment.rows) == 1:
+        return True
+    width = len(segment.names) - ("Comment" in segment.names)
+    before, last = (
+        (len(row[:width]), len(re.sub(r"^.*[.,]", "", row[:width][-1])))
+        for row in segment.rows[-2:]
+    )
+    return last < before
 
 
 def _channels(segment: _Segment) -> list[Channel]:
