@@ -1,1 +1,61 @@
-"""Bayesian identification of vibrating structures."""
+"""Bayesian identification of vibrating structures.
+
+Declare a `Model`, hand `infer` a record and a method, and read the `Fit`.
+"""
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+# Names load on first use, so that `import bayesdyn` and `bayesdyn --help` are quick.
+_EXPORTS = {
+    "errors": "BayesdynError DivergenceError MethodError ModelError RecordError",
+    "structure.model": "Model",
+    "structure.builders": "shear_frame",
+    "structure.damping": "Rayleigh",
+    "structure.elements": "Element Spring Damper CubicSpring BoucWen Bilinear Friction Gap Maxwell",
+    "structure.inputs": "Force GroundMotion Motion",
+    "structure.priors": "LogNormal Normal Uniform",
+    "structure.processes": "WhiteNoise RandomWalk Matern",
+    "structure.sensors": "Acceleration Velocity Displacement ElementForce Strain",
+    "io.records": "record",
+    "io.reading": "read",
+    "compiler.simulate": "simulate",
+    "compiler.modes": "modes",
+    "compiler.state_space": "state_space",
+    "results.fit": "Fit",
+    "results.comparison": "compare",
+    "sequential.kf": "KF",
+    "sequential.ekf": "EKF",
+    "sequential.ukf": "UKF",
+    "sequential.identifiability": "identifiability",
+    "batch.laplace": "Laplace",
+    "batch.nuts": "NUTS",
+    "batch.pymc_models": "to_pymc likelihood",
+    "infer": "infer",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+__all__ = sorted(_HOMES)  # noqa: PLE0605
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayesdyn' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"bayesdyn.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the module `infer` must not hide the function of the same name.
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -1,0 +1,167 @@
+"""The No-U-Turn sampler, on the posterior whitened at its mode."""
+
+import os
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn import stacks
+from bayesdyn.batch.mode import Mode, find_mode
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import MethodError
+from bayesdyn.progress import Progress
+from bayesdyn.results.checks import Finding, listed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.results.paths import ConditionalPath
+from bayesdyn.results.posterior import Sampled
+from bayesdyn.sequential.identifiability import load_model_findings
+from bayesdyn.structure.quantities import is_number
+
+WORST_R_HAT = 1.02
+FEWEST_EFFECTIVE = 100
+# From nutpie's names to ArviZ's.
+STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+@dataclass(frozen=True)
+class NUTS(Method):
+    """Hamiltonian Monte Carlo by nutpie, with adjoint gradients and chains in parallel.
+
+    Parameters
+    ----------
+    draws, tune : int
+        The kept and the discarded draws of each chain.
+    chains : int
+        The number of chains.
+    seed : int, optional
+        The seed of the mode search and of the chains.
+    target_accept : float
+        The acceptance rate that sets the step size. Raise it against divergences.
+    starts : int, optional
+        See `Laplace`.
+    """
+
+    draws: int = 1000
+    tune: int = 400
+    chains: int = 2
+    seed: int | None = None
+    _: KW_ONLY
+    target_accept: float = 0.8
+    starts: int | None = None
+
+    def __post_init__(self) -> None:
+        for option, least in (("draws", 4), ("tune", 1), ("chains", 1)):
+            self.require_count(option, least)
+        if self.starts is not None:
+            self.require_count("starts")
+        if not (is_number(self.target_accept) and 0 < self.target_accept < 1):
+            raise MethodError(
+                f"target_accept must lie between 0 and 1, not {self.target_accept!r}."
+            )
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Find the mode, whiten, and sample."""
+        if not problem.priors:
+            raise MethodError(
+                "Nothing is unknown, so NUTS has nothing to sample. Give a parameter a prior, or "
+                "estimate the states with bd.KF() or bd.UKF()."
+            )
+        mode = find_mode(problem, self.starts, self.seed, progress)
+        posterior = self._sample(mode, progress)
+        errors = mode.problem.innovations(mode.optimum.standard)
+        return Fit(
+            mode.problem,
+            self,
+            posterior,
+            ConditionalPath(),
+            errors,
+            None,
+            partial(_findings, mode, posterior),
+        )
+
+    def _sample(self, mode: Mode, progress: Progress) -> Sampled:
+        nutpie = stacks.load("nutpie")
+        problem, centre, root = mode.problem, mode.optimum.standard, mode.root
+
+        def density(whitened: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = problem.log_posterior_gradient(centre + root @ whitened)
+            return value, gradient @ root
+
+        model = stacks.load("nutpie.compiled_pyfunc").from_pyfunc(
+            len(centre),
+            lambda: density,
+            lambda *seeds: lambda whitened: {"whitened": whitened.copy()},
+            [np.dtype(float)],
+            [centre.shape],
+            ["whitened"],
+            make_initial_point_fn=lambda seed: (
+                0.5 * np.random.default_rng(seed).standard_normal(len(centre))
+            ),
+        )
+        trace = nutpie.sample(
+            model,
+            draws=self.draws,
+            tune=self.tune,
+            chains=self.chains,
+            cores=min(self.chains, os.cpu_count() or 1),
+            seed=int(np.random.default_rng(self.seed).integers(2**62)),
+            target_accept=self.target_accept,
+            save_warmup=False,
+            progress_bar=progress.shown,
+        )
+        whitened, statistics = (
+            stacks.group(trace, "posterior")["whitened"].values,
+            stacks.group(trace, "sample_stats"),
+        )
+        # An interrupted run leaves chains of unequal length, padded with NaN.
+        kept = np.isfinite(whitened).all(axis=(0, 2))
+        if kept.sum() < 4:
+            raise KeyboardInterrupt
+        named = {ours: statistics[theirs].values[:, kept] for theirs, ours in STATISTICS.items()}
+        return Sampled(centre + whitened[:, kept] @ root.T, named)
+
+
+def sampler_findings(names: tuple[str, ...], posterior: Sampled) -> list[Finding]:
+    """Report chains that disagree, that are too short, or that diverged."""
+    arviz, draws = stacks.load("arviz"), posterior.draws
+    if len(draws) == 1:
+        draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
+    data = xr.Dataset({"x": (("chain", "draw", "name"), draws[..., : len(names)])})
+    with np.errstate(all="ignore"):
+        r_hat, effective = arviz.rhat(data)["x"].values, arviz.ess(data)["x"].values
+    findings = []
+    if apart := [name for name, r in zip(names, r_hat, strict=True) if not r <= WORST_R_HAT]:
+        message = (
+            f"The chains disagree on {listed(apart)} (R-hat up to {r_hat.max():.3f}). Use more "
+            "draws and tune, or bd.SMC() if the posterior has several modes."
+        )
+        findings.append(Finding("poor_r_hat", message))
+    if few := [name for name, n in zip(names, effective, strict=True) if not n >= FEWEST_EFFECTIVE]:
+        message = f"As few as {effective.min():.0f} effective draws describe {listed(few)}. Use more draws."
+        findings.append(Finding("few_effective_draws", message))
+    if diverged := int(np.sum(posterior.statistics.get("diverging", 0))):
+        message = (
+            f"{diverged} of the draws ended in divergences, so part of the posterior may be missing. "
+            "Raise target_accept, or narrow the priors of weakly determined parameters."
+        )
+        findings.append(Finding("divergences", message))
+    return findings
+
+
+def _findings(mode: Mode, posterior: Sampled) -> list[Finding]:
+    return [
+        *mode.findings,
+        *sampler_findings(mode.problem.names, posterior),
+        *load_model_findings(mode.problem, mode.optimum.standard, posterior.covariance),
+    ]

@@ -1,0 +1,154 @@
+"""Hand a structure's posterior, or its likelihood, to PyMC."""
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesdyn import stacks
+from bayesdyn.batch.mode import find_mode, require_noise
+from bayesdyn.batch.op import LogLikelihood
+from bayesdyn.compiler.posing import pose
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import ModelError, suggest
+from bayesdyn.progress import SILENT
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.priors import LogNormal, Normal, Prior, Uniform
+from bayesdyn.structure.quantities import is_number
+
+pm = stacks.load("pymc")
+_FUNCTIONS = SimpleNamespace(exp2=pt.exp2, ndtr=lambda x: 0.5 * pt.erfc(-x / np.sqrt(2)))
+
+
+def to_pymc(model: Model, record: Any, *, initial: str = "auto", whiten: bool = True) -> Any:
+    """Return the posterior as a PyMC model.
+
+    Parameters
+    ----------
+    model : Model
+    record : xarray.Dataset, pandas.DataFrame or a list of them
+    initial : {"auto", "rest", "unknown"}
+        See `infer`.
+    whiten : bool
+        Whether to find the mode first, and make the free variable ``"whitened"`` nearly standard
+        normal about it. The prior is unchanged, and ``pm.sample`` then works as it is. Otherwise
+        each parameter is a free variable with its own prior.
+
+    Returns
+    -------
+    pymc.Model
+        It has a variable for each unknown parameter, in the user's units.
+    """
+    problem = pose(model, record, initial)
+    with pm.Model() as built:
+        if not whiten or not problem.size:
+            _add_likelihood(problem, {}, "likelihood")
+            return built
+        mode = find_mode(problem, None, 0, SILENT)
+        problem, centre, root = mode.problem, mode.optimum.standard, mode.root
+        inverse = np.tril(np.linalg.inv(root))
+        whitened = pm.MvNormal("whitened", -inverse @ centre, chol=inverse, initval=0 * centre)
+        standard = centre + pt.dot(root, whitened)
+        values = [
+            pm.Deterministic(name, prior.value(standard[i], _FUNCTIONS))
+            for i, (name, prior) in enumerate(problem.priors.items())
+        ]
+        pm.Potential("likelihood", _log_likelihood(problem, values, standard[len(values) :]))
+    return built
+
+
+def likelihood(
+    model: Model,
+    record: Any,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    initial: str = "auto",
+    name: str | None = None,
+) -> Any:
+    """Add a structure's likelihood to the enclosing ``pm.Model``.
+
+    Parameters
+    ----------
+    model : Model
+        Its priors' medians, or its fixed values, set the substeps, so keep them realistic.
+    record : xarray.Dataset, pandas.DataFrame or a list of them
+    parameters : mapping, optional
+        A PyMC variable, a PyTensor scalar or a number, for any of the model's parameters.
+        Unknown ones that are left out get the model's own priors.
+    initial : {"auto", "rest", "unknown"}
+        See `infer`. An unknown initial state adds a variable.
+    name : str, optional
+        The name of the potential, and the prefix of the initial state's variable.
+
+    Returns
+    -------
+    TensorVariable
+        The log-likelihood, already a potential of the enclosing model. Outside any ``pm.Model``
+        it is a plain differentiable expression.
+    """
+    given, known = dict(parameters or {}), [*model.parameters, *model.implicit_names()]
+    declared = dict(model.parameters)
+    for key, value in list(given.items()):
+        if key not in known:
+            raise ModelError(f"The model has no parameter {key!r}. {suggest(key, known)}")
+        if is_number(value) or isinstance(value, Prior):
+            declared[key] = given.pop(key)
+        elif not isinstance(value, pt.TensorVariable) or value.ndim:
+            raise ModelError(
+                f"Parameter {key!r} must be a number or a PyTensor scalar, not {value!r}."
+            )
+        elif key in declared and not isinstance(fixed := declared[key], Prior):
+            # Any prior frees the parameter; only this one's median is used.
+            declared[key] = Normal(fixed, 0.1 * abs(fixed)) if fixed else Uniform(0, 1e-300)
+    problem = pose(model.replace(parameters=declared), record, initial)
+    return _add_likelihood(problem, given, name)
+
+
+class _Registered(pt.TensorVariable):
+    """A potential that leaves its old place when renamed, so `pm.Potential` cannot count it twice."""
+
+    def __setattr__(self, attribute: str, value: Any) -> None:
+        context = pm.Model.get_context(error_if_none=False) if attribute == "name" else None
+        if context is not None and any(term is self for term in context.potentials):
+            context.potentials[:] = [term for term in context.potentials if term is not self]
+            context.named_vars.pop(self.name)
+        super().__setattr__(attribute, value)
+
+
+def _add_likelihood(problem: Problem, given: Mapping[str, Any], name: str | None) -> Any:
+    require_noise(problem)
+    problem = problem.refined(np.zeros(problem.size))[0]
+    context, extra = pm.Model.get_context(error_if_none=False), problem.size - len(problem.priors)
+    missing = [key for key in problem.names if key not in given]
+    if context is None and (missing or extra):
+        lacks = f"values for {missing}" if missing else "initial='rest'"
+        raise ModelError(f"Outside `with pm.Model():`, bd.likelihood needs {lacks}.")
+    if context is None:
+        return _log_likelihood(problem, [given[key] for key in problem.names], np.empty(0))
+    taken = sum(
+        term.name.rpartition("::")[2].startswith("likelihood") for term in context.potentials
+    )
+    name = name or (f"likelihood_{taken + 1}" if taken else "likelihood")
+    values = [
+        given[k] if k in given else _variable(context, k, v) for k, v in problem.priors.items()
+    ]
+    rest = pm.Normal(f"{name}.initial", shape=extra) if extra else np.empty(0)
+    value = _log_likelihood(problem, values, rest)
+    value.__class__ = _Registered
+    return pm.Potential(name, value)
+
+
+def _variable(context: Any, name: str, prior: Any) -> Any:
+    if context.name_for(name) in context.named_vars:
+        return context[name]
+    if isinstance(prior, LogNormal):
+        return pm.LogNormal(name, np.log(prior.median), prior.sigma)
+    if isinstance(prior, Normal):
+        return pm.Normal(name, prior.mean, prior.sd)
+    return pm.Uniform(name, prior.lower, prior.upper)
+
+
+def _log_likelihood(problem: Problem, values: list, rest: Any) -> Any:
+    return LogLikelihood(problem)(pt.concatenate([pt.stack(values), rest]) if values else rest)[0]

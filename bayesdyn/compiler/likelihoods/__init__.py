@@ -1,0 +1,1 @@
+"""The likelihood of one record at given parameters, with its gradient and its states."""

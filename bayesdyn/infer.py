@@ -1,0 +1,59 @@
+"""The one verb that runs every method."""
+
+import time
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from bayesdyn.batch.laplace import Laplace
+from bayesdyn.compiler.posing import pose
+from bayesdyn.errors import MethodError
+from bayesdyn.progress import Progress
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.structure.model import Model
+
+
+def infer(
+    model: Model,
+    record: Any,
+    method: Method = Laplace(),  # noqa: B008 (it is frozen)
+    initial: str | Sequence[str] = "auto",
+    progress: bool | None = None,
+) -> Fit:
+    """Infer a structure's parameters, states, loads and noise from a record.
+
+    Parameters
+    ----------
+    model : Model
+    record : xarray.Dataset, pandas.DataFrame or a list of them
+        The measured inputs and the readings. Several records share the parameters; each has its
+        own initial state, and may lack some sensors.
+    method : Method
+        Such as ``bd.UKF()`` or ``bd.NUTS(seed=0)``.
+    initial : {"auto", "rest", "unknown"} or a list of them
+        The state at row 0. "auto" takes rest only if the opening readings agree with it.
+    progress : bool, optional
+        Whether long work shows a bar; by default, in a terminal or a notebook.
+
+    Returns
+    -------
+    Fit
+        Read its ``checks`` before its ``parameters``.
+    """
+    if not isinstance(method, Method):
+        hint = f"bd.{method.__name__}()" if isinstance(method, type) else "such as bd.UKF()"
+        raise MethodError(f"method must be a method object, {hint}, not {method!r}.")
+    began = time.perf_counter()
+    # The matrices are small, so BLAS threads would only fight the chains for the cores.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        fit = method.run(pose(model, record, initial), Progress.of(progress))
+    fit.seconds = time.perf_counter() - began
+    return fit
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,56 @@
+"""How kernels are compiled and where their machine code is kept."""
+
+import hashlib
+import os
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+
+# Sums may be reordered and fused, but NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def cache_folder() -> Path:
+    """Return the folder of compiled code, which ``BAYESDYN_CACHE`` overrides."""
+    return Path(os.environ.get("BAYESDYN_CACHE") or platformdirs.user_cache_dir("bayesdyn"))
+
+
+@cache
+def _fingerprint(module: str) -> str:
+    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from bayesdyn\.kernels\.(\w+) import", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()
+
+
+def kernel(function: Callable) -> Any:
+    """Compile a function that Python calls, and keep it on disk."""
+    # Numba would miss a change in a file that this one imports, so the folder's name covers those.
+    module = function.__module__.rpartition(".")[2]
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(
+        cache_folder() / "kernels" / f"{module}-{_fingerprint(module)[:16]}"
+    )
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # nowhere to write
+        return numba.njit(**_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def inner(function: Callable) -> Any:
+    """Compile a function that only kernels call. It may not allocate, nor return an array.
+
+    It counts no references, which would cost more than the arithmetic on small matrices.
+    """
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)

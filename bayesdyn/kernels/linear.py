@@ -1,0 +1,250 @@
+"""The exact Kalman filter and smoother of a linear model.
+
+Gains do not depend on the readings. Each distinct one is computed once, in a *schedule*, and
+samples point at them: after the transient, an even record uses one gain, and sensors at
+different rates use a short cycle of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdyn.kernels.dense import (
+    add_scaled,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    solve_root,
+    symmetrize,
+    whiten,
+)
+from bayesdyn.kernels.jit import inner, kernel
+
+# Two covariances that agree to this share of their sds are the same one.
+SETTLED = 1e-12
+
+
+class Matrices(NamedTuple):
+    """A discrete linear model; the first three have one entry for each kind of step.
+
+    With `drive` split into its step's part and its sample's part, which share a column of ones,
+    ``x = transition @ x + forcing @ step_part`` and ``y = observation @ x + direct @ sample_part``.
+    """
+
+    transition: np.ndarray
+    forcing: np.ndarray
+    process_noise: np.ndarray
+    observation: np.ndarray
+    direct: np.ndarray
+    sensor_noise: np.ndarray
+
+
+class Schedule(NamedTuple):
+    """The distinct gains of a record.
+
+    Sample k uses entry ``entries[k]``. An entry was first met at sample `births`, following
+    entry `parents`. `whiteners` turn errors into standard innovations, and `gains` hold the
+    transposed Kalman gain. Both have zero rows for missing channels.
+    """
+
+    entries: np.ndarray
+    births: np.ndarray
+    parents: np.ndarray
+    predicted: np.ndarray
+    filtered: np.ndarray
+    gains: np.ndarray
+    whiteners: np.ndarray
+
+
+@inner
+def same_covariance(a: np.ndarray, b: np.ndarray) -> bool:
+    """Tell whether two covariances agree, whatever the units of their entries."""
+    for i in range(len(a)):
+        for j in range(i + 1):
+            if not (a[i, j] - b[i, j]) ** 2 <= SETTLED**2 * abs(a[i, i] * a[j, j]):
+                return False
+    return True
+
+
+@kernel
+def plan(
+    model: Matrices,
+    kinds: np.ndarray,
+    patterns: np.ndarray,
+    readings: np.ndarray,
+    first: np.ndarray,
+    schedule: Schedule,
+) -> int:
+    """Fill the schedule and return its number of entries, or -1 if it has too little room.
+
+    Samples with the same `patterns` number have the same kind of step and the same gaps.
+    `first` is the covariance predicted for sample 0.
+    """
+    channels, size = model.observation.shape
+    latest, successors = np.full(patterns.max() + 1, -1), np.full(len(schedule.births), -1)
+    covariance, work, kept = first.copy(), np.empty((size, size)), np.empty((size, size))
+    total, root = np.empty((channels, channels)), np.empty((channels, channels))
+    noisy = np.empty((channels, size))
+    used, entry = 0, -1
+    for k in range(len(kinds)):
+        parent = entry
+        if k > 0:
+            entry = successors[parent]
+            if entry >= 0 and patterns[schedule.births[entry]] == patterns[k]:
+                schedule.entries[k] = entry
+                continue
+            np.dot(model.transition[kinds[k]], schedule.filtered[parent], work)
+            np.dot(work, model.transition[kinds[k]].T, covariance)
+            for i in range(size):
+                add_scaled(covariance[i], 1.0, model.process_noise[kinds[k], i])
+            symmetrize(covariance)
+        entry = latest[patterns[k]]
+        if entry < 0 or not same_covariance(covariance, schedule.predicted[entry]):
+            if used == len(successors):
+                return -1
+            entry, used = used, used + 1
+            schedule.births[entry], schedule.parents[entry] = k, parent
+            # The first covariance was given, not stepped to, so it must not stand for a later one.
+            latest[patterns[k]] = entry if k > 0 else -1
+            copy(covariance, schedule.predicted[entry])
+            gain, whitener = schedule.gains[entry], schedule.whiteners[entry]
+            np.dot(model.observation, covariance, gain)
+            for i in range(channels):
+                for j in range(channels):
+                    total[i, j] = dot(gain[i], model.observation[j]) + model.sensor_noise[i, j]
+                    if math.isnan(readings[k, i]) or math.isnan(readings[k, j]):
+                        total[i, j] = 0.0
+                    whitener[i, j] = 1.0 if i == j else 0.0
+            cholesky(total, root)
+            whiten(root, whitener)
+            whiten(root, gain)
+            solve_root(root, gain)
+            # Joseph's form keeps the covariance positive however precise the sensors are.
+            np.dot(gain.T, model.observation, kept)
+            for i in range(size):
+                kept[i, i] -= 1.0
+            np.dot(kept, covariance, work)
+            filtered = schedule.filtered[entry]
+            np.dot(work, kept.T, filtered)
+            np.dot(model.sensor_noise, gain, noisy)
+            np.dot(gain.T, noisy, work)
+            for i in range(size):
+                add_scaled(filtered[i], 1.0, work[i])
+            symmetrize(filtered)
+        if k > 0:
+            successors[parent] = entry
+        schedule.entries[k] = entry
+    return used
+
+
+@kernel
+def sweep(
+    model: Matrices,
+    kinds: np.ndarray,
+    drive: np.ndarray,
+    readings: np.ndarray,
+    first: np.ndarray,
+    schedule: Schedule,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the predicted means, the filtered means and the standard innovations."""
+    count, channels = readings.shape
+    size, ones = len(first), model.forcing.shape[2]
+    predicted, filtered = np.empty((count, size)), np.empty((count, size))
+    innovations, errors = np.empty((count, channels)), np.empty(channels)
+    copy(first, predicted[0])
+    for k in range(count):
+        x, kind, entry = predicted[k], kinds[k], schedule.entries[k]
+        if k > 0:
+            for i in range(size):
+                x[i] = dot(model.transition[kind, i], filtered[k - 1])
+                x[i] += dot(model.forcing[kind, i], drive[k, 1:])
+        copy(x, filtered[k])
+        for i in range(channels):
+            expected = dot(model.observation[i], x) + dot(model.direct[i], drive[k, ones:])
+            errors[i] = 0.0 if math.isnan(readings[k, i]) else readings[k, i] - expected
+            add_scaled(filtered[k], errors[i], schedule.gains[entry, i])
+            innovations[k, i] = dot(errors[: i + 1], schedule.whiteners[entry, i])
+    return predicted, filtered, innovations
+
+
+@kernel
+def smooth(
+    model: Matrices,
+    kinds: np.ndarray,
+    schedule: Schedule,
+    innovations: np.ndarray,
+    probes: np.ndarray,
+    means: np.ndarray,
+    pull: np.ndarray,
+    information: np.ndarray,
+) -> np.ndarray:
+    """Smooth the filtered `means` in place, and return the variance of each row of `probes`.
+
+    This is the Bryson-Frazier form of the Rauch-Tung-Striebel smoother, which inverts no state
+    covariance. `pull` and `information` say what later samples know of the last state, and are
+    carried back to the state before the first.
+    """
+    count, channels = innovations.shape
+    size = len(pull)
+    variances = np.empty((count, len(probes)))
+    before, seen = np.empty(size), np.empty((channels, size))
+    kept, work, previous = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
+    settled = False
+    for k in range(count - 1, -1, -1):
+        entry, transition = schedule.entries[k], model.transition[kinds[k]]
+        filtered, whitener = schedule.filtered[entry], schedule.whiteners[entry]
+        for i in range(size):
+            means[k, i] += dot(filtered[i], pull)
+        copy(pull, before)
+        for i in range(channels):
+            weight = -dot(schedule.gains[entry, i], pull)
+            for j in range(i, channels):
+                weight += whitener[j, i] * innovations[k, j]
+            add_scaled(before, weight, model.observation[i])
+        clear(pull)
+        for i in range(size):
+            add_scaled(pull, before[i], transition[i])
+        if settled and entry == schedule.entries[k + 1]:
+            copy(variances[k + 1], variances[k])
+            continue
+        reach = np.dot(probes, filtered)
+        informed = np.dot(reach, information)
+        for i in range(len(probes)):
+            variances[k, i] = dot(reach[i], probes[i]) - dot(informed[i], reach[i])
+        copy(information, previous)
+        np.dot(schedule.gains[entry].T, model.observation, kept)
+        for i in range(size):
+            kept[i, i] -= 1.0
+        np.dot(information, kept, work)
+        np.dot(kept.T, work, information)
+        np.dot(whitener, model.observation, seen)
+        np.dot(seen.T, seen, work)
+        for i in range(size):
+            add_scaled(information[i], 1.0, work[i])
+        np.dot(information, transition, work)
+        np.dot(transition.T, work, information)
+        symmetrize(information)
+        settled = same_covariance(information, previous)
+    return variances
+
+
+@kernel
+def propagate(
+    model: Matrices, kinds: np.ndarray, drive: np.ndarray, shocks: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """Return the sensors' true readings in a free run, moving `x` on. `shocks` may be empty."""
+    channels, ones = len(model.observation), model.forcing.shape[2]
+    outputs, before = np.empty((len(drive), channels)), np.empty(len(x))
+    for k in range(len(drive)):
+        if drive[k, 0] > 0.0:
+            copy(x, before)
+            for i in range(len(x)):
+                x[i] = dot(model.transition[kinds[k], i], before)
+                x[i] += dot(model.forcing[kinds[k], i], drive[k, 1:])
+        if len(shocks):
+            add_scaled(x, 1.0, shocks[k])
+        for i in range(channels):
+            outputs[k, i] = dot(model.observation[i], x) + dot(model.direct[i], drive[k, ones:])
+    return outputs

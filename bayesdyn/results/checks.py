@@ -1,0 +1,190 @@
+"""Findings: reasons not to trust a fit, whichever method made it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayesdyn.compiler.posing import separable_loads
+from bayesdyn.compiler.problem import INTEGRATION_SDS, Problem
+from bayesdyn.compiler.scales import drifting_loads
+from bayesdyn.results.paths import Moments
+from bayesdyn.results.posterior import Posterior
+from bayesdyn.structure.processes import RandomWalk
+from bayesdyn.structure.sensors import Acceleration
+
+LAGS = 20
+FALSE_ALARM = 1e-4  # the chance that a sound fit fails one statistical check
+SLIGHT_CORRELATION = 0.03
+SIZE_RANGE = (0.75, 1.25)
+CONFLICT_SDS = 3.5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One reason for doubt.
+
+    Attributes
+    ----------
+    code : str
+        A stable name for the kind of finding.
+    message : str
+        What was seen, and what to do about it.
+    """
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"[{self.code}] {self.message}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """Join quoted names, cutting a long list short."""
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(map(repr, names[:8])) + more
+
+
+def general_findings(
+    problem: Problem, posterior: Posterior, errors: Moments | None
+) -> list[Finding]:
+    """Run the checks that apply to every method."""
+    return [
+        *(_innovation_findings(problem, errors) if errors else ()),
+        *_prior_findings(problem, posterior),
+        *_load_findings(problem, posterior),
+    ]
+
+
+def autocorrelation(series: np.ndarray, lags: int = LAGS) -> np.ndarray:
+    """Return the correlation about zero at lags 1, 2, ..., so that an offset shows too."""
+    return np.array([series[lag:] @ series[:-lag] for lag in range(1, lags + 1)]) / (
+        series @ series
+    )
+
+
+def is_white(series: np.ndarray, channels: int = 1) -> bool:
+    """Apply the Ljung-Box test, overlooking correlations too slight to widen an interval."""
+    count = len(series)
+    if count < 3 * LAGS or not series.any():
+        return True
+    correlations = autocorrelation(series)
+    statistic = count * (count + 2) * np.sum(correlations**2 / (count - np.arange(1, LAGS + 1)))
+    unlikely = special.chdtrc(LAGS, statistic) < FALSE_ALARM / channels
+    return not (unlikely and np.sqrt(np.mean(correlations**2)) > SLIGHT_CORRELATION)
+
+
+def standard_errors(errors: Moments) -> list[np.ndarray]:
+    """Return each sensor's innovations in sd, through all the records, without its gaps."""
+    with np.errstate(all="ignore"):
+        standard = np.vstack([e / s for e, s in errors])
+    return [column[np.isfinite(column)] for column in standard.T]
+
+
+def integration_findings(error: float) -> list[Finding]:
+    """Report what `Problem.refined` could not remove."""
+    if error <= 3 * INTEGRATION_SDS:
+        return []
+    message = (
+        f"Finer time steps still change the fitted response, by up to {error:.2g} posterior sd. "
+        "The model may be chaotic or have a very sharp law. Soften the law, fit shorter records, "
+        "or add a small unknown WhiteNoise force."
+    )
+    return [Finding("integration_inaccurate", message)]
+
+
+def weak_directions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find what the data left undetermined, from a covariance whose prior was the identity.
+
+    Returns a flag for each parameter, and the directions that kept most of their prior variance.
+    A parameter is weak if its variance is mostly theirs, and is not a sliver of the prior's.
+    """
+    variances, directions = np.linalg.eigh(covariance)
+    kept = variances > 0.5
+    theirs = directions[:, kept] ** 2 @ variances[kept]
+    return (theirs > 0.5 * np.diag(covariance)) & (theirs > 0.1**2), directions[:, kept]
+
+
+def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]:
+    series = dict(zip(problem.model.sensors, standard_errors(errors), strict=True))
+    coloured = [name for name, s in series.items() if not is_white(s, len(series))]
+    if coloured:
+        yield Finding(
+            "residuals_not_white",
+            f"The prediction errors of {listed(coloured)} are not white, so the model misses "
+            "something and the intervals are too narrow. Look at plot_innovations(); try another "
+            "law, a bias or a gain, an unknown load, or priors nearer the true frequencies.",
+        )
+    for name, values in series.items():
+        if len(values) < 10:
+            continue
+        size, tail = np.sqrt(np.mean(values**2)), special.chdtrc(len(values), values @ values)
+        if size > SIZE_RANGE[1] and tail < FALSE_ALARM:
+            yield Finding(
+                "noise_above_stated",
+                f"The prediction errors of {name!r} are {size:.3g} times the size that its noise "
+                "allows, so the intervals are too narrow. Leave out noise= to have it estimated, "
+                "or improve the model.",
+            )
+        elif size < SIZE_RANGE[0] and 1 - tail < FALSE_ALARM:
+            yield Finding(
+                "noise_below_stated",
+                f"The prediction errors of {name!r} are only {size:.2g} of the predicted size, so "
+                "the intervals are wider than they need be. Leave out noise= and the loads' "
+                "scales to have them estimated.",
+            )
+
+
+def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
+    names, count = problem.names, problem.structural
+    covariance = posterior.covariance[:count, :count]
+    weak = np.flatnonzero(weak_directions(covariance)[0])
+    untouched = [names[i] for i in weak if covariance[i, i] > 0.8]
+    tied = [names[i] for i in weak if names[i] not in untouched]
+    if untouched:
+        yield Finding(
+            "prior_unchanged",
+            f"The posterior of {listed(untouched)} is still the prior: this test cannot determine "
+            "it. Excite or measure that part of the structure, or fix the value.",
+        )
+    if tied:
+        yield Finding(
+            "unidentified",
+            f"This test cannot determine {listed(tied)} apart from the prior, or only in "
+            "combination. See bd.identifiability; fix one of them, or add a sensor or a test.",
+        )
+    for name, mean in zip(names, posterior.mean, strict=False):
+        if name in problem.model.parameters and abs(mean) > CONFLICT_SDS:
+            yield Finding(
+                "prior_conflict",
+                f"The posterior of {name!r} lies {abs(mean):.1f} sd outside its prior. Check its "
+                "units and the model, or widen the prior.",
+            )
+
+
+def _load_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
+    model = problem.model
+    unknown = {name: i.unknown for name, i in model.inputs.items() if i.unknown is not None}
+    walks = [name for name, process in unknown.items() if isinstance(process, RandomWalk)]
+    blind = all(isinstance(sensor, Acceleration) for sensor in model.sensors.values())
+    if walks and blind:
+        track, p = problem.tracks[0], problem.values(posterior.mean)
+        if drifting := drifting_loads(problem.system, p, track, walks):
+            yield Finding(
+                "drift_from_accelerations",
+                f"These accelerometers cannot see a steady {listed(drifting)}, so its slow part "
+                "and the displacements may drift, as their bands show. Add a displacement or "
+                "strain sensor, use bd.Matern(), or use bd.EM(), which holds the load near zero.",
+            )
+    scales = {q for name, process in unknown.items() for q in process.quantities(name).values()}
+    if len(unknown) > 1 and len(scales & set(problem.names)) >= len(unknown):
+        p = problem.values(posterior.mean)
+        rank = max(separable_loads(problem.system, p, t, list(unknown)) for t in problem.tracks)
+        if rank < len(unknown):
+            yield Finding(
+                "loads_not_separable",
+                f"The sensors can separate only {rank} of the {len(unknown)} unknown loads, so "
+                "their histories are mixed. Add sensors, declare fewer loads or, if they are only "
+                "ambient noise, give them one shared intensity.",
+            )

@@ -1,0 +1,126 @@
+"""Several fits side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesdyn.errors import MethodError
+from bayesdyn.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BY_PARAMETER = ["mean", "sd", "lower", "upper", "disagreement"]
+
+
+class Comparison(pd.DataFrame):
+    """A table with a row for each parameter of each fit.
+
+    Beside the columns of `Fit.parameters`, ``disagreement`` is the distance to the farthest other
+    fit's mean, in the root mean square of their two sds. Each row repeats its fit's
+    ``log_evidence``, ``probability`` and ``seconds``.
+
+    Attributes
+    ----------
+    fits : dict of Fit
+    summary : pandas.DataFrame
+        One row for each fit. ``probability`` is that of its model among those compared, given
+        equal prior odds. It is NaN unless all have an evidence, for the same readings, and the
+        models differ.
+    """
+
+    _metadata: ClassVar[list[str]] = ["fits", "summary"]  # type: ignore[misc]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The same rows, as a plain DataFrame."""
+        return pd.DataFrame(self)
+
+    def plot(self) -> "Figure":  # type: ignore[override]
+        """Plot the fits' posteriors over one another, a panel for each parameter."""
+        from bayesdyn.results.plots import plot_posteriors
+
+        return plot_posteriors(self.fits)
+
+    def __repr__(self) -> str:
+        estimates = self.table[BY_PARAMETER].to_string(
+            float_format="{:.5g}".format, formatters={"disagreement": "{:.2f}".format}
+        )
+        summary = self.summary.dropna(axis=1, how="all").to_string(float_format="{:.2f}".format)
+        return f"{estimates}\n\n{summary}"
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
+    """Set fits side by side: methods on one model, or models on one record.
+
+    Parameters
+    ----------
+    fits : mapping or sequence of Fit
+        By label. A list is labelled by its methods.
+
+    Returns
+    -------
+    Comparison
+        A DataFrame that also has a ``summary`` and a ``plot``.
+    """
+    labelled = _labelled(fits)
+    summary = pd.DataFrame(
+        {
+            "log_evidence": [fit.log_evidence for fit in labelled.values()],
+            "probability": _probabilities(list(labelled.values())),
+            "seconds": [fit.seconds for fit in labelled.values()],
+        },
+        pd.Index(list(labelled), name="fit"),
+        dtype=float,
+    )
+    rows = {}
+    for name in dict.fromkeys(n for fit in labelled.values() for n in fit.parameters.index):
+        having = {k: f.parameters.loc[name] for k, f in labelled.items() if name in f.problem.names}
+        for label, row in having.items():
+            gaps = [_distance(row, other) for k, other in having.items() if k != label]
+            rows[name, label] = [*row, max(gaps, default=np.nan), *summary.loc[label]]
+    index = pd.MultiIndex.from_tuples(list(rows), names=["parameter", "fit"])
+    comparison = Comparison(list(rows.values()), index, [*BY_PARAMETER, *summary.columns])
+    summary["findings"] = [
+        ", ".join(f.code for f in fit.checks) or "none" for fit in labelled.values()
+    ]
+    comparison.fits, comparison.summary = labelled, summary
+    return comparison
+
+
+def _labelled(fits: Any) -> dict[str, Fit]:
+    items = list(
+        fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Sequence) else []
+    )
+    if not items or not all(isinstance(fit, Fit) for fit in items):
+        raise MethodError(
+            "compare takes results of bd.infer by label: {'UKF': fit, 'NUTS': other}."
+        )
+    if isinstance(fits, Mapping):
+        return dict(fits)
+    names = [type(fit.method).__name__ for fit in items]
+    labels = [n if names.count(n) == 1 else f"{n} {i}" for i, n in enumerate(names, start=1)]
+    return dict(zip(labels, items, strict=True))
+
+
+def _distance(a: pd.Series, b: pd.Series) -> float:
+    with np.errstate(all="ignore"):
+        return np.abs(a["mean"] - b["mean"]) / np.sqrt((a["sd"] ** 2 + b["sd"] ** 2) / 2)
+
+
+def _probabilities(fits: list[Fit]) -> np.ndarray:
+    readings = [
+        [r[[n for n in f.model.sensors if n in r]] for r in f.problem.records] for f in fits
+    ]
+    shared = all(
+        len(other) == len(readings[0])
+        and all(a.equals(b) for a, b in zip(other, readings[0], strict=True))
+        for other in readings
+    )
+    alike = all(fit.model == fits[0].model for fit in fits)
+    if alike or not shared or any(fit.log_evidence is None for fit in fits):
+        return np.full(len(fits), np.nan)
+    return special.softmax([fit.log_evidence for fit in fits])

@@ -1,0 +1,243 @@
+"""The result of every method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.results.bands import Bands, make_bands, over_time
+from bayesdyn.results.checks import Finding, general_findings
+from bayesdyn.results.method import Method
+from bayesdyn.results.paths import Moments, Path
+from bayesdyn.results.posterior import Posterior, moments_in_units
+from bayesdyn.results.prediction import predict
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.sensors import InputProbe, Sensor, StateProbe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, repr=False)
+class Fit:
+    """A posterior over a structure's parameters, states and loads. `infer` makes one.
+
+    Attributes
+    ----------
+    method : Method
+        The method, with its options.
+    log_evidence : float or None
+        The log of the probability density of the readings under the model.
+    seconds : float
+        How long the fit took.
+    extras : dict of xarray.Dataset
+        What only this method gives, by name. Each is also a group in `to_arviz`.
+
+    Notes
+    -----
+    The other fields are how a method hands over its result, and are not part of the interface.
+    `errors` holds each record's innovations and their sds, if it has them. `parameter_paths`
+    holds each record's mean and sd of the first standard parameters at each sample. `findings`
+    may be a function, which is called when `checks` is first read.
+    """
+
+    problem: Problem
+    method: Method
+    posterior: Posterior
+    path: Path
+    errors: Moments | None = None
+    parameter_paths: Moments | None = None
+    findings: Sequence[Finding] | Callable[[], Sequence[Finding]] = ()
+    log_evidence: float | None = None
+    seconds: float = 0.0
+    extras: dict[str, xr.Dataset] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "findings": self.method_findings()}
+
+    def method_findings(self) -> list[Finding]:
+        """Return the findings that the method itself made; `checks` has them all."""
+        self.findings = list(self.findings() if callable(self.findings) else self.findings)
+        return self.findings
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.problem.model
+
+    @property
+    def initial(self) -> str | list[str]:
+        """The initial state used, "rest" or "unknown"; a list if there are several records."""
+        used = list(self.problem.initial)
+        return used[0] if len(used) == 1 else used
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """The ``mean``, ``sd`` and central 95 % interval of each unknown, in the user's units."""
+        return self.posterior.table(self.problem.priors)
+
+    @cached_property
+    def checks(self) -> list[Finding]:
+        """Reasons not to trust this fit; empty when all is well."""
+        return [
+            *self.method_findings(),
+            *general_findings(self.problem, self.posterior, self.errors),
+        ]
+
+    @cached_property
+    def states(self) -> Bands:
+        """Displacements and velocities relative to the ground, and internal variables."""
+        system = self.problem.system
+        first_load = min((block.start for block in system.loads.values()), default=None)
+        return self.sense(
+            {name: StateProbe(i) for i, name in enumerate(system.states[:first_load])}
+        )
+
+    @cached_property
+    def inputs(self) -> Bands:
+        """Each input: reconstructed if it is unknown, and otherwise the record less its bias."""
+        return self.sense({name: InputProbe(name) for name in self.model.inputs})
+
+    @cached_property
+    def history(self) -> Bands:
+        """The parameters over time. Those estimated from the whole record at once are level."""
+        moments = []
+        for index, time in enumerate(self._times):
+            mean, sd = (
+                np.tile(self.parameters[c].to_numpy(), (len(time), 1)) for c in ("mean", "sd")
+            )
+            if self.parameter_paths is not None:
+                paths = (array.T for array in self.parameter_paths[index])
+                for i, item in enumerate(zip(self.problem.priors.values(), *paths, strict=False)):
+                    mean[:, i], sd[:, i] = moments_in_units(*item)
+            moments.append((mean, sd**2))
+        return make_bands(self.problem.names, self._times, moments)
+
+    @cached_property
+    def innovations(self) -> xr.Dataset | None:
+        """Each reading's prediction error in units of its sd: white, if the model is right."""
+        if self.errors is None:
+            return None
+        with np.errstate(all="ignore"):
+            standard = [errors / sds for errors, sds in self.errors]
+        return over_time(list(self.model.sensors), self._times, standard)
+
+    def sense(self, sensors: Mapping[str, Sensor]) -> Bands:
+        """Estimate what other sensors would have read, without noise.
+
+        Parameters
+        ----------
+        sensors : mapping
+            Virtual sensors by name, anywhere on the structure.
+
+        Returns
+        -------
+        Bands
+            They include the uncertainty of the parameters.
+        """
+        moments = self.path.observe(self.problem, self.posterior, self.problem.observer(sensors))
+        return make_bands(list(sensors), self._times, moments)
+
+    def predict(
+        self, record: Any, sensors: Mapping[str, Sensor] | None = None, *, noise: bool = False
+    ) -> Bands:
+        """Run the fitted model from rest under new inputs.
+
+        Parameters
+        ----------
+        record : xarray.Dataset or pandas.DataFrame
+            The inputs; any readings are ignored. An unknown input that it lacks is drawn from
+            its fitted process.
+        sensors : mapping, optional
+            The sensors to predict, by default the model's.
+        noise : bool
+            Whether the bands also include the sensors' noise.
+
+        Returns
+        -------
+        Bands
+            They include the uncertainty of the parameters.
+        """
+        return predict(self.problem, self.posterior, record, sensors, noise)
+
+    def to_arviz(
+        self,
+        *,
+        predictive: bool = False,
+        log_likelihood: bool = False,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> Any:
+        """Return the fit in the container that the installed ArviZ takes.
+
+        Parameters
+        ----------
+        predictive : bool
+            Add the prior and posterior predictive groups. With unknown inputs, the posterior
+            one predicts each reading from those before it.
+        log_likelihood : bool
+            Add each reading's log density given those before it.
+        draws : int, optional
+            The draws in each chain: samples are thinned, and a Gaussian is drawn from.
+        seed : int
+            The seed of whatever is drawn.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+        """
+        from bayesdyn import stacks
+        from bayesdyn.results.groups import arviz_groups
+
+        return stacks.inference_data(arviz_groups(self, predictive, log_likelihood, draws, seed))
+
+    def plot_fit(self, record: int = 0) -> "Figure":
+        """Plot each sensor's readings over the fitted response, for one of the records."""
+        return _plots().plot_fit(self, record)
+
+    def plot_history(self, record: int = 0) -> "Figure":
+        """Plot each parameter's path, with its 95 % band."""
+        return _plots().plot_bands(self.history, record)
+
+    def plot_states(self, record: int = 0) -> "Figure":
+        """Plot the states, with their 95 % bands."""
+        return _plots().plot_bands(self.states, record)
+
+    def plot_inputs(self, record: int = 0) -> "Figure":
+        """Plot the inputs, with their 95 % bands."""
+        return _plots().plot_bands(self.inputs, record)
+
+    def plot_hysteresis(self, edge: str | None = None, record: int = 0) -> "Figure":
+        """Plot force against deformation, for a named edge or for each nonlinear one."""
+        return _plots().plot_hysteresis(self, edge, record)
+
+    def plot_innovations(self, record: int = 0) -> "Figure":
+        """Plot the standardised prediction errors and their autocorrelation."""
+        return _plots().plot_innovations(self, record)
+
+    def plot_parameters(self) -> "Figure":
+        """Plot each parameter's posterior over its prior."""
+        return _plots().plot_posteriors({type(self.method).__name__: self})
+
+    @property
+    def _times(self) -> list[np.ndarray]:
+        return [record["time"].values for record in self.problem.records]
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{type(self.method).__name__} fit in {self.seconds:.2g} s, initial state: {self.initial}"
+        ]
+        if len(self.parameters):
+            lines.append(self.parameters.to_string(float_format="{:.5g}".format))
+        return "\n".join([*lines, *map(str, self.checks)])
+
+
+def _plots() -> Any:
+    from bayesdyn.results import plots
+
+    return plots

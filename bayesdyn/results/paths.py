@@ -1,0 +1,56 @@
+"""What a fit knows of the state over time, in a form that any sensor can be read from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdyn.compiler.filtering import Filter, default_rule
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.system import System
+from bayesdyn.results.posterior import Posterior
+
+Moments = list[tuple[np.ndarray, np.ndarray]]
+
+# A draw costs a smoother's pass where loads are unknown, and otherwise only a free run.
+SMOOTHED_DRAWS = 32
+SIMULATED_DRAWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPath:
+    """A Gaussian for each sample of each record.
+
+    It is over the first standard parameters, as many as its size leaves room for, and then the
+    state. `means` have shape (samples, size); `roots` are upper triangular, (samples, size, size).
+    """
+
+    means: tuple[np.ndarray, ...]
+    roots: tuple[np.ndarray, ...]
+
+    def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
+        """Return the mean and the variance of an observer's sensors, for each record."""
+        size = self.means[0].shape[1]
+        priors = list(problem.priors.values())[: size - len(observer.states)]
+        estimator, p = Filter(observer, default_rule(size), priors), problem.values(posterior.mean)
+        parts = zip(problem.tracks, self.means, self.roots, strict=True)
+        return [estimator.observe(track, p, means, roots) for track, means, roots in parts]
+
+
+@dataclass(frozen=True)
+class ConditionalPath:
+    """The state given the parameters, worked out on demand and mixed over the posterior."""
+
+    smooth: bool = True
+
+    def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
+        """Return the mean and the variance of an observer's sensors, for each record."""
+        cheap = not problem.system.loads and not problem.system.is_linear
+        draws = posterior.representatives(SIMULATED_DRAWS if cheap else SMOOTHED_DRAWS)
+        p, likelihoods = problem.values(draws), problem.likelihoods
+        if len(draws) < problem.size:
+            likelihoods = problem.marginal_likelihoods
+        parts = zip(likelihoods, problem.starts(draws), strict=True)
+        return [likelihood.observe(observer, p, x, self.smooth) for likelihood, x in parts]
+
+
+Path = GaussianPath | ConditionalPath

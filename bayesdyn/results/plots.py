@@ -1,0 +1,180 @@
+"""Figures of fits."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayesdyn.errors import MethodError, ModelError, suggest
+from bayesdyn.results.bands import Bands
+from bayesdyn.results.checks import autocorrelation
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.posterior import Sampled
+from bayesdyn.structure.elements import Damper, Spring
+from bayesdyn.structure.sensors import Displacement, EdgeProbe
+
+STYLE: Any = {
+    "text.parse_math": False,  # a name is the user's text, not mathematics
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.useoffset": False,
+    "font.size": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.0,
+}
+styled = plt.rc_context(STYLE)
+GREY = "0.6"
+
+
+def panels(
+    count: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple[Figure, list]:
+    """Make a figure with `count` axes, each of a given size in inches."""
+    if count == 0:
+        raise MethodError("This fit has nothing of that kind to plot.")
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    inches = (size[0] * columns, size[1] * rows + 0.5)
+    figure, grid = plt.subplots(
+        rows, columns, figsize=inches, layout="constrained", squeeze=False, **shared
+    )
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return figure, list(grid.flat[:count])
+
+
+def one_record(data: xr.Dataset, record: int) -> xr.Dataset:
+    """Pick a record out of a fit's Dataset."""
+    count = data.sizes.get("record", 1)
+    if not 0 <= record < count:
+        raise MethodError(f"record={record} is out of range: this fit has {count}, from 0.")
+    return data.isel(record=record).dropna("time", how="all") if "record" in data.dims else data
+
+
+def _draw_band(axes: Any, bands: Bands, name: Any, record: int) -> None:
+    mean, sd = (one_record(data, record)[name] for data in (bands.mean, bands.sd))
+    lower, upper = mean.values - 1.96 * sd.values, mean.values + 1.96 * sd.values
+    axes.fill_between(mean.time, lower, upper, color="C0", alpha=0.25, lw=0, label="95 % band")
+    axes.plot(mean.time, mean, color="C0", label="mean")
+    axes.set_title(name)
+
+
+def _finish(figure: Figure, bottom: list, label: str) -> Figure:
+    for axes in bottom:
+        axes.set_xlabel(label)
+    entries = {
+        t: h for axes in figure.axes for h, t in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=4)
+    return figure
+
+
+@styled
+def plot_bands(bands: Bands, record: int = 0) -> Figure:
+    """Plot each channel's mean and band."""
+    names = list(bands.mean.data_vars)
+    columns = 1 if len(names) <= 3 else 3
+    figure, grid = panels(len(names), columns, (9 / columns + 0.3, 1.8))
+    for axes, name in zip(grid, names, strict=True):
+        _draw_band(axes, bands, name, record)
+    return _finish(figure, grid[-columns:], "time (s)")
+
+
+@styled
+def plot_fit(fit: Fit, record: int = 0) -> Figure:
+    """Plot the readings over the fitted response."""
+    bands = fit.sense(fit.model.sensors)
+    one_record(bands.mean, record)
+    data = fit.problem.records[record]
+    names = [name for name in fit.model.sensors if name in data]
+    figure, grid = panels(len(names), 1, (9, 1.8), sharex=True)
+    for axes, name in zip(grid, names, strict=True):
+        axes.plot(data.time, data[name], ".", color=GREY, ms=2, label="recorded", rasterized=True)
+        _draw_band(axes, bands, name, record)
+    return _finish(figure, grid[-1:], "time (s)")
+
+
+@styled
+def plot_hysteresis(fit: Fit, name: str | None = None, record: int = 0) -> Figure:
+    """Plot force against deformation."""
+    edges = dict(enumerate(fit.model.layout.edges))
+    if name is None:
+        linear = (Spring, Damper)
+        chosen = [i for i, e in edges.items() if any(type(x) not in linear for x in e.elements)]
+    elif not (chosen := [i for i, edge in edges.items() if edge.label == name]):
+        raise ModelError(
+            f"No edge is named {name!r}. {suggest(name, [e.label for e in edges.values()])}"
+        )
+    chosen = chosen or list(edges)
+    sensors: dict[str, Any] = {f"f{i}": EdgeProbe(i) for i in chosen}
+    sensors |= {f"d{i}": Displacement(edges[i].head, edges[i].tail) for i in chosen}
+    mean = one_record(fit.sense(sensors).mean, record)
+    figure, grid = panels(len(chosen), 3, (4.2, 3.2))
+    for axes, i in zip(grid, chosen, strict=True):
+        axes.plot(mean[f"d{i}"], mean[f"f{i}"], lw=0.7)
+        axes.set(title=edges[i].label, ylabel="force")
+    return _finish(figure, grid, "deformation")
+
+
+@styled
+def plot_innovations(fit: Fit, record: int = 0) -> Figure:
+    """Plot the standardised innovations and their autocorrelation."""
+    if fit.innovations is None:
+        raise MethodError(f"{type(fit.method).__name__} has no innovations. Use plot_fit().")
+    data = one_record(fit.innovations, record)
+    series = {n: v[np.isfinite(v)] for n, v in data.items() if np.isfinite(v).sum() > 4}
+    figure, grid = panels(2 * len(series), 2, (4.7, 1.8), width_ratios=[2, 1])
+    for left, right, (name, values) in zip(grid[::2], grid[1::2], series.items(), strict=True):
+        left.plot(values.time, values, ".", ms=2, rasterized=True)
+        left.axhspan(-1.96, 1.96, color=GREY, alpha=0.3, lw=0, label="95 % range of white noise")
+        left.set(title=name, ylabel="error (sd)")
+        lags, bound = min(50, len(values) // 2), 1.96 / np.sqrt(len(values))
+        right.vlines(np.arange(1, lags + 1), 0, autocorrelation(values.values, lags))
+        right.axhspan(-bound, bound, color=GREY, alpha=0.3, lw=0)
+        right.set(ylabel="autocorrelation")
+    grid[-1].set_xlabel("lag (samples)")
+    return _finish(figure, grid[-2:-1], "time (s)")
+
+
+@styled
+def plot_posteriors(fits: Mapping[str, Fit]) -> Figure:
+    """Plot each fit's posterior of each parameter, over the prior."""
+    priors = {n: prior for fit in fits.values() for n, prior in fit.problem.priors.items()}
+    figure, grid = panels(len(priors), 3, (3.1, 1.7))
+    standard = np.linspace(-4, 4, 200)
+    for axes, name in zip(grid, priors, strict=True):
+        for colour, (label, fit) in enumerate(fits.items()):
+            if name not in fit.problem.priors:
+                continue
+            prior, index, posterior = (
+                fit.problem.priors[name],
+                fit.problem.names.index(name),
+                fit.posterior,
+            )
+            style = {"color": f"C{colour}", "label": label, "alpha": 0.45, "lw": 0}
+            if isinstance(posterior, Sampled):
+                axes.hist(prior.value(posterior.pooled[index]), 40, density=True, **style)
+            else:
+                sd = max(np.sqrt(posterior.covariance[index, index]), 1e-12)
+                z = posterior.mean[index] + sd * standard
+                axes.fill_between(prior.value(z), _bell(standard) / sd / prior.slope(z), **style)
+        low, high = axes.get_xlim()
+        axes.set(title=name, yticks=[], xlim=(low, high), ylim=(0, axes.get_ylim()[1]))
+        axes.locator_params("x", nbins=4)
+        values = np.linspace(low, high, 200)
+        with np.errstate(all="ignore"):
+            z = priors[name].standard(values)
+            axes.plot(values, _bell(z) / priors[name].slope(z), "--", color="0.3", label="prior")
+    return _finish(figure, [], "")
+
+
+def _bell(standard: np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * standard**2) / math.sqrt(2 * math.pi)

@@ -1,0 +1,67 @@
+"""Run a fitted model under new inputs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesdyn.compiler.likelihoods.simulation import run_moments
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.runs import free_run, refine, relative_error, run_once, stable_substeps
+from bayesdyn.compiler.simulate import with_recorded_loads
+from bayesdyn.compiler.system import System
+from bayesdyn.compiler.track import make_track
+from bayesdyn.errors import DivergenceError, ModelError
+from bayesdyn.io.records import as_record
+from bayesdyn.results.bands import Bands, make_bands
+from bayesdyn.results.paths import SIMULATED_DRAWS
+from bayesdyn.results.posterior import Posterior
+from bayesdyn.structure.sensors import Sensor
+
+TOLERANCE = 1e-5
+
+
+def predict(
+    problem: Problem,
+    posterior: Posterior,
+    record: Any,
+    sensors: Mapping[str, Sensor] | None,
+    noise: bool,
+) -> Bands:
+    """Return bands of the free runs, from rest, of the posterior's draws."""
+    record = as_record(record)
+    model = with_recorded_loads(problem.model, record, {})[0]
+    model.check_sensors(sensors or {})
+    system, track = System(model, problem.names, sensors=sensors), make_track(model, record)
+    p = problem.values(posterior.representatives(SIMULATED_DRAWS))
+    if system.loads and p.shape[1] == 1:
+        p = np.repeat(p, SIMULATED_DRAWS, axis=1)
+    centre, rest = p.mean(1), np.zeros((len(system.states), p.shape[1]))
+    substeps = stable_substeps(system, centre, track.dt)
+    if system.loads:
+        substeps = max(substeps, int(np.ceil(track.dt / problem.max_step)))
+    elif not system.is_linear:
+        substeps = refine(
+            lambda count: run_once(system, track, centre, rest[:, 0], track.dt / count),
+            substeps,
+            relative_error(TOLERANCE),
+        )[0]
+    runs = free_run(system, track, p, rest, track.dt / substeps, np.random.default_rng(0))
+    mean, variance = run_moments(runs)
+    if noise:
+        for name in set(system.sensors) - set(model.sensors):
+            if system.sensors[name].noise is None:
+                raise ModelError(f"Sensor {name!r} has no noise to include. State its noise=.")
+        variance = variance + np.mean([system.noise(q) ** 2 for q in p.T], axis=0)
+    finite = np.isfinite(variance).all(axis=1)
+    row = len(finite) if finite.all() else int(np.argmin(finite))
+    bands = make_bands(list(system.sensors), [track.time[:row]], [(mean[:row], variance[:row])])
+    if row < len(finite):
+        raise DivergenceError(
+            f"The prediction diverged at time step {row} (t = {track.time[row]:g} s): some of the "
+            "posterior's models are unstable under this input. Fit a test as strong as it, or "
+            "narrow the priors. The error's `partial` holds the bands before it.",
+            row,
+            bands,
+        )
+    return bands

@@ -1,0 +1,112 @@
+"""Find a posterior's mode by Fisher scoring on prediction errors.
+
+This is Gauss-Newton, extended to errors whose sizes also depend on the unknowns. It is untroubled
+by a posterior that is a million times narrower in one direction than in another.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdyn.compiler.likelihoods.base import log_densities
+
+# Columns of standard normal variables -> errors and their sds, each (columns, readings).
+Errors = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+LARGEST_STEP = 4.0  # in prior sd
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A point, its log-likelihood less half its squared norm, and the information there."""
+
+    standard: np.ndarray
+    log_density: float
+    precision: np.ndarray
+    converged: bool
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's approximation of the evidence."""
+        return self.log_density - 0.5 * float(np.linalg.slogdet(self.precision)[1])
+
+
+@np.errstate(all="ignore")
+def maximize(
+    errors_of: Errors,
+    start: np.ndarray,
+    scales: slice,
+    *,
+    tolerance: float = 1e-3,
+    iterations: int = 60,
+    nudge: float = 1e-6,
+) -> Optimum:
+    """Climb from `start`, within a trust region, until a step would gain less than `tolerance`.
+
+    `scales` are the variables that set the errors' sizes. `nudge` is the finite difference.
+    """
+
+    def density(point: np.ndarray) -> float:
+        value = log_densities(*errors_of(point[:, None])).sum() - 0.5 * point @ point
+        return float(value) if math.isfinite(value) else -math.inf
+
+    point, value, radius = start, density(start), 1.0
+    precision = np.eye(len(start))
+    for _ in range(iterations if len(start) and math.isfinite(value) else 0):
+        gradient, information, leverage, misfit = _score(errors_of, point, nudge)
+        if not np.isfinite(information).all():
+            break
+        precision = information
+        curvatures, axes = np.linalg.eigh(precision)
+        curvatures, slopes = np.maximum(curvatures, 1.0), axes.T @ gradient
+        if 0.5 * slopes @ (slopes / curvatures) < tolerance * misfit:
+            return Optimum(point, value, precision, True)
+        for _ in range(12):
+            step = _within(slopes, curvatures, radius)
+            hoped, length = step @ (slopes - 0.5 * curvatures * step), np.linalg.norm(step)
+            step = axes @ step
+            # Scoring is exact for a variance, not for its logarithm.
+            swing = 2 * np.maximum(leverage[scales], 1e-6)
+            step[scales] = np.log1p(np.maximum(swing * step[scales], -0.96)) / swing
+            gained = density(point + step) - value
+            if gained < 0.2 * hoped:
+                radius = length / (2 if gained > 0 else 4)
+            elif gained > 0.6 * hoped:
+                radius = min(max(radius, 2.5 * length), LARGEST_STEP)
+            if gained > 0:
+                point, value = point + step, value + gained
+                break
+        # Corners in a law roughen the surface, and leave a remainder that no step collects.
+        if not gained > 0.01 * tolerance * misfit:
+            return Optimum(point, value, precision, 0.5 * slopes @ (slopes / curvatures) < misfit)
+    return Optimum(point, value, precision, len(start) == 0)
+
+
+def _score(
+    errors_of: Errors, point: np.ndarray, nudge: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the gradient, the information, each variable's hold on the sds, and the misfit."""
+    size = len(point)
+    errors, sds = errors_of(point[:, None] + nudge * np.eye(size, size + 1, 1))
+    if not (sds[0] > 0).all():
+        errors, sds = errors[:, sds[0] > 0], sds[:, sds[0] > 0]
+    standard, unit = errors[0] / sds[0], 1 / (nudge * sds[0])
+    by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
+    gradient = by_sd @ (standard**2 - 1) - by_error @ standard - point
+    information = by_error @ by_error.T + 2 * by_sd @ by_sd.T + np.eye(size)
+    misfit = max(1.0, standard @ standard / max(len(standard), 1))
+    return gradient, information, np.abs(by_sd).max(axis=1, initial=0.0), misfit
+
+
+def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+    """Return the best step of a diagonal quadratic within a radius, by Moré and Sorensen."""
+    damping = 0.0
+    for _ in range(30):
+        step = slopes / (curvatures + damping)
+        length = np.linalg.norm(step)
+        if length <= 1.05 * radius:
+            break
+        damping += (length / radius - 1) * length**2 / (step @ (step / (curvatures + damping)))
+    return step

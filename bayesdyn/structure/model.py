@@ -1,0 +1,191 @@
+"""The declaration that every method runs on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+
+from bayesdyn.errors import ModelError, suggest
+from bayesdyn.structure.damping import Rayleigh
+from bayesdyn.structure.inputs import Force, GroundMotion, Input, Motion
+from bayesdyn.structure.layout import Layout, read_graph
+from bayesdyn.structure.priors import Prior
+from bayesdyn.structure.quantities import Frozen, Use, is_number
+from bayesdyn.structure.sensors import Displacement, ElementForce, Sensor, Velocity
+
+NEGLIGIBLE_WEIGHT = 1e-3
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Model:
+    """A structure, with what drives it, what measures it and what is known of it.
+
+    Parameters
+    ----------
+    graph : networkx.Graph
+        Nodes have a ``mass``, and the node ``"ground"`` is fixed. Edges have an ``element``
+        or a list of them, and may have a ``name``. The graph is copied.
+    inputs, sensors : mapping, optional
+        Inputs and sensors, under the names of their channels in a record.
+    parameters : mapping, optional
+        A number or a prior for each name that the declaration uses.
+    damping : Rayleigh, optional
+        Damping of the whole structure, beside that of its elements.
+    """
+
+    layout: Layout
+    inputs: Mapping[str, Input]
+    sensors: Mapping[str, Sensor]
+    parameters: Mapping[str, float | Prior]
+    damping: Rayleigh | None
+
+    def __init__(
+        self,
+        graph: nx.Graph | Layout,
+        inputs: Mapping[str, Input] | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
+        parameters: Mapping[str, float | Prior] | None = None,
+        damping: Rayleigh | None = None,
+    ) -> None:
+        inputs = _named("inputs", inputs, Input, "bd.Force('f1')")
+        driven = [item.node for item in inputs.values() if isinstance(item, Motion)]
+        if damping is not None and not isinstance(damping, Rayleigh):
+            raise ModelError(f"damping= takes bd.Rayleigh(mass, stiffness), not {damping!r}.")
+        vars(self).update(
+            layout=graph if isinstance(graph, Layout) else read_graph(graph, driven),
+            inputs=inputs,
+            sensors=_named("sensors", sensors, Sensor, "bd.Acceleration('f1')"),
+            parameters=_named("parameters", parameters, object, "bd.LogNormal(9, 0.3)"),
+            damping=damping,
+        )
+        self._check_inputs()
+        self.check_sensors(self.sensors)
+        self._check_parameters()
+
+    @property
+    def graph(self) -> nx.MultiDiGraph:
+        """A fresh copy of the structure's graph."""
+        return self.layout.to_graph()
+
+    def replace(self, **changes: Any) -> "Model":
+        """Return a model with other `inputs`, `sensors`, `parameters` or `damping`."""
+        kept = {key: value for key, value in vars(self).items() if key != "layout"}
+        return Model(**{"graph": self.layout, **kept, **changes})
+
+    def uses(self) -> list[Use]:
+        """Return every place where the declaration needs a quantity."""
+        uses = self.layout.uses() + (self.damping.uses() if self.damping else [])
+        for name, load in self.inputs.items():
+            uses += load.uses(name)
+        for name, sensor in self.sensors.items():
+            uses += sensor.uses(name)
+        return uses
+
+    def implicit_names(self) -> list[str]:
+        """Return the names of the noise levels and load scales that were left out."""
+        names = [f"{name}.noise" for name, s in self.sensors.items() if s.noise is None]
+        for name, load in self.inputs.items():
+            if load.unknown is not None:
+                scales = load.unknown.scale_names
+                names += [f"{name}.{s}" for s in scales if getattr(load.unknown, s) is None]
+        return names
+
+    def check_sensors(self, sensors: Mapping[str, Sensor]) -> None:
+        """Refuse sensors that refer to something this structure lacks."""
+        edges = [edge.name for edge in self.layout.edges if edge.name]
+        shaken = any(isinstance(load, GroundMotion) for load in self.inputs.values())
+        for name, sensor in _named("sensors", sensors, Sensor, "bd.Velocity('f1')").items():
+            for node in sensor.nodes():
+                self.layout.require_node(node, f"Sensor {name!r}")
+            if isinstance(sensor, ElementForce) and sensor.name not in edges:
+                raise ModelError(
+                    f"Sensor {name!r} needs an edge with name={sensor.name!r}, and no edge has "
+                    f"that name. {suggest(sensor.name, edges)}"
+                )
+            if (
+                isinstance(sensor, Displacement | Velocity)
+                and sensor.relative_to is None
+                and shaken
+            ):
+                raise ModelError(
+                    f"Sensor {name!r} is absolute, but only the ground's acceleration is known. "
+                    "Use relative_to='ground', or move a base node with bd.Motion."
+                )
+
+    def _check_inputs(self) -> None:
+        moved = [load.node for load in self.inputs.values() if isinstance(load, Motion)]
+        for name, load in self.inputs.items():
+            if name in self.sensors:
+                raise ModelError(f"{name!r} names both an input and a sensor. Rename one.")
+            if isinstance(load, Force | Motion):
+                self.layout.require_node(load.node, f"Input {name!r}")
+            if isinstance(load, Force) and load.node not in self.layout.free_nodes:
+                raise ModelError(
+                    f"Input {name!r} pushes on {load.node!r}, which forces do not move. "
+                    "Put it on a mass, or use bd.GroundMotion()."
+                )
+            if isinstance(load, Motion) and (
+                load.node not in self.layout.driven or moved.count(load.node) > 1
+            ):
+                raise ModelError(
+                    f"Input {name!r} cannot move {load.node!r}. Each Motion needs a graph node "
+                    "of its own, other than 'ground'."
+                )
+        for node in set(self.layout.driven) - set(moved):
+            raise ModelError(f"Node {node!r} has no mass and no Motion. Give it one of them.")
+
+    def _check_parameters(self) -> None:
+        for name, value in self.parameters.items():
+            if not is_number(value) and not isinstance(value, Prior):
+                raise ModelError(
+                    f"Parameter {name!r} must be a finite number or a prior such as "
+                    f"bd.LogNormal(median, sigma), not {value!r}."
+                )
+        uses = [use for use in self.uses() if isinstance(use.quantity, str)]
+        used, implicit = {use.quantity for use in uses}, self.implicit_names()
+        unused = [name for name in self.parameters if name not in used]
+        for use in uses:
+            if use.quantity in self.parameters:
+                _check_sign(use, self.parameters[use.quantity])
+            elif use.quantity not in implicit:
+                hint = suggest(use.quantity, unused or self.parameters) if self.parameters else ""
+                raise ModelError(
+                    f"The {use.place} is {use.quantity!r}, which is not in parameters=. "
+                    f"Give it a number or a prior there. {hint}".strip()
+                )
+        if unused:
+            raise ModelError(
+                f"Parameter {unused[0]!r} is unused: nothing in the model refers to it. "
+                f"Remove it, or use its name. {suggest(unused[0], sorted(used)) if used else ''}"
+            )
+
+    def __repr__(self) -> str:
+        unknown = [name for name, value in self.parameters.items() if isinstance(value, Prior)]
+        return (
+            f"<Model: {len(self.layout.masses)} degrees of freedom, inputs {list(self.inputs)}, "
+            f"sensors {list(self.sensors)}, priors on {unknown}>"
+        )
+
+
+def _named(argument: str, items: Any, kind: type, example: str) -> Frozen:
+    if items is not None and not isinstance(items, Mapping):
+        raise ModelError(f"{argument}= takes a dict by name, such as {{'name': {example}}}.")
+    for name, item in (items or {}).items():
+        if not isinstance(name, str) or name in ("", "time"):
+            raise ModelError(
+                f"{name!r} cannot be a name in {argument}=. Use text other than 'time'."
+            )
+        if not isinstance(item, kind):
+            raise ModelError(f"{name!r} in {argument}= is {item!r}. Give something like {example}.")
+    return Frozen(items)
+
+
+def _check_sign(use: Use, value: float | Prior) -> None:
+    if not isinstance(value, Prior):
+        use.check(value)
+    elif use.sign != "any" and value.weight_below_zero() > NEGLIGIBLE_WEIGHT:
+        raise ModelError(
+            f"The prior of {use.quantity!r} puts {value.weight_below_zero():.1%} of its weight on "
+            f"a negative {use.place}. Use bd.LogNormal, or bd.Uniform with positive bounds."
+        )
