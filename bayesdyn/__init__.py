@@ -34,9 +34,34 @@ _EXPORTS = {
     "batch.nuts": "NUTS",
     "batch.pymc_models": "to_pymc likelihood",
     "infer": "infer",
+    "structure.modal_damping": "ModalDamping",
+    "structure.simulator": "Simulator",
+    "structure.baber_noori": "BaberNoori",
+    "io.model_files": "read_model write_model",
+    "compiler.reduction": "reduce",
+    "results.storage": "load",
+    "results.damage": "damage_probability",
+    "sequential.em": "EM",
+    "sequential.adaptive_vb": "AdaptiveVB",
+    "sequential.particles.bootstrap": "ParticleFilter",
+    "sequential.particles.mutation": "MutationPF",
+    "sequential.particles.sigma_point": "SigmaPointPF",
+    "sequential.particles.mixture": "MixturePF",
+    "sequential.particles.rao_blackwell": "RaoBlackwellPF",
+    "sequential.loads.dual_ukf": "DualUKF",
+    "sequential.loads.input_ukf": "InputUKF",
+    "sequential.loads.residual_kf": "ResidualKF",
+    "sequential.loads.mvu_filter": "MVUFilter",
+    "sequential.loads.mvu_smoother": "MVUSmoother",
+    "sequential.loads.universal": "UniversalSmoother",
+    "sequential.streams": "stream",
+    "batch.smc": "SMC",
+    "campaigns.multistart": "MultiStart",
+    "campaigns.many": "infer_many",
+    "campaigns.calibration": "calibrate",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
-__all__ = sorted(_HOMES)  # noqa: PLE0605
+__all__ = sorted(_HOMES)
 __version__ = "0.1.0"
 
 

@@ -1,0 +1,1 @@
+"""Many fits at once: several starts, many records, calibration."""

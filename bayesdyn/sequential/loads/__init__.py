@@ -1,0 +1,1 @@
+"""Estimators that reconstruct an unknown input in a step of their own."""

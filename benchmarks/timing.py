@@ -1,0 +1,27 @@
+"""Timing that every benchmark shares."""
+
+import time
+
+
+def best_of(repeats=5, **jobs):
+    """Return each job's least warm wall time. They take turns, so a busy spell hits all alike."""
+    for job in jobs.values():
+        job()
+    best = dict.fromkeys(jobs, float("inf"))
+    for _ in range(repeats):
+        for name, job in jobs.items():
+            began = time.perf_counter()
+            job()
+            best[name] = min(best[name], time.perf_counter() - began)
+    return best
+
+
+def report(title, seconds, samples):
+    """Print each job's cost, and its ratio to the first job's."""
+    print(title)
+    ours = next(iter(seconds.values()))
+    for name, spent in seconds.items():
+        print(
+            f"  {name:<34}{1e6 * spent / samples:10.2f} us a sample{spent / ours:9.1f} x",
+            flush=True,
+        )
