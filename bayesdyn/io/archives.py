@@ -1,0 +1,178 @@
+"""The netCDF container of saved fits and stream checkpoints.
+
+The group ``bayesdyn`` holds a JSON document, and one flat variable for each type of number. An
+array in the document is a slice of one of those. So no name of the user's has to be a valid netCDF
+name, and nothing needs pickle. Other groups are for other programs, and are never read back.
+"""
+
+import json
+import math
+import os
+import re
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+import xarray as xr
+
+from bayesdyn import __version__
+from bayesdyn.errors import BayesdynError, RecordError
+from bayesdyn.io.atomic import replacing
+from bayesdyn.io.formats.limits import check_memory
+
+VERSION = 1
+GROUP = "bayesdyn"
+# "/" and control characters are illegal in netCDF names; "%" is the escape itself.
+_ILLEGAL = re.compile(r"[/%\x00-\x1f\x7f\ud800-\udfff]|^\.$|^(?=(chain|draw|record)$).")
+
+
+def write_archive(
+    path: str | os.PathLike,
+    kind: str,
+    document: Mapping[str, Any],
+    groups: Mapping[str, xr.Dataset] | None = None,
+) -> None:
+    """Write a document of dicts, lists, text, numbers and numeric arrays, atomically."""
+    stores: dict[str, list[np.ndarray]] = defaultdict(list)
+    lengths: dict[str, int] = defaultdict(int)
+
+    def shelved(value: Any) -> Any:
+        if isinstance(value, dict):
+            # Pairs keep a user's key from ever being taken for the mark of an array.
+            return {"table": [[key, shelved(item)] for key, item in value.items()]}
+        if isinstance(value, list):
+            return [shelved(item) for item in value]
+        if not isinstance(value, np.ndarray):
+            return value
+        flat = np.ascontiguousarray(value, value.dtype.newbyteorder("=")).reshape(-1)
+        store = "uint8" if flat.dtype == bool else flat.dtype.name
+        stores[store].append(flat.view(store))
+        lengths[store] += flat.size
+        start, check = lengths[store] - flat.size, zlib.crc32(flat)
+        return {"array": flat.dtype.name, "start": start, "shape": value.shape, "crc32": check}
+
+    text = json.dumps(shelved(dict(document))).encode()
+    with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
+        group = file.create_group(GROUP)
+        group.attrs.update(kind=kind, format_version=VERSION, written_by=__version__)
+        group.attrs["document_crc32"] = zlib.crc32(text)
+        for name, parts in {"document": [np.frombuffer(text, np.uint8)], **stores}.items():
+            _write_flat(group, name, parts)
+        for name, data in (groups or {}).items():
+            _write_group(file.create_group(escaped(name)), data)
+
+
+@contextmanager
+def reading_archive(path: str | os.PathLike) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield an archive's kind and document. Errors in the block are put down to the file."""
+    if not isinstance(path, str | os.PathLike):
+        raise RecordError(f"load takes a file's path, not {type(path).__name__}.")
+    try:
+        yield _read(Path(path).expanduser())
+    except BayesdynError as error:
+        raise type(error)(f"{path}: {error}") from error.__cause__
+    except (OSError, LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise RecordError(
+            f"{path}: The file is cut short or damaged ({type(error).__name__}: {error}). "
+            "Copy it again, or restore an earlier one."
+        ) from error
+
+
+def escaped(name: object) -> str:
+    """Return a name that netCDF and ArviZ take, with other characters written as in a URL."""
+
+    def code(found: re.Match) -> str:
+        return "".join(f"%{byte:02X}" for byte in found[0].encode(errors="surrogatepass"))
+
+    return _ILLEGAL.sub(code, str(name))
+
+
+def _write_flat(group: Any, name: str, parts: list[np.ndarray]) -> None:
+    group.dimensions[f"{name}_index"] = max(1, sum(part.size for part in parts))
+    variable, start = group.create_variable(name, (f"{name}_index",), parts[0].dtype), 0
+    for part in parts:
+        if part.size:
+            variable[start : start + part.size] = part
+        start += part.size
+
+
+def _write_group(group: Any, data: xr.Dataset) -> None:
+    def named(name: object) -> str:
+        return (
+            str(name)
+            if name in ("chain", "draw", "record") and name in data.dims
+            else escaped(name)
+        )
+
+    group.dimensions = {named(dimension): size for dimension, size in data.sizes.items()}
+    for name, variable in data.variables.items():
+        values, dimensions = variable.values, tuple(map(named, variable.dims))
+        if values.dtype.kind not in "biuf":
+            texts = [escaped(item) if "\0" in str(item) else str(item) for item in values.flat]
+            values = np.array(texts, h5py.string_dtype()).reshape(values.shape)
+        flags = values.dtype == bool
+        values = values.astype("i1") if flags else values
+        written = group.create_variable(named(name), dimensions, values.dtype, data=values)
+        if flags:
+            written.attrs["dtype"] = "bool"  # xarray's convention, since netCDF has no bool
+
+
+def _read(file: Path) -> tuple[str, dict[str, Any]]:
+    if not file.is_file():
+        raise RecordError("This is not a file." if file.exists() else "There is no such file.")
+    foreign = RecordError(
+        "This is not a saved fit or stream. Use bd.read for a record, or bd.read_model for a model."
+    )
+    with file.open("rb") as raw:
+        if raw.read(4) != b"\x89HDF":
+            raise foreign
+        with h5py.File(raw) as opened:
+            if GROUP not in opened:
+                raise foreign
+            group = opened[GROUP]
+            if (version := _attribute(group, "format_version")) > VERSION:
+                raise RecordError(
+                    f"Its format_version is {version}, from bayesdyn "
+                    f"{_attribute(group, 'written_by')}, and this bayesdyn reads up to {VERSION}. "
+                    "Upgrade bayesdyn."
+                )
+            text = _slice(group, "document", 0, group["document"].size)
+            _verify(text, _attribute(group, "document_crc32"), "document")
+            return _attribute(group, "kind"), _unshelved(json.loads(text.tobytes()), group, "")
+
+
+def _attribute(group: h5py.Group, name: str) -> Any:
+    value = np.asarray(group.attrs[name]).item()
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _slice(group: h5py.Group, store: str, start: int, count: int) -> np.ndarray:
+    variable = group[store]
+    if variable.external or variable.is_virtual:
+        raise ValueError(f"{store} lies in another file")
+    check_memory(count * variable.dtype.itemsize // 4)
+    return variable[start : start + count]
+
+
+def _verify(flat: np.ndarray, expected: int, place: str) -> None:
+    if zlib.crc32(flat) != expected:
+        raise ValueError(f"the checksum of {place.lstrip('.')} is wrong")
+
+
+def _unshelved(value: Any, group: h5py.Group, place: str) -> Any:
+    if isinstance(value, list):
+        return [_unshelved(item, group, place) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "table" in value:
+        return {key: _unshelved(item, group, f"{place}.{key}") for key, item in value["table"]}
+    kind, shape = value["array"], value["shape"]
+    flat = _slice(group, "uint8" if kind == "bool" else kind, value["start"], math.prod(shape))
+    _verify(flat, value["crc32"], place)
+    return flat.astype(kind, copy=False).reshape(shape)

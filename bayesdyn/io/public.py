@@ -1,0 +1,39 @@
+"""Classes by their public names, which are all that a stored file may refer to.
+
+A name is looked up in the package's own list of exports, never imported as a path, so a file
+stays valid when code moves and can reach nothing but those exports.
+"""
+
+from collections.abc import Iterator
+
+import bayesdyn
+
+METHOD_FOLDERS = ("sequential.", "batch.", "campaigns.")
+
+
+def class_names(folders: tuple[str, ...]) -> list[str]:
+    """List the classes that some folders export, without importing them."""
+    homes = bayesdyn._HOMES.items()
+    return [name for name, home in homes if home.startswith(folders) and name[0].isupper()]
+
+
+def public_class(name: str) -> type | None:
+    """Return the exported class of this name, if there is one."""
+    try:
+        found = getattr(bayesdyn, name) if name in bayesdyn.__all__ else None
+    except ModuleNotFoundError:
+        return None
+    return found if isinstance(found, type) else None
+
+
+def is_public(kind: type) -> bool:
+    """Tell whether a class is the one exported under its name, rather than a user's namesake."""
+    return public_class(kind.__name__) is kind
+
+
+def declared_kinds(*bases: type) -> Iterator[type]:
+    """Yield the exported parts of a declaration that derive from some bases."""
+    for name in class_names(("structure.",)):
+        kind = public_class(name)
+        if kind is not None and issubclass(kind, bases):
+            yield kind
