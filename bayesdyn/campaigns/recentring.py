@@ -1,0 +1,119 @@
+"""Begin any method at a chosen point, and bring its result back under the declared prior.
+
+A filter begins at its prior's centre, so a start is the prior moved there. In the standard space
+the declared prior is N(0, I) and the moved one N(s, I). Their ratio is ``exp(-s.y - s.s / 2)`` at
+``y = z - s``, which turns a posterior and an evidence under one into those under the other.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.results.checks import Finding
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.paths import GaussianPath, Path
+from bayesdyn.results.posterior import Gaussian, Posterior, Sampled
+from bayesdyn.structure.priors import LogNormal, Normal, Prior
+from bayesdyn.structure.quantities import Frozen
+
+FARTHEST_SDS = 3.0  # that a Gaussian may be moved before its shape is an extrapolation
+LEAST_SHARE = 0.5  # of the draws that must stay effective
+
+
+@dataclass(frozen=True)
+class Shifted(Prior):
+    """A prior whose standard variable is centred on `shift`."""
+
+    base: Prior
+    shift: float
+
+    def value(self, standard: Any, functions: Any = special) -> Any:
+        """Return the base's value at the shifted variable."""
+        return self.base.value(standard + self.shift, functions)
+
+    def standard(self, value: Any) -> Any:
+        """Invert `value`."""
+        return self.base.standard(value) - self.shift
+
+    def slope(self, standard: Any) -> Any:
+        """Return the derivative of `value`."""
+        return self.base.slope(standard + self.shift)
+
+
+def begun_at(problem: Problem, start: np.ndarray) -> Problem:
+    """Return the problem with its priors centred on a standard vector."""
+    pairs = zip(problem.priors.items(), start.tolist(), strict=True)
+    return problem.changed(priors=Frozen({n: _moved(prior, s) for (n, prior), s in pairs}))
+
+
+def _moved(prior: Prior, shift: float) -> Prior:
+    if not shift:
+        return prior
+    if isinstance(prior, LogNormal):
+        return LogNormal(float(prior.value(shift)), prior.sigma)
+    if isinstance(prior, Normal):
+        return Normal(prior.value(shift), prior.sd)
+    return Shifted(prior, shift)
+
+
+def under_declared_prior(fit: Fit, declared: Problem, start: np.ndarray) -> Fit:
+    """Turn a fit of ``begun_at(declared, start)`` into one of `declared`.
+
+    The parameters' history stays the path that the method took from its start.
+    """
+    if not start.any():
+        return fit
+    posterior, gain, stretched = _reweighted(fit.posterior, start)
+    findings = fit.method_findings()
+    if stretched:
+        message = (
+            "The readings say too little to undo the selected start, so the result under the "
+            "declared prior is a rough one. Use starts nearer the priors' medians, or bd.SMC()."
+        )
+        findings = [*findings, Finding("start_shapes_result", message)]
+    histories = fit.parameter_paths and [
+        (mean + start[: mean.shape[1]], sd) for mean, sd in fit.parameter_paths
+    ]
+    return replace(
+        fit,
+        problem=fit.problem.changed(priors=declared.priors),
+        posterior=posterior,
+        path=_moved_path(fit.path, fit.problem, start),
+        parameter_paths=histories,
+        findings=findings,
+        log_evidence=None if fit.log_evidence is None else fit.log_evidence + gain,
+    )
+
+
+def _reweighted(posterior: Posterior, start: np.ndarray) -> tuple[Posterior, float, bool]:
+    """Return the posterior, the gain in log evidence, and whether that was a stretch."""
+    s = np.pad(start, (0, max(len(posterior.mean) - len(start), 0)))
+    if isinstance(posterior, Gaussian):
+        pull = posterior.covariance @ s
+        gain = float(s @ (0.5 * pull - posterior.mean - 0.5 * s))
+        moved = Gaussian(posterior.mean + s - pull, posterior.covariance)
+        return moved, gain, bool(s @ pull > FARTHEST_SDS**2)
+    logs = -posterior.draws @ s - 0.5 * s @ s
+    weights, count = special.softmax(logs, axis=1), logs.shape[1]
+    # Systematic resampling keeps each chain's order, and under even weights every draw.
+    marks = (np.arange(count) + 0.5) / count
+    kept = np.array([np.searchsorted(np.cumsum(w), marks) for w in weights])
+    statistics = {n: np.take_along_axis(v, kept, 1) for n, v in posterior.statistics.items()}
+    draws = np.take_along_axis(posterior.draws, kept[..., None], 1) + s
+    share = float(np.mean(1 / (count * (weights**2).sum(1))))
+    gain = float(special.logsumexp(logs) - np.log(logs.size))
+    return Sampled(draws, statistics), gain, share < LEAST_SHARE
+
+
+def _moved_path(path: Path, problem: Problem, start: np.ndarray) -> Path:
+    if not isinstance(path, GaussianPath):
+        return path
+    s = start[: path.means[0].shape[1] - len(problem.system.states)]
+    means = []
+    for mean, roots in zip(path.means, path.roots, strict=True):
+        means.append(mean - np.einsum("kji,kj->ki", roots, roots[:, :, : len(s)] @ s))
+        means[-1][:, : len(s)] += s
+    return replace(path, means=tuple(means))

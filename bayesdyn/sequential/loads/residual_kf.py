@@ -1,0 +1,200 @@
+"""The residual-based Kalman filter of Impraimakis and Smyth."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import numpy as np
+
+from bayesdyn.compiler.filtering import JACOBIAN, Keep
+from bayesdyn.compiler.memory import require_memory
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import MethodError
+from bayesdyn.kernels.dense import root_of
+from bayesdyn.kernels.gaussian import Trace
+from bayesdyn.progress import Progress
+from bayesdyn.results.checks import listed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.sequential.ekf import EKF
+from bayesdyn.sequential.joint import Pass
+from bayesdyn.sequential.loads import free_loads
+from bayesdyn.sequential.loads.integrals import corner_rate, find_integrals
+from bayesdyn.sequential.loads.residual_runs import ResidualRun, Tuning
+from bayesdyn.sequential.passes import accurate_substeps, divergence, joined_posterior
+from bayesdyn.sequential.scoring import Optimum
+from bayesdyn.structure.quantities import is_number
+
+# Times the lowest natural frequency. The integrals' noise, which biases the parameters, lies mostly
+# below it; the first mode is only weakened, and alike on both sides of the equation.
+CORNER_SHARE = 3.0
+REPLICAS = 16  # and one more for each parameter
+BLOCK = 32  # samples, after which the state filter takes up the parameters anew
+
+# Each sample's standard parameters, and the root of their covariance.
+Estimates = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class ResidualKF(Method):
+    """A filter for linear structures with unknown loads and few accelerometers.
+
+    The states follow the integrated accelerations, each load is read off the equation of motion,
+    and a damped Gauss-Newton step on the residual of the unloaded equations moves the parameters.
+    Their uncertainty is the scatter of replicas with other starts and added noise.
+
+    Parameters
+    ----------
+    drift : mapping, optional
+        Parameters that change, as in `UKF`.
+    regularization : float, optional
+        The paper's constant lambda squared, as a multiple of the prior's precision; the estimate
+        then never settles. By default it grows with the information gathered so far.
+    caution : float
+        The paper's mu: a step shrinks by ``exp(-caution * residual)``, with the residual in sd.
+    cutoff : float, optional
+        The frequency in Hz below which the integrated accelerations are filtered out. By default,
+        three times the lowest natural frequency at the priors' medians.
+    seed : int, optional
+        The seed of the replicas. It does not change the estimates.
+    """
+
+    drift: Mapping[str, float] | None = None
+    _: KW_ONLY
+    regularization: float | None = None
+    caution: float = 5e-3
+    cutoff: float | None = None
+    seed: int | None = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "drift", EKF(drift=self.drift).drift)
+        for option in ("regularization", "cutoff"):
+            value = getattr(self, option)
+            if value is not None and not (is_number(value) and value > 0):
+                raise MethodError(f"ResidualKF's {option} must be above 0, not {value!r}.")
+        if not (is_number(self.caution) and self.caution >= 0):
+            raise MethodError(f"ResidualKF's caution must be 0 or more, not {self.caution!r}.")
+        if self.seed is not None:
+            self.require_count("seed", 0)
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Estimate the parameters, and then the states and loads along their path."""
+        _check(problem)
+        problem = problem.changed(substeps=accurate_substeps(problem))
+        drift, count = EKF(drift=self.drift).joint_filter(problem).drift, problem.structural
+        corner = corner_rate(problem, self.cutoff, CORNER_SHARE)
+        tuning = Tuning(corner, drift, float(self.regularization or 0), float(self.caution))
+        scales = Optimum(np.zeros(len(problem.scales)), 0.0, np.eye(len(problem.scales)), True)
+        if free_loads.has_unknown_noise(problem):
+            scales = free_loads.scales_at(problem, np.zeros(count), progress)
+            first = _paths(_runs(problem, scales, tuning), np.zeros(count))[-1]
+            scales = free_loads.scales_at(problem, first[-1], progress) if len(first) else scales
+        runs = _runs(problem, scales, tuning)
+        estimates = _estimates(runs, np.random.default_rng(self.seed), progress)
+        joint = free_loads.FreeLoadFilter(problem, JACOBIAN, self.drift)
+        run = _follow(joint, problem.values(np.r_[np.zeros(count), scales.standard]), estimates)
+        run = joint.declared_part(run)
+        if run.failure:
+            raise divergence(self, problem, run, scales)
+        posterior = joined_posterior(run, free_loads.scales_at(problem, run.mean, progress))
+        findings = partial(free_loads.audit, problem, posterior, bool(drift.any()))
+        return Fit(problem, self, posterior, run.path, run.errors, run.parameter_paths(), findings)
+
+
+def _check(problem: Problem) -> None:
+    free_loads.require_readable_loads("ResidualKF", problem)
+    model, instead = problem.model, "Use bd.InputUKF() or bd.UKF()."
+    if not problem.system.is_linear:
+        raise MethodError(f"ResidualKF needs a linear model, and this one is nonlinear. {instead}")
+    if any(len(track.steps) > 1 for track in problem.tracks):
+        raise MethodError(f"ResidualKF's integration needs even time steps. {instead}")
+    biased = [name for name, sensor in model.sensors.items() if sensor.bias in problem.priors]
+    if biased := biased + [name for name, load in model.inputs.items() if load.bias != 0]:
+        raise MethodError(f"ResidualKF filters out the bias of {listed(biased)}. {instead}")
+    columns = find_integrals(problem).columns
+    if not columns:
+        raise MethodError(f"ResidualKF has no accelerometer that it can integrate. {instead}")
+    for track in problem.tracks:
+        gaps = (track.counts > 0) & (track.counts < len(track))
+        if names := [name for name, gap in zip(model.sensors, gaps, strict=True) if gap]:
+            raise MethodError(
+                f"ResidualKF cannot integrate over gaps in {listed(names)}. {instead}"
+            )
+
+
+def _runs(problem: Problem, scales: Optimum, tuning: Tuning) -> list[ResidualRun]:
+    p = problem.values(np.r_[np.zeros(problem.structural), scales.standard])
+    return [ResidualRun(problem, index, p, tuning) for index in range(len(problem.tracks))]
+
+
+def _paths(
+    runs: list[ResidualRun], start: np.ndarray, rng: np.random.Generator | None = None
+) -> list[np.ndarray]:
+    """Hand the parameters from record to record; a path ends where its run diverged."""
+    standard, inverse, paths = start.copy(), np.eye(len(start)), []
+    for run in runs:
+        paths.append(run.run(standard, inverse, rng))
+        if len(paths[-1]) < len(run.track):
+            break
+    return paths
+
+
+def _estimates(
+    runs: list[ResidualRun], rng: np.random.Generator, progress: Progress
+) -> list[Estimates]:
+    """Return the filter's path, with the replicas' mean square distance from it as covariance.
+
+    Noise in the integrals biases the estimate. A replica has twice the noise, so its distance
+    holds that bias once more.
+    """
+    count = runs[0].count
+    rows = sum(len(run.track) for run in runs)
+    require_memory(3 * rows * count**2, "Keeping every sample's covariance", "Shorten the record.")
+    paths, replicas = _paths(runs, np.zeros(count)), REPLICAS + count
+    offsets = [np.zeros((len(path), replicas, count)) for path in paths]
+    starts = np.sqrt(replicas) * np.linalg.qr(rng.standard_normal((replicas, count)))[0]
+    for number in progress.over(range(replicas if count else 0), "replicas"):
+        others = _paths(runs, starts[number], rng)
+        for index, (path, offset) in enumerate(zip(paths, offsets, strict=True)):
+            other = others[index][: len(path)] if index < len(others) else path[:0]
+            offset[:, number] = starts[number]  # one that diverged has learnt nothing
+            offset[: len(other), number] = other - path[: len(other)]
+    # Without noise the replicas would coincide; the floor is in prior variances.
+    floor = 1e-12 * np.eye(count)
+    roots = [np.linalg.cholesky(o.mT @ o / replicas + floor, upper=True) for o in offsets]
+    return list(zip(paths, roots, strict=True))
+
+
+def _follow(joint: free_loads.FreeLoadFilter, p: np.ndarray, estimates: list[Estimates]) -> Pass:
+    """Filter the states and loads from the raw readings, holding the parameters to their path."""
+    count, size, traces = joint.count, joint.filter.size, []
+    known = (np.zeros(count), np.eye(count))
+    for index, (path, roots) in enumerate(estimates):
+        samples, initial = joint.prepare(index, p)
+        mean, root = np.zeros(size), np.zeros((size, size))
+        mean[:count], root[:count, :count], root[count:, count:] = *known, root_of(initial)
+        pieces, done = [], 0
+        for start in range(0, max(len(path), 1), BLOCK):
+            rows = slice(start, min(start + BLOCK, len(path)))
+            names = ("drive", "readings", "kinds")
+            block = samples._replace(**{name: getattr(samples, name)[rows] for name in names})
+            piece, steps = joint.filter.run(block, p, mean, root, Keep.FILTERED)
+            pieces.append(piece)
+            done = start + steps
+            _impose(piece.means[:steps], piece.roots[:steps], path[start:done], roots[start:done])
+            if done < rows.stop or not steps:
+                break
+            mean, root = piece.means[-1].copy(), piece.roots[-1].copy()
+        traces.append(Trace(*map(np.concatenate, zip(*pieces, strict=True))))
+        if done < len(samples.drive):
+            return Pass(traces, *known, (index, done))
+        known = (path[-1], roots[-1])
+    return Pass(traces, *known)
+
+
+def _impose(means: np.ndarray, roots: np.ndarray, path: np.ndarray, own: np.ndarray) -> None:
+    """Replace the parameters' marginals, keeping the states' distribution given them."""
+    count = path.shape[1]
+    slopes = np.linalg.solve(roots[:, :count, :count], roots[:, :count, count:])
+    means[:, count:] += np.einsum("ki,kij->kj", path - means[:, :count], slopes)
+    means[:, :count], roots[:, :count, :count], roots[:, :count, count:] = path, own, own @ slopes
