@@ -7,10 +7,11 @@ from typing import Any
 
 from bayesdyn.errors import ModelError
 from bayesdyn.io.public import is_public
-from bayesdyn.io.user_elements import MissingElement, element_name
+from bayesdyn.io.user_elements import MissingElement
 from bayesdyn.structure.elements import Element
 from bayesdyn.structure.layout import Basis, Edge
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.wording import kind_of
 
 VERSION = 1
 NODE_FIELDS = ("node", "relative_to")
@@ -45,7 +46,7 @@ def _element(element: Element) -> dict[str, Any]:
         return describe_part(element)
     return {
         "type": "Element",
-        "class": element_name(element),
+        "class": kind_of(element),
         "states": list(element.states),
         "fields": {name: _value(value) for name, value in element.quantities().items()},
     }

@@ -14,7 +14,7 @@ from bayesdyn.structure.quantities import Quantity
 class MissingElement(Element):
     """Keeps the place of a law that this session lacks, and says so when the law is needed."""
 
-    name: str
+    stands_for: str
     values: Mapping[str, Quantity]
     internal: tuple[str, ...]
     fingerprint: tuple[float, ...] = ()
@@ -32,18 +32,13 @@ class MissingElement(Element):
     def law(self, d: Any, v: Any, *states: Any) -> Any:
         """Refuse, naming the class to define."""
         raise MissingLawError(
-            f"This needs the law of the element {self.name!r}, which {self.reason}. Define or "
-            "import that Element subclass as it was when the file was saved, and load it again."
+            f"This needs the law of the element {self.stands_for!r}, which {self.reason}. "
+            "Define or import that Element subclass as it was, and load the file again."
         )
 
 
 class MissingLawError(BayesdynError):
     """A loaded model was asked to run without one of its user's laws."""
-
-
-def element_name(element: Element) -> str:
-    """Return the name of an element's class, or of the class that it stands in for."""
-    return element.name if isinstance(element, MissingElement) else type(element).__name__
 
 
 def defined_elements(

@@ -75,7 +75,12 @@ def pack_problem(problem: Problem) -> dict[str, Any]:
 
 def unpack_problem(packed: Mapping[str, Any]) -> Problem:
     """Invert `pack_problem`."""
-    return Problem(
+    kind = Problem
+    if "simulator" in packed["model"]:
+        from bayesdyn.compiler.simulator_problem import SimulatorProblem
+
+        kind = SimulatorProblem
+    return kind(
         model=unpack_model(packed["model"]),
         records=tuple(unpack(packed["records"])),
         priors=Frozen(unpack(packed["priors"])),

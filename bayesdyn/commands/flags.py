@@ -1,0 +1,156 @@
+"""Flags that several commands share, and the types of their values."""
+
+import math
+import re
+from argparse import ArgumentParser, ArgumentTypeError
+
+# Advice in the library's errors, as it is typed at the command line.
+_IN_FLAGS = (
+    (r"time=False", "--no-time"),
+    (r"rename=\{\.\.\.\}", "--rename OLD=NEW"),
+    (r"channels=\[\.\.\.\]", "--channels"),
+    (r"units=\{'([^']*)': \('g', 'm/s\^2'\)\}", r"--units \1=g:m/s^2"),
+    (r"parameters=\{'([^']*)': \.\.\.\}", r"--set \1=VALUE"),
+    (r"\b(time_unit|date_format|skip_rows|blank_rows)=", lambda m: f"--{m[1].replace('_', '-')} "),
+    (r"(?<![\w(])(dt|time|sheet|delimiter|decimal|encoding|decimate)=", r"--\1 "),
+    (r"\bbd\.([A-Z]\w*(?:KF|PF|Filter|Smoother|VB)|KF|EM|NUTS|SMC|Laplace)\(\)", None),
+)
+
+
+def in_flags(message: str) -> str:
+    """Reword an error's remedy for someone who is not writing Python."""
+    for pattern, flag in _IN_FLAGS:
+        message = re.sub(pattern, flag or (lambda m: f"--method {m[1].lower()}"), message)  # type: ignore[arg-type]
+    return message
+
+
+def number(text: str) -> float:
+    """Read a finite number."""
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"expected a number such as 0.01, not {text!r}")
+
+
+def positive(text: str) -> float:
+    """Read a number above zero."""
+    if (value := number(text)) <= 0:
+        raise ArgumentTypeError(f"expected a number above zero, not {text!r}")
+    return value
+
+
+def count(text: str) -> int:
+    """Read a whole number from 0."""
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"expected a whole number from 0, not {text!r}")
+    return int(text)
+
+
+def pair(text: str) -> tuple[str, str]:
+    """Read ``NAME=VALUE``; the name may itself hold an equals sign."""
+    name, _, value = text.rpartition("=")
+    if not name or not value:
+        raise ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name, value
+
+
+def named_number(text: str) -> tuple[str, float]:
+    """Read ``NAME=NUMBER``."""
+    name, value = pair(text)
+    return name, number(value)
+
+
+def rows(text: str) -> slice:
+    """Read ``START:STOP`` in rows."""
+    return slice(*(count(end) if end else None for end in _ends(text)))
+
+
+def _window(text: str) -> tuple[float | None, ...]:
+    return tuple(number(end) if end else None for end in _ends(text))
+
+
+def _ends(text: str) -> list[str]:
+    if text.count(":") != 1:
+        raise ArgumentTypeError(f"expected START:STOP, of which one may be empty, not {text!r}")
+    return text.split(":")
+
+
+def _units(text: str) -> tuple[str, str] | str:
+    return "SI" if text.upper() == "SI" else pair(text)
+
+
+def _delimiter(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+
+
+def add_output(parser: ArgumentParser) -> None:
+    """Add the flags that shape what is printed."""
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    parser.add_argument("--quiet", action="store_true", help="show no progress on stderr")
+
+
+def add_values(parser: ArgumentParser) -> None:
+    """Add the flag that gives a parameter a value."""
+    parser.add_argument(
+        "--set",
+        type=named_number,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter's value, in place of its median; may be repeated",
+    )
+
+
+def add_judging(parser: ArgumentParser) -> None:
+    """Add the flags of the commands that hold a model against data."""
+    parser.add_argument(
+        "--initial",
+        choices=["auto", "rest", "unknown"],
+        default="auto",
+        help="the state at the first sample; auto judges it from the readings",
+    )
+    parser.add_argument("--strict", action="store_true", help="exit with 3 if there are findings")
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    """Add the options of `bd.read`, and those that assemble a record from files."""
+    group = parser.add_argument_group("reading DATA")
+    add, step = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    repeated: dict = {"action": "append", "default": []}
+    step("--dt", type=positive, metavar="SECONDS", help="the step, if the file has no times")
+    step("--rate", type=positive, metavar="HZ", help="the same, as a sampling rate")
+    add("--channels", nargs="+", metavar="NAME", help="keep only these, by their names in the file")
+    add(
+        "--rename",
+        type=pair,
+        metavar="OLD=NEW",
+        help="give a channel its name in the model; repeat OLD to rename it in each file in turn",
+        **repeated,
+    )
+    add(
+        "--units",
+        type=_units,
+        metavar="SI|NAME=[FROM:]TO",
+        help="convert all to SI, or one channel, as in ag=g:m/s^2",
+        **repeated,
+    )
+    add("--scale", type=named_number, metavar="NAME=FACTOR", help="calibrate a channel", **repeated)
+    add("--window", type=_window, metavar="START:STOP", help="the times to keep, in seconds")
+    add("--decimate", type=count, default=1, metavar="N", help="filter, and keep one sample in N")
+    add("--rows", type=rows, metavar="START:STOP", help="then keep these rows, from 0, before STOP")
+    add("--merge", action="store_true", help="the files hold the channels of a single record")
+    add = parser.add_argument_group(
+        "for ambiguous files (the error names the one to give)"
+    ).add_argument
+    add("--time", metavar="COLUMN", help="the column that holds time")
+    add("--no-time", dest="time", action="store_const", const=False, help="use --dt, not its times")
+    add("--time-unit", metavar="UNIT", help="the time column's unit, such as ms")
+    add("--date-format", metavar="FORMAT", help="the timestamps' format, such as %%d/%%m/%%Y %%X")
+    add("--sheet", help="the worksheet's name, or its position from 0")
+    add("--delimiter", type=_delimiter, help="the character between cells, or tab or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--encoding", help="the code page, such as cp1251")
+    add("--skip-rows", type=count, default=0, metavar="N", help="lines to ignore at the top")
+    add("--blank-rows", choices=["skip", "missing"], help="what an empty row means")
