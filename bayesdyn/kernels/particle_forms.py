@@ -1,0 +1,100 @@
+"""The exact discrete form of a linear model, for each particle's own parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdyn.kernels.dense import cholesky, clear, copy, multiply_add, transpose
+from bayesdyn.kernels.jit import inner, kernel
+
+TERMS = 13  # enough for a step of half a radian
+
+
+class Forms(NamedTuple):
+    """One step's `linear.Matrices`, for each particle or once for all.
+
+    `roots` are those of the process noise, and `readout` has the observation beside the direct
+    matrix. `flow` has the transition beside the forcing. An array that is not needed is empty.
+    """
+
+    roots: np.ndarray
+    flow: np.ndarray
+    readout: np.ndarray
+
+
+@inner
+def _integrate(
+    generator: np.ndarray, density: np.ndarray, dt: float, wide: np.ndarray, square: np.ndarray
+) -> None:
+    """Write the exponential to ``wide[0]``, and the noise integral to ``square[0]``."""
+    size, flow, noise = len(density), wide[0], square[0]
+    rates, product, turned = square[1], square[2], square[3]
+    # The trace of a square bounds the fastest rate of a structure, whatever the units.
+    radius = 0.0
+    for i in range(size):
+        for j in range(size):
+            radius += abs(generator[i, j] * generator[j, i])
+            rates[i, j] = generator[i, j]
+    halvings = 0
+    while radius * dt * dt > 0.25 and halvings < 60:
+        halvings, dt = halvings + 1, dt / 2
+    clear(flow)
+    clear(noise)
+    for order in range(TERMS + 1, 0, -1):
+        clear(wide[1])
+        multiply_add(generator, flow, dt / order, wide[1])
+        copy(wide[1], flow)
+        for i in range(len(flow)):
+            flow[i, i] += 1.0
+        clear(product)
+        multiply_add(rates, noise, dt / (order + 1), product)
+        for i in range(size):
+            for j in range(size):
+                noise[i, j] = dt * density[i, j] + product[i, j] + product[j, i]
+    for _ in range(halvings):
+        for i in range(size):
+            for j in range(size):
+                rates[i, j] = flow[i, j]
+        clear(product)
+        multiply_add(rates, noise, 1.0, product)
+        transpose(product, turned)
+        multiply_add(rates, turned, 1.0, noise)
+        clear(wide[1])
+        multiply_add(flow, flow, 1.0, wide[1])
+        copy(wide[1], flow)
+
+
+@kernel
+def discretize_each(
+    generators: np.ndarray,
+    densities: np.ndarray,
+    whites: np.ndarray,
+    stationary: np.ndarray,
+    dt: float,
+    following: float,
+    forms: Forms,
+) -> None:
+    """Fill `forms` for a step of `dt`, as `compiler.discretization.Discrete` does for one model.
+
+    A step of 0 opens a record: its noise is the whole of the `stationary` initial covariance.
+    """
+    order, size = generators.shape[1], densities.shape[1]
+    wide, square = np.zeros((2, order, order)), np.zeros((4, size, size))
+    flow, noise = wide[0], square[0]
+    for index in range(len(generators)):
+        white = whites[index]
+        if dt > 0.0:
+            _integrate(generators[index], densities[index], dt, wide, square)
+        else:
+            copy(stationary[index], noise)
+        for m in range(size):
+            if white[m] > 0.0:
+                clear(flow[m])
+                noise[m, m] += white[m] / following
+                for i in range(size if dt > 0.0 else 0):
+                    for j in range(size):
+                        if white[i] == 0.0 and white[j] == 0.0:
+                            noise[i, j] -= white[m] / dt * flow[i, m] * flow[j, m]
+        cholesky(noise, forms.roots[index])
+        if len(forms.flow):
+            copy(flow[:size], forms.flow[index])

@@ -1,0 +1,149 @@
+"""The options and the driver that the particle filters share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import DivergenceError, MethodError
+from bayesdyn.progress import Progress
+from bayesdyn.results.checks import Finding, integration_findings, listed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.results.posterior import Posterior
+from bayesdyn.sequential.particles.audit import audit
+from bayesdyn.sequential.particles.health import better_methods
+from bayesdyn.sequential.particles.loop import ParticleLoop
+from bayesdyn.sequential.particles.outcome import Stretch, make_fit
+from bayesdyn.sequential.particles.swarm import Swarm
+from bayesdyn.sequential.passes import accurate_substeps
+from bayesdyn.sequential.ukf import UKF
+from bayesdyn.structure.quantities import is_number
+
+
+@dataclass(frozen=True)
+class ParticleMethod(Method):
+    """A particle filter; `ParticleFilter` describes the options."""
+
+    particles: int = 1000
+    seed: int | None = None
+    _: KW_ONLY
+    threshold: float = 0.5
+    student_t: float | None = None
+    drift: Mapping[str, float] | None = None
+    paths: bool = False
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        self.require_count("particles", 2)
+        for option, least in (("seed", 0), ("threads", 1)):
+            if getattr(self, option) is not None:
+                self.require_count(option, least)
+        self.require_between("threshold", 0, 1)
+        if self.student_t is not None:
+            self.require_between("student_t", 1, 1e6)
+        object.__setattr__(self, "drift", UKF(drift=self.drift).drift)
+
+    def require_between(self, option: str, low: float, high: float) -> None:
+        """Refuse an option that is not a number within bounds."""
+        value = getattr(self, option)
+        if not (is_number(value) and low <= value <= high):
+            raise MethodError(
+                f"{type(self).__name__}'s {option} must be a number from {low:g} to {high:g}, "
+                f"not {value!r}."
+            )
+
+    @property
+    def is_audited(self) -> bool:
+        """Whether the record's own likelihood is also this filter's, and so can check it."""
+        return not self.drift
+
+    @abstractmethod
+    def swarm(self, problem: Problem, seed: int) -> Swarm:
+        """Draw this method's particles from the priors."""
+
+    def online(self, problem: Problem) -> ParticleLoop:
+        """Return the filter before its first sample."""
+        levels = problem.system.noise(problem.values(np.zeros(len(problem.priors))))
+        if exact := [
+            n for n, level in zip(problem.model.sensors, levels, strict=True) if not level
+        ]:
+            raise MethodError(
+                f"With noise=0 on {listed(exact)}, every particle would have a weight of zero. "
+                "State a small noise, leave it out to have it estimated, or use bd.UKF()."
+            )
+        if self.drift:
+            UKF(drift=self.drift).joint_filter(problem)  # refuses a name that cannot drift
+        if problem.system.is_linear or problem.system.loads:
+            problem = problem.changed(substeps=accurate_substeps(problem))
+        seed = int(np.random.default_rng(self.seed).integers(2**62))
+        return ParticleLoop(self.swarm(problem, seed))
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Filter, check the substeps at the result, and filter again if they were too few."""
+        retries = 2
+        while True:
+            loop = self.online(problem)
+            swarm, problem, retries = loop.swarm, loop.swarm.problem, retries - 1
+            try:
+                stretches = _through_records(loop, progress)
+            except DivergenceError:
+                if retries < 0 or problem.substeps > 16 or swarm.exact:
+                    raise
+                problem = problem.changed(substeps=4 * problem.substeps)
+                continue
+            standard = np.r_[stretches[-1].log.means[-1, : swarm.unknowns], swarm.fixed]
+            finer, error = problem.refined(standard, stepped=not swarm.exact)
+            if finer.substeps <= problem.substeps or retries < -1:
+                break
+            problem = finer
+        findings = [*loop.health.findings(swarm), *integration_findings(error)]
+        fit = make_fit(problem, swarm, stretches, findings, loop.log_evidence)
+        if not self.is_audited or any(
+            finding.code == "diversity_collapsed" for finding in findings
+        ):
+            return fit
+        remedy = f"Use more particles, or {better_methods(swarm)}."
+        return replace(fit, findings=partial(self._audit, problem, fit.posterior, remedy, findings))
+
+    def _audit(
+        self, problem: Problem, posterior: Posterior, remedy: str, findings: list[Finding]
+    ) -> list[Finding]:
+        return [*findings, *audit(problem, posterior, remedy, self.student_t)]
+
+
+def _through_records(loop: ParticleLoop, progress: Progress) -> list[Stretch]:
+    problem, stretches = loop.swarm.problem, []
+    for track, initial in zip(problem.tracks, problem.initial_covariances, strict=True):
+        loop.swarm.open_record(initial)
+        try:
+            loop.advance(track, progress)
+        except DivergenceError as error:
+            raise _with_partial(error, loop, stretches) from None
+        assert loop.latest is not None
+        stretches.append(loop.latest)
+    return stretches
+
+
+def _with_partial(
+    error: DivergenceError, loop: ParticleLoop, done: list[Stretch]
+) -> DivergenceError:
+    problem, index, row = loop.swarm.problem, len(done), error.step
+    assert row is not None and loop.latest is not None
+    message = f"In record {index}, {error}" if len(problem.records) > 1 else str(error)
+    records = problem.records[:index]
+    if row >= 2:
+        done = [*done, loop.latest.head(row)]
+        records = (*records, problem.records[index].isel(time=slice(row)))
+    if not done:
+        return DivergenceError(message, row)
+    shorter = problem.changed(
+        records=records,
+        initial=problem.initial[: len(done)],
+        initial_covariances=problem.initial_covariances[: len(done)],
+    )
+    fit = make_fit(shorter, loop.swarm, done, [Finding("diverged", message)], None)
+    return DivergenceError(f"{message} The error's `partial` is the fit up to that step.", row, fit)

@@ -1,0 +1,92 @@
+"""Notice when a cloud of particles no longer stands for the posterior."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bayesdyn.results.checks import Finding, listed
+from bayesdyn.sequential.particles.swarm import Swarm, has_constants
+
+if TYPE_CHECKING:
+    from bayesdyn.sequential.particles.outcome import Stretch
+
+FEWEST_EFFECTIVE = 3  # and one more for each unknown parameter
+FEWEST_FOUNDERS = 30
+OUTLIER_SDS = 8.0
+
+
+class Health(NamedTuple):
+    """Counts of trouble so far, each with the time at which it was first met."""
+
+    collapses: float = 0.0
+    first_collapse: float = math.inf
+    overflows: float = 0.0
+    first_overflow: float = math.inf
+    outliers: float = 0.0
+    first_outlier: float = math.inf
+
+    def after(self, stretch: "Stretch", swarm: Swarm) -> "Health":
+        """Return the counts with some more samples added."""
+        log, totals = stretch.log, []
+        outliers = np.abs(log.innovations) > OUTLIER_SDS * log.innovation_sds
+        troubles = (log.ess < FEWEST_EFFECTIVE + swarm.unknowns, log.overflows, outliers.sum(1))
+        for counts, before, first in zip(troubles, self[::2], self[1::2], strict=True):
+            times = stretch.track.time[counts > 0]
+            totals += [before + counts.sum(), first if before or not len(times) else times[0]]
+        return Health(*totals)
+
+    def findings(self, swarm: Swarm) -> list[Finding]:
+        """Say what went wrong, and what to use instead."""
+        return [*self._weight_findings(swarm), *_diversity_findings(swarm)]
+
+    def _weight_findings(self, swarm: Swarm) -> Iterator[Finding]:
+        if self.collapses:
+            yield Finding(
+                "weights_collapsed",
+                f"Fewer than {FEWEST_EFFECTIVE + swarm.unknowns} effective particles were left at "
+                f"{self.collapses:.0f} samples, first at t = {self.first_collapse:g} s, so the "
+                "estimates and the evidence may be far off, and the intervals too narrow. Use more "
+                f"particles, or {better_methods(swarm)}.",
+            )
+        if self.overflows:
+            yield Finding(
+                "particles_overflowed",
+                f"{self.overflows:.0f} particles overflowed and were dropped, the first at "
+                f"t = {self.first_overflow:g} s. The priors allow structures that are unstable, or "
+                "too stiff for the time step, and the posterior leaves those out. Narrow the priors.",
+            )
+        if self.outliers and not (swarm.method.student_t or (self.collapses and swarm.unknowns)):
+            yield Finding(
+                "outliers",
+                f"{self.outliers:.0f} readings lay over {OUTLIER_SDS:g} sd from their prediction, "
+                f"the first at t = {self.first_outlier:g} s, and will have dragged the estimates. "
+                "If they are faulty, set them to NaN or use student_t=4.",
+            )
+
+
+def better_methods(swarm: Swarm) -> str:
+    """Name the methods that could cope where this one has not."""
+    if has_constants(swarm.problem):
+        names = ["RaoBlackwellPF", "SMC" if swarm.unknowns else "UKF", "Laplace"]
+    else:
+        names = ["SigmaPointPF", "RaoBlackwellPF", "UKF"]
+    others = [f"bd.{name}()" for name in names if name != type(swarm.method).__name__]
+    return " or ".join(others[:2])
+
+
+def _diversity_findings(swarm: Swarm) -> Iterator[Finding]:
+    problem = swarm.problem
+    constant = [name for name in problem.names if not (swarm.method.drift or {}).get(name)]
+    if swarm.spreads or not has_constants(problem) or (problem.priors and not constant):
+        return
+    shares = np.bincount(swarm.founders[: swarm.count], swarm.weights())
+    if (effective := 1 / (shares @ shares)) < FEWEST_FOUNDERS:
+        yield Finding(
+            "diversity_collapsed",
+            f"Only {effective:.2g} effective values of {listed(constant) or 'the initial state'} "
+            "are left of those first drawn, because resampling never makes a new one. The "
+            "estimates, their intervals and the evidence cannot be trusted. Use bd.MutationPF(), "
+            f"{better_methods(swarm)}.",
+        )

@@ -1,0 +1,94 @@
+"""The Rao-Blackwellised particle filter."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.track import Track
+from bayesdyn.kernels.particle_forms import Forms
+from bayesdyn.kernels.particle_gaussians import Room, move_filters
+from bayesdyn.kernels.particles import Setup
+from bayesdyn.sequential.particles.base import ParticleMethod
+from bayesdyn.sequential.particles.swarm import Swarm, untiled
+
+
+@dataclass(frozen=True)
+class RaoBlackwellPF(ParticleMethod):
+    """Particles over the parameters and noise levels, each with a Gaussian filter for the state.
+
+    That filter is the exact Kalman filter if the model is linear given its parameters, and
+    otherwise the unscented one. Parameters mutate as in `MutationPF`, each with its mean state.
+
+    Parameters
+    ----------
+    particles, seed, threshold, student_t, drift, paths, threads
+        See `ParticleFilter`.
+    """
+
+    def swarm(self, problem: Problem, seed: int) -> Swarm:
+        """Draw filters; from rest under measured inputs, each has no variance and is a point."""
+        if problem.system.loads or any(map(np.any, problem.initial_covariances)):
+            return FilterSwarm(self, problem, seed)
+        return Swarm(self, problem, seed, spreads=True)
+
+
+class FilterSwarm(Swarm):
+    """Particles whose states are the means of their own filters, with covariance `roots`."""
+
+    widest = 32
+    effort = 30
+    is_plain = False
+
+    def __init__(self, method: RaoBlackwellPF, problem: Problem, seed: int) -> None:
+        self.exact = problem.system.is_linear
+        super().__init__(method, problem, seed, spreads=bool(problem.priors))
+        states = len(self.system.states)
+        self.roots = np.zeros((self.cloud.weights.size, states, states))
+        self._before = (self.cloud.values.copy(), self.roots.copy())
+        self._rooms: dict[int, Room] = defaultdict(self.make_room)
+
+    def _lay_out(self) -> tuple[int, int, int]:
+        # With nothing to sample, every particle would run the very same filter.
+        alike = not (self.problem.priors or self.method.student_t)
+        return (8, 1, 8) if alike else super()._lay_out()
+
+    def footprint(self) -> int:
+        """Count a particle's numbers, with its covariance."""
+        return super().footprint() + 3 * len(self.system.states) ** 2
+
+    def make_forms(self, dt: float, following: float) -> Forms:
+        """Return each particle's forms, and remember them for a sample taken in stages."""
+        self._span = (dt, following)
+        if self.system.loads or self.exact or not dt:
+            return self.discretizer.forms(untiled(self.cloud.p), self.initial, dt, following)
+        return self.forms._replace(roots=np.zeros((1, *self.initial.shape)))
+
+    def move(
+        self, setup: Setup, track: Track, row: int, tick: int, again: bool, *tiles: int
+    ) -> None:
+        """Take some tiles through a sample."""
+        if self.tempers:
+            (first, last), lanes = tiles, self.cloud.weights.shape[1]
+            rows = slice(first * lanes, last * lanes)
+            self._before[0][first:last] = self.cloud.values[first:last]
+            self._before[1][rows] = self.roots[rows]
+        sample = (track.drive[row], track.readings[row], tick, self._rooms[tiles[0]])
+        move_filters(setup, self.cloud, self.tally, self.forms, *sample, self.roots, *tiles)
+
+    def rewind(self) -> None:
+        """Put the filters back where they were before the latest sample."""
+        self.cloud.values[:], self.roots[:] = self._before
+
+    def renew(self, tick: int, stage: int = 0) -> np.ndarray:
+        """Resample the filters, covariances and all."""
+        parents = super().renew(tick, stage)
+        self.roots[: self.count] = self.roots[parents]
+        if stage:
+            self.forms = self.make_forms(*self._span)
+        return parents
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return its arrays, with the covariances."""
+        return super().arrays() | {"roots": self.roots}

@@ -1,0 +1,71 @@
+"""Keep a cloud diverse: spread its particles, and take a sharp likelihood in stages."""
+
+import math
+
+import numpy as np
+from scipy import linalg, optimize
+
+from bayesdyn.kernels.dense import root_of
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    """Return the number of equally weighted particles that these are worth."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / np.vdot(weights, weights))
+
+
+def largest_power(log_weights: np.ndarray, gains: np.ndarray, most: float, ess: float) -> float:
+    """Return the largest power of a likelihood, up to `most`, that leaves an ESS of `ess`.
+
+    Particles of no likelihood are lost at any power, so the target allows for them.
+    """
+    alive = np.isfinite(log_weights + gains)
+    log_weights, gains = log_weights[alive], gains[alive] - gains[alive].max()
+    target = min(ess, 0.9 * effective_size(log_weights))
+
+    def surplus(exponent: float) -> float:
+        return effective_size(log_weights + most * math.exp(exponent) * gains) - target
+
+    if surplus(0.0) >= 0:
+        return most
+    harmless = math.log(0.01) - math.log(-most * gains.min())
+    return most * math.exp(optimize.brentq(surplus, harmless, 0.0, xtol=0.01))
+
+
+def whitened(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean of weighted columns, the rows of their root, and their coordinates on it.
+
+    Directions in which they do not vary are left out.
+    """
+    mean = values @ weights
+    centred = values - mean[:, None]
+    root = root_of((centred * weights) @ centred.T)
+    varied = np.diag(root) > 0
+    root = root[varied]
+    return mean, root, linalg.solve_triangular(root[:, varied], centred[varied], trans="T")
+
+
+def spread(
+    values: np.ndarray,
+    weights: np.ndarray,
+    parents: np.ndarray,
+    bandwidth: float | None,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return the parents' columns, shrunk towards the mean and jittered by as much.
+
+    The weighted mean and covariance are kept exactly, and so is a Gaussian's law. Parameters and
+    states move together, or a new stiffness would meet the old one's phase. The default
+    bandwidth is Silverman's, which vanishes as the particles grow in number.
+    """
+    mean, root, standard = whitened(values, weights)
+    size, count = len(root), len(parents)
+    if not 0 < size < count - 1:
+        return values[:, parents]
+    bandwidth = bandwidth or (4 / (count * (size + 2))) ** (1 / (size + 4))
+    moved = math.sqrt(1 - bandwidth**2) * standard[:, parents]
+    moved += bandwidth * rng.standard_normal(moved.shape)
+    moved = whitened(moved, np.full(count, 1 / count))[2]
+    # Weighted moments understate the variance, and the loss would compound.
+    moved *= math.sqrt((1 - 1 / count) / max(1 - weights @ weights, 0.5))
+    return mean[:, None] + root.T @ moved

@@ -1,0 +1,57 @@
+"""The sigma-point particle filter."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.track import Track
+from bayesdyn.kernels.particle_gaussians import Room, move_guided
+from bayesdyn.kernels.particles import Setup
+from bayesdyn.sequential.particles.base import ParticleMethod
+from bayesdyn.sequential.particles.swarm import Swarm, has_constants
+
+
+@dataclass(frozen=True)
+class SigmaPointPF(ParticleMethod):
+    """A particle filter that draws each particle's process noise with the new readings in view.
+
+    An unscented update makes the proposal, and the weight corrects for it in full. It suits
+    sensors that are precise beside the unknown loads. Parameters mutate as in `MutationPF`.
+
+    Parameters
+    ----------
+    particles, seed, threshold, student_t, drift, paths, threads
+        See `ParticleFilter`.
+    """
+
+    def swarm(self, problem: Problem, seed: int) -> Swarm:
+        """Draw points that will be guided."""
+        return GuidedSwarm(self, problem, seed)
+
+
+class GuidedSwarm(Swarm):
+    """Points with a sigma-point proposal. A step that has no noise leaves nothing to guide."""
+
+    def __init__(self, method: SigmaPointPF, problem: Problem, seed: int) -> None:
+        self.effort = 15 if problem.system.loads else 1
+        super().__init__(method, problem, seed, spreads=has_constants(problem))
+        self._rooms: dict[int, Room] = defaultdict(self.make_room)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the coming step has no noise."""
+        return not len(self.forms.roots)
+
+    def prepare(self, dt: float, following: float, tick: int) -> None:
+        """Make the forms. A guided weight holds more than the likelihood, so has no stages."""
+        super().prepare(dt, following, tick)
+        self.tempers = self.spreads and self.is_plain
+
+    def move(
+        self, setup: Setup, track: Track, row: int, tick: int, again: bool, *tiles: int
+    ) -> None:
+        """Take some tiles through a sample."""
+        if self.is_plain:
+            return super().move(setup, track, row, tick, again, *tiles)
+        sample = (track.drive[row], track.readings[row], tick, self._rooms[tiles[0]])
+        return move_guided(setup, self.cloud, self.tally, self.forms, *sample, *tiles)
