@@ -5,18 +5,20 @@ each unknown load with its derivatives.
 """
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 
-from bayesdyn.compiler.derivatives import jacobian
 from bayesdyn.compiler.expressions import Expr, Scalar, apply, variables
 from bayesdyn.compiler.laws import Outcome, law_of
+from bayesdyn.compiler.mechanics import Mechanics, initial_stiffness, modal_damping
 from bayesdyn.errors import ModelError, suggest
+from bayesdyn.structure.damping import Rayleigh
 from bayesdyn.structure.elements import Element
 from bayesdyn.structure.inputs import Force, GroundMotion, Motion
 from bayesdyn.structure.layout import GROUND, Edge
+from bayesdyn.structure.modal_damping import ModalDamping
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Quantity
 from bayesdyn.structure.sensors import Sensor
 
@@ -56,6 +58,12 @@ class Equations:
     def __init__(self, model: Model, values: Mapping[str, Scalar]) -> None:
         self.model, self._values = model, values
         self.size = len(model.layout.masses)
+        self._rayleigh = model.damping if isinstance(model.damping, Rayleigh) else Rayleigh()
+        self._mechanics = self._nominal = None
+        if model.layout.basis is not None or isinstance(model.damping, ModalDamping):
+            self._nominal = Mechanics(model.layout, self._median)
+            self._nominal.require_no_creep()
+            self._mechanics = Mechanics(model.layout, self.value)
         self.measured = [name for name, load in model.inputs.items() if load.unknown is None]
         self.x = variables("x", len(state_names(model)))
         self.now = variables("drive", DERIVATIVES * len(self.measured))
@@ -85,6 +93,13 @@ class Equations:
             )
         return self._values[quantity]
 
+    def _median(self, quantity: Quantity) -> Scalar:
+        given = self.model.parameters.get(quantity)
+        if isinstance(given, Prior):
+            return float(given.value(0.0))
+        value = self.value(quantity)
+        return float(given) if given is not None and isinstance(value, Expr) else value
+
     def scales(self, name: str) -> dict[str, Scalar]:
         """Return the scales of an unknown input."""
         process = self.model.inputs[name].unknown
@@ -101,6 +116,13 @@ class Equations:
 
     def force(self, edge: str | int) -> Scalar:
         """Return the force in an edge, given its name or its position."""
+        if edge not in self._edge_forces:  # it acts through the matrices, and has no states
+            edges = self.model.layout.edges
+            found = (
+                edges[edge] if isinstance(edge, int) else next(e for e in edges if e.name == edge)
+            )
+            d, v = self._deformation(found)
+            return sum((self._outcome(e, d, v, []).force for e in found.elements), 0.0)
         return self._edge_forces[edge]
 
     def input(self, name: str, order: int = 0) -> Scalar:
@@ -129,16 +151,33 @@ class Equations:
             source = self.rates if order == 2 else self.x
             start = self.size if order else 0
             terms = (weight * source[start + i] for i, weight in self._shape(node).items())
-            self._motions[node, order] = sum(terms, 0.0)
+            self._motions[node, order] = sum(terms, self._deflection(node, order))
         return self._motions[node, order]
 
-    def _shape(self, node: Hashable) -> dict[int, float]:
-        basis = self.model.layout.basis
+    def _deflection(self, node: Hashable, order: int) -> Scalar:
+        """Return the part of a massless node's motion that follows the forces on such nodes."""
+        basis, total = self.model.layout.basis, 0.0
+        if self._mechanics is None or basis is None or basis.mass is None:
+            return total
+        for name, load in self.model.inputs.items():
+            give = self._mechanics.flexibility(node, load.node) if isinstance(load, Force) else 0.0
+            if give != 0.0 and order and name in self.loads:
+                raise ModelError(
+                    f"Node {node!r} has no mass and follows the unknown force {name!r} at once, so "
+                    "only its displacement can be sensed. Give it a mass, or use bd.reduce."
+                )
+            total += give * self.input(name, order)  # type: ignore[assignment]
+        return total
+
+    def _shape(self, node: Hashable) -> dict[int, Scalar]:
         if node not in self.model.layout.free_nodes:
             return {}
-        if basis is None:
+        if self._mechanics is None:
             return {self._index[node]: 1.0}
-        return {i: w for i, w in enumerate(basis.shapes[basis.rows[node]].tolist()) if w}
+        return {i: w for i, w in enumerate(self._mechanics.shape(node).tolist()) if w != 0.0}
+
+    def _deformation(self, edge: Edge) -> tuple[Scalar, Scalar]:
+        return self.motion(edge.head, 0, edge.tail), self.motion(edge.head, 1, edge.tail)
 
     def _push(self, node: Hashable, force: Scalar) -> None:
         self._node_forces[node] = self._node_forces.get(node, 0.0) + force
@@ -155,7 +194,9 @@ class Equations:
     def _add_edges(self) -> None:
         start = 2 * self.size
         for position, edge in enumerate(self.model.layout.edges):
-            d, v = (self.motion(edge.head, order, edge.tail) for order in (0, 1))
+            if self.model.layout.is_assembled(edge):
+                continue
+            d, v = self._deformation(edge)
             force: Scalar = 0.0
             for element in edge.elements:
                 block = slice(start, start + len(element.states))
@@ -164,9 +205,9 @@ class Equations:
                 force += outcome.force
                 start = block.stop
             self._edge_forces[position] = self._edge_forces[edge.name or position] = force
-            if self.model.damping and self.model.damping.stiffness != 0:
+            if self._rayleigh.stiffness != 0:
                 force += (
-                    self.value(self.model.damping.stiffness) * self._initial_stiffness(edge) * v
+                    self.value(self._rayleigh.stiffness) * initial_stiffness(edge, self.value) * v
                 )
             self._push(edge.head, -force)
             self._push(edge.tail, force)
@@ -175,19 +216,8 @@ class Equations:
         quantities = [self.value(quantity) for quantity in element.quantities().values()]
         return law_of(element)(quantities, d, v, states)
 
-    def _initial_stiffness(self, edge: Edge) -> Scalar:
-        total: Scalar = 0.0
-        for element in edge.elements:
-            d, v, *states = arguments = variables("x", 2 + len(element.states))
-            outcome = self._outcome(element, d, v, states)
-            rest = dict.fromkeys(arguments, 0.0)
-            force, *rates = jacobian([outcome.force, *outcome.rates], arguments, rest)
-            total += force.get(0, 0.0)
-            total += sum(force.get(2 + i, 0.0) * rate.get(1, 0.0) for i, rate in enumerate(rates))
-        return total
-
     def _add_accelerations(self) -> None:
-        layout, damping, size = self.model.layout, self.model.damping, self.size
+        layout, size = self.model.layout, self.size
         for name, load in self.model.inputs.items():
             if isinstance(load, Force):
                 self._push(load.node, self.input(name))
@@ -196,20 +226,25 @@ class Equations:
             for index, weight in self._shape(node).items():
                 forces[index] += weight * force
         q, v = self.x[:size], self.x[size : 2 * size]
-        by_mass = self.value(damping.mass) if damping else 0.0
-        by_stiffness = self.value(damping.stiffness) if damping else 0.0
-        if layout.basis is not None:
-            stretch = [qi + by_stiffness * vi for qi, vi in zip(q, v, strict=True)]
-            self._resist(forces, layout.basis.stiffness, stretch)
-            self._resist(forces, layout.basis.damping, v)
+        if self._mechanics is None:
+            masses = map(self.value, layout.masses.values())
+            pushed = [f * apply("div", 1.0, m) for f, m in zip(forces, masses, strict=True)]
+        else:
+            pushed = self._through_matrices(forces, q, v)
+        by_mass = self.value(self._rayleigh.mass)
         shares = layout.basis.participation.tolist() if layout.basis else [1.0] * size
         self.rates[:size] = v
-        for i, mass in enumerate(layout.masses.values()):
-            elastic = forces[i] * apply("div", 1.0, self.value(mass))
-            self.rates[size + i] = elastic - by_mass * v[i] - shares[i] * self._ground
+        for i in range(size):
+            self.rates[size + i] = pushed[i] - by_mass * v[i] - shares[i] * self._ground
 
-    def _resist(self, forces: list[Scalar], terms: tuple, motion: list[Any]) -> None:
-        for factor, matrix in terms:
-            for i, row in enumerate(matrix):
-                product = sum((float(row[j]) * motion[j] for j in np.flatnonzero(row)), 0.0)
-                forces[i] -= self.value(factor) * product
+    def _through_matrices(self, forces: list[Scalar], q: list[Expr], v: list[Expr]) -> list[Scalar]:
+        """Return the accelerations under some forces and those of the matrices."""
+        mechanics, damping = self._mechanics, self.model.damping
+        assert mechanics is not None and self._nominal is not None
+        viscous, lag = mechanics.damping, self.value(self._rayleigh.stiffness)
+        if isinstance(damping, ModalDamping):
+            ratios = [self.value(ratio) for ratio in damping.ratios]
+            viscous = viscous + modal_damping(mechanics, self._nominal, ratios)
+        stretch = [qi + lag * vi for qi, vi in zip(q, v, strict=True)]
+        resisted = mechanics.stiffness @ np.array(stretch) + viscous @ np.array(v)
+        return (mechanics.inverse_mass @ np.array(forces) - resisted).tolist()

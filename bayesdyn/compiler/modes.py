@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdyn.compiler.expressions import substitute
+from bayesdyn.compiler.mechanics import Mechanics, dense
 from bayesdyn.compiler.system import System
 from bayesdyn.structure.model import Model
 
@@ -56,9 +57,9 @@ def system_modes(system: System, p: np.ndarray) -> Modes:
     from scipy.optimize import linear_sum_assignment
 
     layout, size = system.model.layout, system.equations.size
-    rates, shapes, masses = undamped_modes(system, p)
+    rates, shapes, _ = undamped_modes(system, p)
     dynamics = structure_dynamics(system, p)
-    modal = shapes.T * masses
+    modal = np.linalg.inv(shapes)
     decay = -np.diag(modal @ dynamics[size : 2 * size, size : 2 * size] @ shapes)
     damping = np.divide(decay, 2 * rates, out=np.zeros(size), where=rates > 0)
     poles, vectors = np.linalg.eig(dynamics)
@@ -68,7 +69,9 @@ def system_modes(system: System, p: np.ndarray) -> Modes:
     poles = poles[swinging][found]
     rates[matched], damping[matched] = np.abs(poles), -poles.real / np.abs(poles)
     if layout.basis is not None:
-        shapes = layout.basis.shapes @ shapes
+        values = dict(zip(system.p, p.tolist(), strict=True))
+        mechanics = Mechanics(layout, lambda q: substitute([system.equations.value(q)], values)[0])
+        shapes = mechanics.shapes() @ shapes
     if size:
         shapes = shapes * np.sign(shapes[np.abs(shapes).argmax(0), np.arange(size)])
     order = np.argsort(rates)
@@ -92,7 +95,10 @@ def undamped_modes(system: System, p: np.ndarray) -> tuple[np.ndarray, np.ndarra
     q, v, z = slice(size), slice(size, 2 * size), slice(2 * size, None)
     # An internal variable follows the deformation at first, and so adds stiffness.
     stiffness = -(dynamics[v, q] + dynamics[v, z] @ dynamics[z, v])
-    weights = np.sqrt(masses)
-    squares, shapes = np.linalg.eigh(stiffness * weights[:, None] / weights)
+    basis = system.model.layout.basis
+    mass = np.diag(masses) if basis is None or basis.mass is None else dense(basis.mass)
+    root = np.linalg.cholesky(mass).T
+    unscale = np.linalg.inv(root)
+    squares, shapes = np.linalg.eigh(root @ stiffness @ unscale)
     squares[squares < 1e-13 * squares.max(initial=0.0)] = 0.0
-    return np.sqrt(squares), shapes / weights[:, None], masses
+    return np.sqrt(squares), unscale @ shapes, masses

@@ -1,16 +1,21 @@
 """The mechanics of a structure as plain data, whatever it was declared from."""
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import networkx as nx
 import numpy as np
+from scipy import sparse
 
 from bayesdyn.errors import ModelError, suggest
-from bayesdyn.structure.elements import Element
+from bayesdyn.structure.elements import Damper, Element, Spring
 from bayesdyn.structure.quantities import Frozen, Quantity, Use
 
 GROUND = "ground"
+
+# Matrices to be summed, dense or sparse, each with its factor.
+Terms = tuple[tuple[Quantity, Any], ...]
 
 
 @dataclass(frozen=True)
@@ -32,26 +37,49 @@ class Edge:
 class Basis:
     """Coordinates other than the nodes' own displacements, such as modes.
 
+    The layout's coordinates come first. Any further ones have no mass, and follow them statically.
+
     Attributes
     ----------
     rows : mapping
         Each node's row in `shapes`.
-    shapes : ndarray, (nodes, coordinates)
+    shapes : ndarray or sparse array, (nodes, all coordinates)
         The displacement of each node for a unit of each coordinate.
     participation : ndarray, (coordinates,)
         The acceleration that each coordinate loses to a unit acceleration of the ground.
     influence : ndarray, (nodes,)
         How far each node moves with a unit rigid displacement of the ground.
-    stiffness, damping : tuple of (quantity, ndarray)
-        Matrices in these coordinates, each with its factor.
+    stiffness, damping : tuple of (quantity, matrix)
+        Matrices in all the coordinates, each with its factor.
+    mass : sparse array, (coordinates, coordinates), optional
+        The mass matrix of a model that is not reduced. Modes have the identity.
     """
 
     rows: Mapping[Hashable, int]
-    shapes: np.ndarray
+    shapes: Any
     participation: np.ndarray
     influence: np.ndarray
-    stiffness: tuple[tuple[Quantity, np.ndarray], ...] = ()
-    damping: tuple[tuple[Quantity, np.ndarray], ...] = ()
+    stiffness: Terms = ()
+    damping: Terms = ()
+    mass: Any = None
+
+    def __eq__(self, other: object) -> bool:
+        names = [item.name for item in fields(self)]
+        return isinstance(other, Basis) and all(
+            _same(getattr(self, name), getattr(other, name)) for name in names
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.shapes.shape, *(factor for factor, _ in self.stiffness + self.damping)))
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if getattr(a, "shape", ()) != getattr(b, "shape", ()):
+        return False
+    unequal = a != b
+    return not (unequal.nnz if sparse.issparse(unequal) else np.any(unequal))
 
 
 @dataclass(frozen=True)
@@ -70,6 +98,14 @@ class Layout:
     def free_nodes(self) -> Collection[Hashable]:
         """The nodes whose motion follows from the forces."""
         return self.masses if self.basis is None else self.basis.rows
+
+    def is_assembled(self, edge: Edge) -> bool:
+        """Tell whether the matrices of the basis already hold an edge's forces."""
+        return (
+            self.basis is not None
+            and all(type(element) in (Spring, Damper) for element in edge.elements)
+            and not {edge.tail, edge.head} & set(self.driven)
+        )
 
     def require_node(self, node: Hashable, user: str) -> None:
         """Refuse a node that the structure does not have."""
@@ -90,9 +126,11 @@ class Layout:
         return uses
 
     def to_graph(self) -> nx.MultiDiGraph:
-        """Return the masses and edges as a new graph."""
+        """Return the nodes and edges as a new graph. With a basis, the nodes have no masses."""
         graph = nx.MultiDiGraph()
-        graph.add_nodes_from((node, {"mass": mass}) for node, mass in self.masses.items())
+        graph.add_nodes_from(self.free_nodes)
+        if self.basis is None:
+            nx.set_node_attributes(graph, dict(self.masses), "mass")
         for edge in self.edges:
             named = {"name": edge.name} if edge.name else {}
             graph.add_edge(edge.tail, edge.head, element=list(edge.elements), **named)

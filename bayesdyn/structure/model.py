@@ -10,6 +10,8 @@ from bayesdyn.errors import ModelError, suggest
 from bayesdyn.structure.damping import Rayleigh
 from bayesdyn.structure.inputs import Force, GroundMotion, Input, Motion
 from bayesdyn.structure.layout import Layout, read_graph
+from bayesdyn.structure.matrices import read_matrices
+from bayesdyn.structure.modal_damping import ModalDamping
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Use, is_number
 from bayesdyn.structure.sensors import Displacement, ElementForce, Sensor, Velocity
@@ -30,7 +32,7 @@ class Model:
         Inputs and sensors, under the names of their channels in a record.
     parameters : mapping, optional
         A number or a prior for each name that the declaration uses.
-    damping : Rayleigh, optional
+    damping : Rayleigh or ModalDamping, optional
         Damping of the whole structure, beside that of its elements.
     """
 
@@ -38,7 +40,7 @@ class Model:
     inputs: Mapping[str, Input]
     sensors: Mapping[str, Sensor]
     parameters: Mapping[str, float | Prior]
-    damping: Rayleigh | None
+    damping: Rayleigh | ModalDamping | None
 
     def __init__(
         self,
@@ -46,12 +48,15 @@ class Model:
         inputs: Mapping[str, Input] | None = None,
         sensors: Mapping[str, Sensor] | None = None,
         parameters: Mapping[str, float | Prior] | None = None,
-        damping: Rayleigh | None = None,
+        damping: Rayleigh | ModalDamping | None = None,
     ) -> None:
         inputs = _named("inputs", inputs, Input, "bd.Force('f1')")
         driven = [item.node for item in inputs.values() if isinstance(item, Motion)]
-        if damping is not None and not isinstance(damping, Rayleigh):
-            raise ModelError(f"damping= takes bd.Rayleigh(mass, stiffness), not {damping!r}.")
+        if damping is not None and not isinstance(damping, Rayleigh | ModalDamping):
+            raise ModelError(
+                "damping= takes bd.Rayleigh(mass, stiffness) or bd.ModalDamping(ratio), "
+                f"not {damping!r}."
+            )
         vars(self).update(
             layout=graph if isinstance(graph, Layout) else read_graph(graph, driven),
             inputs=inputs,
@@ -62,6 +67,48 @@ class Model:
         self._check_inputs()
         self.check_sensors(self.sensors)
         self._check_parameters()
+        if isinstance(damping, ModalDamping) and len(damping.ratios) > len(self.layout.masses):
+            raise ModelError(
+                f"ModalDamping has {len(damping.ratios)} ratios, but the structure has only "
+                f"{len(self.layout.masses)} modes. Drop the last ones."
+            )
+
+    @classmethod
+    def from_matrices(
+        cls,
+        M: Any,
+        C: Any,
+        K: Any,
+        inputs: Mapping[str, Input] | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
+        parameters: Mapping[str, float | Prior] | None = None,
+        damping: Rayleigh | ModalDamping | None = None,
+        *,
+        influence: Any = None,
+    ) -> "Model":
+        """Declare a linear structure by its matrices. Its nodes are their rows: 0, 1, ...
+
+        Parameters
+        ----------
+        M : array or sparse matrix
+            The mass, lumped or consistent. It may be singular.
+        C, K : array, sparse matrix, {factor: matrix} or [(factor, matrix), ...]
+            The damping and the stiffness. A factor is a number or a parameter's name, and the
+            products are summed. `C` may be None.
+        inputs, sensors, parameters, damping
+            As in `Model`. `damping` adds to `C`.
+        influence : array, optional
+            How far each node moves when the ground moves by one; by default, one. Give it for a
+            `GroundMotion` if some rows are rotations or point in another direction.
+
+        Returns
+        -------
+        Model
+            The matrices are copied and kept sparse. Pass a large model to `reduce`.
+        """
+        if isinstance(C, Rayleigh | ModalDamping) and damping is None:
+            C, damping = None, C
+        return cls(read_matrices(M, C, K, influence), inputs, sensors, parameters, damping)
 
     @property
     def graph(self) -> nx.MultiDiGraph:
@@ -159,6 +206,11 @@ class Model:
                 f"Parameter {unused[0]!r} is unused: nothing in the model refers to it. "
                 f"Remove it, or use its name. {suggest(unused[0], sorted(used)) if used else ''}"
             )
+
+    def _repr_html_(self) -> str:
+        from bayesdyn.structure.display import model_html
+
+        return model_html(self)
 
     def __repr__(self) -> str:
         unknown = [name for name, value in self.parameters.items() if isinstance(value, Prior)]
