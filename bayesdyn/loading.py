@@ -6,6 +6,7 @@ from typing import Any
 from bayesdyn.errors import RecordError
 from bayesdyn.io.archives import reading_archive
 from bayesdyn.results.storage import unpack_fit
+from bayesdyn.sequential.streams import resume
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -27,4 +28,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     with reading_archive(path) as (kind, document):
         if kind == "fit":
             return unpack_fit(document)
+        if kind == "stream":
+            return resume(document)
         raise RecordError(f"It holds a {kind!r}, which this bayesdyn cannot open. Upgrade it.")

@@ -83,7 +83,7 @@ def _record_findings(model: Model, record: xr.Dataset, hertz: np.ndarray) -> Ite
         yield Finding(
             "time_scale",
             f"The first mode is at {hertz[0]:.4g} Hz, but {source} shows only "
-            f"{1 / np.ptp(time):.3g} to {nyquist:.3g} Hz. Check the time step and the model's units.",
+            f"{1 / np.ptp(time):.3g} to {nyquist:.3g} Hz. Check dt, and the model's units.",
         )
     for name in (name for name in model.sensors if name in record):
         readings = record[name].dropna("time").values

@@ -128,7 +128,7 @@ def _write_bands(fit: Fit, stem: Path) -> list[Path]:
 
 
 def _table(bands: Bands, index: int) -> pd.DataFrame:
-    columns = {}
+    columns: dict[Any, xr.DataArray] = {}
     for name in bands.mean.data_vars:
         columns |= {name: bands.mean[name], f"{name} sd": bands.sd[name]}
     data = xr.Dataset(columns)

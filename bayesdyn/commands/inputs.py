@@ -109,7 +109,7 @@ def _read(path: str, rename: dict[str, str], options: Namespace) -> xr.Dataset:
     pairs = [item for item in options.units if item != "SI"]
     units = {name: tuple(unit.split(":")) if ":" in unit else unit for name, unit in pairs}
     everything = "SI" in options.units
-    if len(options.data) > 1 and (rename or units) or (everything and units):
+    if (len(options.data) > 1 and (rename or units)) or (everything and units):
         # Files may differ in their channels, and a flag applies to those that have its own.
         present = [str(name) for name in read(path, **given).data_vars]
         rename = {old: new for old, new in rename.items() if old in present}

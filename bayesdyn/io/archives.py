@@ -54,7 +54,7 @@ def write_archive(
         store = "uint8" if flat.dtype == bool else flat.dtype.name
         stores[store].append(flat.view(store))
         lengths[store] += flat.size
-        start, check = lengths[store] - flat.size, zlib.crc32(flat)
+        start, check = lengths[store] - flat.size, zlib.crc32(flat.data)
         return {"array": flat.dtype.name, "start": start, "shape": value.shape, "crc32": check}
 
     text = json.dumps(shelved(dict(document))).encode()
@@ -161,7 +161,7 @@ def _slice(group: h5py.Group, store: str, start: int, count: int) -> np.ndarray:
 
 
 def _verify(flat: np.ndarray, expected: int, place: str) -> None:
-    if zlib.crc32(flat) != expected:
+    if zlib.crc32(flat.data) != expected:
         raise ValueError(f"the checksum of {place.lstrip('.')} is wrong")
 
 

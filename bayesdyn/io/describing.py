@@ -84,7 +84,7 @@ def describe_part(part: Any) -> dict[str, Any]:
             "Declare the model with bayesdyn's own sensors, inputs and priors."
         )
     table = {"type": kind.__name__}
-    for field in sorted(fields(part), key=lambda field: field.kw_only):
+    for field in sorted(fields(part), key=lambda field: bool(field.kw_only)):
         value = getattr(part, field.name)
         if value != field.default:
             table[field.name] = _node(value) if field.name in NODE_FIELDS else _value(value)

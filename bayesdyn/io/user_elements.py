@@ -72,7 +72,7 @@ def find_element(
     )
 
 
-def _subclasses(kind: type) -> Iterator[type]:
+def _subclasses(kind: type[Element]) -> Iterator[type]:
     for child in reversed(kind.__subclasses__()):
         yield from _subclasses(child)
         yield child

@@ -69,7 +69,8 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
     from bayesdyn.results.report_figures import figures
 
     label, fit = next(iter(fits.items()))
-    problem, omitted = fit.problem, {}
+    problem = fit.problem
+    omitted: dict[str, list[str]] = {}
 
     def attempt(section: str, make: Callable[[], Any]) -> Any:
         """Leave out, with the reason, what this fit cannot give; the rest is still a report."""

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from bayesdyn.results import plots
 from bayesdyn.results.bands import CENTRAL_95, Bands
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.plots import GREY, one_record, panels, styled
+from bayesdyn.results.plots import GREY, one_record, panels
 from bayesdyn.results.posterior import Sampled, moments_in_units
 from bayesdyn.results.report_tables import with_units
 from bayesdyn.structure.elements import Damper, Spring
@@ -42,7 +42,7 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
     def each(draw: Callable[[int], Figure], wanted: object) -> list[Callable[[], Figure]]:
         return [partial(draw, record) for record in records] if wanted else []
 
-    wanted = {
+    wanted: dict[str, list] = {
         "posteriors": [partial(plots.plot_posteriors, fits)]
         * (0 < len(problem.names) <= MOST_PANELS),
         "history": [partial(plot_convergence, fits, f) for f in filters],
@@ -103,7 +103,7 @@ def _finish(figure: Figure, bottom: list, label: str) -> Figure:
 def _close_up(signal: np.ndarray) -> slice:
     """Choose a few cycles about the largest swing."""
     centred = np.nan_to_num(signal - np.nanmean(signal))
-    cycles = max(1, np.count_nonzero(np.diff(centred > 0)) // 2)
+    cycles = max(1, int(np.count_nonzero(np.diff(centred > 0))) // 2)
     rows = min(max(40, CLOSE_CYCLES * len(signal) // cycles), max(40, len(signal) // 5))
     start = max(0, min(int(np.argmax(np.abs(centred))) - rows // 2, len(signal) - rows))
     return slice(start, start + rows)
@@ -127,7 +127,6 @@ def _whole_and_close(bands: Bands, names: list[str], record: int, data: Any, lab
     return _finish(figure, grid[-2:], "time (s)")
 
 
-@styled
 def plot_response(fit: Fit, bands: Bands, record: int) -> Figure:
     """Plot the readings over the fitted response, whole and close up."""
     data = fit.problem.records[record]
@@ -135,13 +134,11 @@ def plot_response(fit: Fit, bands: Bands, record: int) -> Figure:
     return _whole_and_close(bands, names, record, data, "fitted")
 
 
-@styled
 def plot_loads(fit: Fit, names: list[str], record: int) -> Figure:
     """Plot the reconstructed loads, whole and close up."""
     return _whole_and_close(fit.inputs, names[:MOST_ROWS], record, {}, "reconstructed")
 
 
-@styled
 def plot_convergence(fits: Mapping[str, Fit], fit: Fit) -> Figure:
     """Plot a filter's path through its last record, over the batch fits' intervals."""
     assert fit.parameter_paths is not None
@@ -166,7 +163,6 @@ def plot_convergence(fits: Mapping[str, Fit], fit: Fit) -> Figure:
     return _finish(figure, grid[-3:], "time (s)")
 
 
-@styled
 def plot_chains(fit: Fit) -> Figure:
     """Plot each parameter's draws in order, a line for each chain."""
     assert isinstance(fit.posterior, Sampled)

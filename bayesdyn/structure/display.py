@@ -53,7 +53,8 @@ def declaration(model: Model) -> list[tuple[str, str, str]]:
         "damping": [("", spelled(model.damping))] if model.damping else [],
     }
     if layout.basis is not None:
-        sizes = f"{counted(len(layout.basis.rows), 'node')} in {counted(len(layout.masses), 'coordinate')}"
+        nodes = counted(len(layout.basis.rows), "node")
+        sizes = f"{nodes} in {counted(len(layout.masses), 'coordinate')}"
         groups = {"matrices": [("", sizes)], **groups, "mass": []}
     named = {"input": model.inputs, "sensor": model.sensors, "parameter": model.parameters}
     for kind, parts in named.items():
