@@ -147,7 +147,7 @@ def _propose(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> float:
 
 @inner
 def _place(draw: np.ndarray, root: np.ndarray, room: Room, values: np.ndarray, j: int) -> float:
-    """Put a draw from the proposal on a lane; return the exponent of its prior over its proposal."""
+    """Put a draw from the proposal on a lane; return its prior's exponent less the proposal's."""
     standard = room.gain[: len(draw)]
     copy(room.shift, standard)
     for m in range(len(draw)):

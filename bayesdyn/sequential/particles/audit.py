@@ -40,9 +40,10 @@ def audit(
     findings = load_model_findings(problem, mean, posterior.covariance)
     if not doubtful.any():
         return findings
+    names = listed([problem.names[i] for i in np.flatnonzero(doubtful)])
     message = (
-        f"The filter has not settled on {listed([problem.names[i] for i in np.flatnonzero(doubtful)])}: "
-        f"a fit to the whole record moves an estimate by {np.nanmax(moved):.2g} sd, and makes an "
-        f"interval {widened.max():.2g} times as wide. {remedy}"
+        f"The filter has not settled on {names}: a fit to the whole record moves an estimate by "
+        f"{np.nanmax(moved):.2g} sd, and makes an interval {widened.max():.2g} times as wide. "
+        f"{remedy}"
     )
     return [Finding("filter_not_converged", message), *findings]

@@ -28,7 +28,7 @@ from bayesdyn.structure.quantities import is_number
 class ParticleMethod(Method):
     """A particle filter; `ParticleFilter` describes the options."""
 
-    particles: int = 1000
+    particles: int | None = None
     seed: int | None = None
     _: KW_ONLY
     threshold: float = 0.5
@@ -38,8 +38,7 @@ class ParticleMethod(Method):
     threads: int | None = None
 
     def __post_init__(self) -> None:
-        self.require_count("particles", 2)
-        for option, least in (("seed", 0), ("threads", 1)):
+        for option, least in (("particles", 2), ("seed", 0), ("threads", 1)):
             if getattr(self, option) is not None:
                 self.require_count(option, least)
         self.require_between("threshold", 0, 1)

@@ -16,8 +16,8 @@ class ParticleFilter(ParticleMethod):
 
     Parameters
     ----------
-    particles : int
-        The number of particles.
+    particles : int, optional
+        By default 500 for each unknown parameter, and at least 1000.
     seed : int, optional
         One seed gives one result, whatever the number of threads.
     threshold : float

@@ -55,7 +55,7 @@ class Health(NamedTuple):
                 "particles_overflowed",
                 f"{self.overflows:.0f} particles overflowed and were dropped, the first at "
                 f"t = {self.first_overflow:g} s. The priors allow structures that are unstable, or "
-                "too stiff for the time step, and the posterior leaves those out. Narrow the priors.",
+                "too stiff for the time step, which the posterior leaves out. Narrow the priors.",
             )
         if self.outliers and not (swarm.method.student_t or (self.collapses and swarm.unknowns)):
             yield Finding(

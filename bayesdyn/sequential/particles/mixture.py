@@ -45,8 +45,8 @@ class MixturePF(ParticleMethod):
     Parameters
     ----------
     particles, seed, student_t, drift, paths, threads
-        See `ParticleFilter`. Particles are rounded up to an equal number for each filter, and
-        to at least four for each state and parameter.
+        See `ParticleFilter`. Particles, 1000 by default, are rounded up to an equal number for
+        each filter, and to at least four for each state and parameter.
     components : int
         The Gaussians in the posterior.
     sensor_mixture : sequence of (weight, mean, sd)
@@ -108,7 +108,7 @@ class MixtureSwarm(Swarm):
     """
 
     method: MixturePF
-    effort = 10
+    effort = 4
     is_plain = False
 
     def __init__(self, method: MixturePF, problem: Problem, seed: int) -> None:
@@ -129,7 +129,9 @@ class MixtureSwarm(Swarm):
 
     def _lay_out(self) -> tuple[int, int, int]:
         tiles = len(self._sources)
-        lanes = WIDTH * math.ceil(max(self.method.particles / tiles, 4 * self.size) / WIDTH)
+        lanes = WIDTH * math.ceil(
+            max((self.method.particles or 1000) / tiles, 4 * self.size) / WIDTH
+        )
         return tiles * lanes, tiles, lanes
 
     def start(self, rng: np.random.Generator) -> None:

@@ -32,7 +32,6 @@ class MutationPF(ParticleMethod):
         that each of its parameters mutates.
     """
 
-    particles: int = 2000
     _: KW_ONLY
     bandwidth: float | None = None
     radius: float | None = None

@@ -38,6 +38,7 @@ class FilterSwarm(Swarm):
     """Particles whose states are the means of their own filters, with covariance `roots`."""
 
     widest = 32
+    per_unknown = 250
     effort = 30
     is_plain = False
 

@@ -7,6 +7,9 @@ from scipy import linalg, optimize
 
 from bayesdyn.kernels.dense import root_of
 
+# Silverman's bandwidth suits one density estimate. Repeated, it leaves the cloud lumpy.
+WIDER = 1.3
+
 
 def effective_size(log_weights: np.ndarray) -> float:
     """Return the number of equally weighted particles that these are worth."""
@@ -56,13 +59,13 @@ def spread(
 
     The weighted mean and covariance are kept exactly, and so is a Gaussian's law. Parameters and
     states move together, or a new stiffness would meet the old one's phase. The default
-    bandwidth is Silverman's, which vanishes as the particles grow in number.
+    bandwidth follows Silverman's, and vanishes as the particles grow in number.
     """
     mean, root, standard = whitened(values, weights)
     size, count = len(root), len(parents)
     if not 0 < size < count - 1:
         return values[:, parents]
-    bandwidth = bandwidth or (4 / (count * (size + 2))) ** (1 / (size + 4))
+    bandwidth = bandwidth or min(1.0, WIDER * (4 / (count * (size + 2))) ** (1 / (size + 4)))
     moved = math.sqrt(1 - bandwidth**2) * standard[:, parents]
     moved += bandwidth * rng.standard_normal(moved.shape)
     moved = whitened(moved, np.full(count, 1 / count))[2]

@@ -42,6 +42,7 @@ class Swarm:
     """
 
     widest = 120  # lanes in a tile
+    per_unknown = 500  # particles, unless the user gives their number
     effort = 1
     exact = False
 
@@ -69,7 +70,7 @@ class Swarm:
         return len(self.problem.priors), np.empty(0)
 
     def _lay_out(self) -> tuple[int, int, int]:
-        count = int(self.method.particles)
+        count = int(self.method.particles or max(1000, self.per_unknown * self.unknowns))
         tiles = -(-count // self.widest)
         return count, tiles, WIDTH * -(-count // (tiles * WIDTH))
 

@@ -1,0 +1,103 @@
+"""The three studies of Tatsis, Dertimanis and Chatzi's tutorial on sequential inference.
+
+Three masses, the first on a cubic spring, are shaken by a force on the second. The state, then
+the cubic stiffness too, and then the force too, are estimated from one displacement and three
+accelerations. Every filter runs with its defaults.
+"""
+
+import time
+
+import numpy as np
+import pandas as pd
+
+import bayesdyn as bd
+from inference.common import parser
+
+CUBIC, DT, FORCE_RMS, BAND, NOISE = 1e12, 0.005, 25.0, (0.1, 4.0), 0.03
+PRIOR = bd.LogNormal(0.5 * CUBIC, 1.0)
+# The paper gives its filters process noise. Here it is a real, unmeasured force on the third
+# mass, whose mean over a step has an sd of 1 % of the measured force's.
+DISTURBANCE = bd.Force("f3", unknown=bd.WhiteNoise((0.01 * FORCE_RMS) ** 2 * DT))
+STATES = [f"f{i}.{what}" for what in ("displacement", "velocity") for i in (1, 2, 3)]
+STUDIES = {
+    "state": ["UKF", "ParticleFilter", "SigmaPointPF"],
+    "parameter": ["UKF", "ParticleFilter", "MutationPF", "RaoBlackwellPF", "MixturePF"],
+    "input": ["DualUKF", "UKF"],
+}
+
+
+def structure(cubic, inputs, noise=None):
+    graph = bd.shear_frame(3, 1000.0, 1e4, 250.0)
+    graph.add_edge("ground", "f1", element=bd.CubicSpring("kc"))
+    levels = noise or {}
+    sensors = {"d1": bd.Displacement("f1", noise=levels.get("d1"))}
+    sensors |= {f"a{i}": bd.Acceleration(f"f{i}", noise=levels.get(f"a{i}")) for i in (1, 2, 3)}
+    return bd.Model(graph, inputs, sensors, {"kc": cubic})
+
+
+def experiment(study, seed, samples):
+    """Return the model that a filter is given, its noisy record, and the truth."""
+    rng, frequency = np.random.default_rng(seed), np.fft.rfftfreq(samples, DT)
+    inside = (frequency >= BAND[0]) & (frequency <= BAND[1])
+    force = np.fft.irfft(np.fft.rfft(rng.standard_normal(samples)) * inside, samples)
+    shaking = bd.record(dt=DT, force=FORCE_RMS * force / force.std())
+    inputs = {"force": bd.Force("f2")} | ({"disturbance": DISTURBANCE} if study == "state" else {})
+    real = structure(CUBIC, inputs)
+    probes = [kind(f"f{i}") for kind in (bd.Displacement, bd.Velocity) for i in (1, 2, 3)]
+    watched = real.replace(sensors=dict(real.sensors) | dict(zip(STATES, probes, strict=True)))
+    truth = bd.simulate(watched, shaking, seed=seed)
+    noise = {name: NOISE * float(truth[name].std()) for name in real.sensors}
+    readings = {n: truth[n] + sd * rng.standard_normal(samples) for n, sd in noise.items()}
+    record = shaking.assign(readings)
+    if study == "input":
+        inputs, record = {"force": bd.Force("f2", unknown=bd.RandomWalk())}, record[list(noise)]
+    return structure(CUBIC if study == "state" else PRIOR, inputs, noise), record, truth
+
+
+def score(bands, truth, names):
+    """Return the RMS error as a share of the RMS, and the 95 % band's coverage, both in %."""
+    errors = (bands.mean[names] - truth[names]).to_array()
+    relative = np.sqrt((errors**2).mean("time") / (truth[names].to_array() ** 2).mean("time"))
+    covered = abs(errors) <= 1.96 * bands.sd[names].to_array()
+    return 100 * float(relative.mean()), 100 * float(covered.mean())
+
+
+def trial(study, name, seed, samples):
+    model, record, truth = experiment(study, seed, samples)
+    options = {"UKF": {"smooth": False}, "DualUKF": {}}.get(name, {"seed": seed})
+    began = time.process_time()
+    fit = bd.infer(model, record, getattr(bd, name)(**options), initial="rest", progress=False)
+    row = {"CPU s": time.process_time() - began}
+    row["state error %"], row["state cover %"] = score(fit.states, truth, STATES)
+    if study != "state":
+        cubic = fit.parameters.loc["kc"]
+        row["kc error %"] = row["kc worst %"] = 100 * abs(cubic["mean"] / CUBIC - 1)
+        row["kc cover %"] = 100.0 * (cubic["lower"] <= CUBIC <= cubic["upper"])
+    if study == "input":
+        row["force error %"], row["force cover %"] = score(fit.inputs, truth, ["force"])
+    return row, [finding.code for finding in fit.checks]
+
+
+def main():
+    options = parser(__doc__)
+    options.add_argument("--seeds", type=int, default=10)
+    options.add_argument("--samples", type=int, default=4000)
+    options.add_argument("--study", choices=list(STUDIES), action="append")
+    arguments = options.parse_args()
+    for study in arguments.study or STUDIES:
+        table, notes = {}, []
+        for name in STUDIES[study]:
+            trials = [
+                trial(study, name, seed, arguments.samples) for seed in range(arguments.seeds)
+            ]
+            rows = pd.DataFrame([row for row, _ in trials])
+            special = {"kc worst %": "max", "CPU s": "median"}
+            table[name] = rows.agg({column: special.get(column, "mean") for column in rows})
+            codes = pd.Series([code for _, found in trials for code in found]).value_counts()
+            notes += [f"  {name}: {code} in {count} runs" for code, count in codes.items()]
+        print(f"\n{study}, over {arguments.seeds} seeds")
+        print(pd.DataFrame(table).T.to_string(float_format="{:.3g}".format), *notes, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
