@@ -53,4 +53,29 @@ class ConditionalPath:
         return [likelihood.observe(observer, p, x, self.smooth) for likelihood, x in parts]
 
 
-Path = GaussianPath | ConditionalPath
+@dataclass(frozen=True, eq=False)
+class LinearPath:
+    """A Gaussian over a linear structure's state and then its unknown loads, for each sample.
+
+    Once gains have converged, samples share a covariance: `entries` gives each one's index in
+    its record's `covariances`.
+    """
+
+    means: tuple[np.ndarray, ...]
+    covariances: tuple[np.ndarray, ...]
+    entries: tuple[np.ndarray, ...]
+
+    def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
+        """Return the mean and the variance of an observer's sensors, for each record."""
+        linear = observer.at_rest(problem.values(posterior.mean))
+        loads = [block.start for block in observer.loads.values()]
+        rows, moments = linear.observation[:, [*range(loads[0]), *loads]], []
+        parts = zip(problem.tracks, self.means, self.covariances, self.entries, strict=True)
+        for track, means, covariances, entries in parts:
+            known = track.drive[:, -linear.direct.shape[1] :] @ linear.direct.T
+            variances = np.array([np.einsum("ij,ij->i", rows @ c, rows) for c in covariances])
+            moments.append((means @ rows.T + known, variances.clip(0.0)[entries]))
+        return moments
+
+
+Path = GaussianPath | ConditionalPath | LinearPath

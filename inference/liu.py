@@ -1,0 +1,156 @@
+"""The eight-storey frame of Liu, Ebrahimzadeh Hassanabadi and Dias-da-Costa, sections 3.1 and 3.2.
+
+The error is their Eq. 84: RMS error over true peak, summed over every floor's displacement and
+velocity and over the load. No method sees the truth, whereas the paper tunes against it.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import linalg, signal
+
+import bayesdyn as bd
+from bayesdyn.demo import ground_motion
+from inference.common import parser
+
+DT, FLOORS, GRAVITY = 0.01, 8, 9.81
+STRETCH = np.eye(FLOORS) - np.eye(FLOORS, k=-1)
+MASS, STIFFNESS = 625e3 * np.eye(FLOORS), 1e9 * STRETCH.T @ STRETCH
+DAMPING = 0.01 * MASS + 0.01 * STIFFNESS
+CONFIGURATIONS = {
+    "1.1": "d1 d3 d5 d7 v1",
+    "1.2": "d1 d3 d5 d7 a1",
+    "2.1": "d3 d5 d7 v1",
+    "2.2": "d1 d3 d5 d7",
+    "2.3": "d3 d5 d7 a1",
+    "2.4": "v4 a1",
+}
+STATES = [f"{kind}{floor}" for kind in "dv" for floor in range(1, FLOORS + 1)]
+WINDOWS = (0, 1, 2, 5, 10, 15, 20, 25, 30)
+
+# What the paper's text gives, by configuration and noise. Its other figures are only plotted.
+PAPER = {
+    ("1.1", 0.01): {"universal filter": "d 0.005", "universal smoother, untruncated": "d 0.002"},
+    ("1.1", 0.05): {"universal smoother, untruncated": "0.69", "universal smoother": "0.07"},
+    ("1.2", 0.05): {"universal smoother, untruncated": "0.41", "universal smoother": "0.06"},
+    ("2.1", 0.05): {"universal smoother": "d+v 0.05", "MVU filter": "d+v 0.06", "AKF": "d+v 0.15"},
+    ("2.2", 0.05): {"universal smoother": "d 0.02", "MVU filter": "d 0.03", "AKF": "d 0.07"},
+    ("2.3", 0.05): {"universal smoother": "0.04", "MVU filter": "0.12", "AKF": "0.35"},
+    ("2.4", 0.05): {"universal smoother": "v 0.03", "MVU filter": "v 0.04", "AKF": "v 0.15"},
+}
+
+
+def sensor(name, noise=None):
+    """Accelerations are relative to the ground, as in the paper's Eqs. 82 and 83."""
+    kind = {"d": bd.Displacement, "v": bd.Velocity, "a": bd.Acceleration}[name[0]]
+    return kind(int(name[1:]) - 1, relative_to="ground", noise=noise)
+
+
+def respond(load, shaken, backward=False):
+    """Return every floor's response to a held load, by SciPy alone."""
+    eye, inverse = np.eye(FLOORS), np.linalg.inv(MASS)
+    a = np.block([[0 * eye, eye], [-inverse @ STIFFNESS, -inverse @ DAMPING]])
+    b = np.r_[np.zeros(FLOORS), -np.ones(FLOORS) if shaken else inverse[:, 1]][:, None]
+    step = linalg.expm(np.block([[a, b], [np.zeros((1, 2 * FLOORS + 1))]]) * DT)[:-1]
+    system = (step[:, :-1], step[:, -1:], np.eye(2 * FLOORS), 0 * b, DT)
+    states = signal.dlsim(system, np.r_[load, 0])[1][slice(1, None) if backward else slice(-1)]
+    accelerations = states @ a[FLOORS:].T + load[:, None] * b[FLOORS:, 0]
+    names = STATES + [f"a{floor}" for floor in range(1, FLOORS + 1)]
+    return {"load": load, **dict(zip(names, np.hstack([states, accelerations]).T, strict=True))}
+
+
+def experiment(configuration, truth, share, seed=0):
+    """Return the estimator's model, which knows the noise as the paper's does, and a record."""
+    rng, names = np.random.default_rng(seed), CONFIGURATIONS[configuration].split()
+    levels = {name: share * np.sqrt(np.mean(truth[name] ** 2)) for name in names}
+    readings = {n: truth[n] + sd * rng.standard_normal(len(truth[n])) for n, sd in levels.items()}
+    shaken, process = configuration[0] == "2", bd.RandomWalk(order=2)
+    load = bd.GroundMotion(unknown=process) if shaken else bd.Force(1, unknown=process)
+    sensors = {name: sensor(name, sd) for name, sd in levels.items()}
+    model = bd.Model.from_matrices(MASS, DAMPING, STIFFNESS, {"load": load}, sensors)
+    return bd.reduce(model, modes=3) if shaken else model, bd.record(dt=DT, **readings)
+
+
+def errors(fit, truth):
+    """Return Eq. 84 for the displacements, the velocities and the load, and the band's coverage."""
+    found = fit.sense({name: sensor(name) for name in STATES}).mean.assign(fit.inputs.mean)
+    misses = {name: found[name].values - truth[name] for name in found}
+    shares = [np.sqrt(np.mean(m**2)) / np.abs(truth[name]).max() for name, m in misses.items()]
+    covered = np.mean(np.abs(misses["load"]) < 1.96 * fit.inputs.sd["load"].values)
+    return sum(shares[:FLOORS]), sum(shares[FLOORS:-1]), shares[-1], covered
+
+
+def with_process(model, process):
+    return model.replace(
+        inputs={"load": dataclasses.replace(model.inputs["load"], unknown=process)}
+    )
+
+
+def compare(configuration, load, share, window):
+    shaken = configuration[0] == "2"
+    truth, papers = (respond(load, shaken, backward) for backward in (False, True))
+    runs = {
+        "universal filter": bd.UniversalSmoother(0),
+        "universal smoother, untruncated": bd.UniversalSmoother(window, truncation=0),
+        "universal smoother": bd.UniversalSmoother(window),
+        "  the same, paper's hold": bd.UniversalSmoother(window, hold="backward"),
+        "MVU filter": bd.MVUFilter(),
+        "MVU smoother": bd.MVUSmoother(window),
+        "AKF": bd.KF(smooth=False),
+        "KF smoother, learnt load model": bd.KF(),
+    }
+    print(f"\nConfiguration {configuration} ({CONFIGURATIONS[configuration]}), {share:.0%} noise")
+    print(f"  {'':<33}{'overall':>8}{'d':>8}{'v':>8}{'load':>8}{'covered':>8}  {'paper':<10}checks")
+    for label, method in runs.items():
+        wanted = papers if getattr(method, "hold", "") == "backward" else truth
+        model, record = experiment(configuration, wanted, share)
+        model = with_process(model, bd.RandomWalk()) if label == "AKF" else model
+        fit = bd.infer(model, record, method, initial="rest")
+        *parts, covered = errors(fit, wanted)
+        figures = "".join(f"{value:8.3f}" for value in (sum(parts), *parts))
+        paper = PAPER.get((configuration, share), {}).get(label, "-")
+        codes = ", ".join(sorted({finding.code for finding in fit.checks}))
+        print(f"  {label:<33}{figures}{covered:8.0%}  {paper:<10}{codes}", flush=True)
+
+
+def sweep(load):
+    truth = respond(load, shaken=True)
+    print("\nOverall error against the window (the paper's Fig. 8 levels off beyond 20)")
+    print("      " + "".join(f"{window:8d}" for window in WINDOWS))
+    for configuration in list(CONFIGURATIONS)[2:]:
+        case = experiment(configuration, truth, 0.05)
+        fits = (bd.infer(*case, bd.UniversalSmoother(w), initial="rest") for w in WINDOWS)
+        figures = "".join(f"{sum(errors(fit, truth)[:3]):8.3f}" for fit in fits)
+        print(f"  {configuration} {figures}", flush=True)
+
+
+def sinusoid(samples=2500):
+    return 5e3 * np.sin(8 * DT * np.arange(samples))
+
+
+def earthquake(folder):
+    """Return 45 s of Chi-Chi at 100 Hz, or a synthetic motion if the record is absent."""
+    path = folder / "ground-motions" / "RSN1528_CHICHI_TCU101-E.AT2"
+    if not path.exists():
+        print("\nThe Chi-Chi record is absent, so the ground motion is synthetic.")
+        return ground_motion(4500, DT, 0, 0.4)
+    print("\nGround motion: Chi-Chi 1999, TCU101 east (PEER).")
+    (channel,) = bd.read(path).data_vars.values()
+    return GRAVITY * signal.decimate(channel.values, 2, ftype="fir")[:4500]
+
+
+def main():
+    folder = parser(__doc__).parse_args().data
+    rates = 2 * np.pi * bd.modes(bd.Model.from_matrices(MASS, None, STIFFNESS)).frequency
+    print(f"Natural frequencies {rates[0]:.3f} to {rates[-1]:.3f} rad/s (paper: 7.381 to 78.637)")
+    for share in (0.01, 0.05):
+        for configuration in ("1.1", "1.2"):
+            compare(configuration, sinusoid(), share, window=25)
+    shaking = earthquake(folder)
+    for configuration in list(CONFIGURATIONS)[2:]:
+        compare(configuration, shaking, 0.05, window=20)
+    sweep(shaking)
+
+
+if __name__ == "__main__":
+    main()
