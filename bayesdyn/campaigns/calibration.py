@@ -139,7 +139,8 @@ def _run(
     seed: int,
     run: int,
 ) -> dict[str, Any]:
-    rng, priors = np.random.default_rng([seed, run]), _scored(model, records)
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[run]))
+    priors = _scored(model, records)
     truth = {name: float(prior.value(rng.standard_normal())) for name, prior in priors.items()}
     tests = [_simulated(model, record, truth | scales, rng, records) for record in records]
     fit = infer(model, tests, method, initial, False)

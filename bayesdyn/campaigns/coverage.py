@@ -109,7 +109,7 @@ class Calibration:
     def __repr__(self) -> str:
         quiet = self.flags.index[self.flags.map(len) == 0]
         lines = [
-            f"95 % intervals held the truth {self.pooled:.1%} of the time, in {len(self.flags)} runs"
+            f"{self.pooled:.1%} of the 95 % intervals held the truth in {len(self.flags)} runs"
         ]
         if 0 < len(quiet) < len(self.flags):
             share = self.runs["covered"].loc[quiet].mean()

@@ -156,18 +156,16 @@ class _Dispatch:
         key = self.running.pop(future)[0]
         try:
             result = future.result()
-        except Exception as error:  # a job returns its own errors, so this one is the worker's
+        except Exception as error:  # the worker's: a job returns its own
             self.deaths[key] += 1
             if self.deaths[key] < ATTEMPTS:
                 self.waiting.append(key)
                 return
-            yield (
-                key,
-                BayesdynError(
-                    f"The worker died each time that it ran this ({type(error).__name__}). It may "
-                    "have run out of memory: use fewer workers or a shorter record, or run it alone "
-                    "with bd.infer to see why."
-                ),
+            message = (
+                f"The worker died each time that it ran this ({type(error).__name__}). It may have "
+                "run out of memory: use fewer workers or a shorter record, or run it alone with "
+                "bd.infer to see why."
             )
+            yield key, BayesdynError(message)
         else:
             yield key, unpack_result(result, self.model) if isinstance(result, bytes) else result

@@ -31,8 +31,12 @@ class Outcome(NamedTuple):
 
     fit: Fit
     evidence: float
-    kl: float
     kl_paths: list[np.ndarray]
+
+    @property
+    def kl(self) -> float:
+        """The divergence at the last sample."""
+        return float(self.kl_paths[-1][-1])
 
 
 @dataclass(frozen=True)
@@ -106,9 +110,14 @@ class MultiStart(Method):
         losses = {n: o.kl if self.select == "kl" else -o.evidence for n, o in ended.items()}
         chosen = min(losses, key=lambda n: np.nan_to_num(losses[n], nan=np.inf, posinf=np.inf))
         fit, table = ended[chosen].fit, _table(problem, points, results, chosen)
-        findings = [*fit.method_findings(), *_failures(failed), *_disagreement(ended, chosen)]
+        added = [*_failures(failed), *_disagreement(ended, chosen)]
         extras = {**fit.extras, "starts": table.assign_attrs(select=self.select)}
-        return replace(fit, method=replace(self, executor=None), findings=findings, extras=extras)
+        return replace(
+            fit,
+            method=replace(self, executor=None),
+            findings=lambda: [*fit.method_findings(), *added],
+            extras=extras,
+        )
 
     def _points(self, problem: Problem) -> np.ndarray:
         """Return the starts as rows of standard variables."""
@@ -149,7 +158,7 @@ def _standard(problem: Problem, start: Mapping[str, float]) -> np.ndarray:
 def _run_start(model: Any, problem: Problem, method: Method, start: np.ndarray) -> Outcome:
     own = method.run(begun_at(problem, start), SILENT)
     fit = under_declared_prior(own, problem, start)
-    return Outcome(fit, selection.evidence(fit), selection.final_kl(own), selection.kl_paths(own))
+    return Outcome(fit, selection.evidence(fit), selection.kl_paths(own))
 
 
 def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> xr.Dataset:

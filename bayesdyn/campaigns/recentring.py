@@ -67,13 +67,13 @@ def under_declared_prior(fit: Fit, declared: Problem, start: np.ndarray) -> Fit:
     if not start.any():
         return fit
     posterior, gain, stretched = _reweighted(fit.posterior, start)
-    findings = fit.method_findings()
+    added = []
     if stretched:
         message = (
             "The readings say too little to undo the selected start, so the result under the "
             "declared prior is a rough one. Use starts nearer the priors' medians, or bd.SMC()."
         )
-        findings = [*findings, Finding("start_shapes_result", message)]
+        added.append(Finding("start_shapes_result", message))
     histories = fit.parameter_paths and [
         (mean + start[: mean.shape[1]], sd) for mean, sd in fit.parameter_paths
     ]
@@ -83,7 +83,7 @@ def under_declared_prior(fit: Fit, declared: Problem, start: np.ndarray) -> Fit:
         posterior=posterior,
         path=_moved_path(fit.path, fit.problem, start),
         parameter_paths=histories,
-        findings=findings,
+        findings=lambda: [*fit.method_findings(), *added],
         log_evidence=None if fit.log_evidence is None else fit.log_evidence + gain,
     )
 

@@ -14,25 +14,26 @@ def gaussian_kl(offset: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return 0.5 * (trace + squares - offset.shape[-1] - np.linalg.slogdet(covariance)[1])
 
 
-def final_kl(fit: Fit) -> float:
-    """Return how far the structure's parameters have moved from the prior of their run."""
-    count, posterior = fit.problem.structural, fit.posterior
-    return float(gaussian_kl(posterior.mean[:count], posterior.covariance[:count, :count]))
-
-
 def kl_paths(fit: Fit) -> list[np.ndarray]:
-    """Return that divergence at each sample of each record; it is level for a batch method."""
-    count = fit.problem.structural
+    """Return the divergence of the structure's parameters from their run's prior, at each sample.
+
+    It is level for a batch method. If a fit kept no correlations over time, they are left out.
+    """
+    count, tracks, path = fit.problem.structural, fit.problem.tracks, fit.path
     if fit.parameter_paths is None:
-        return [np.full(len(track), final_kl(fit)) for track in fit.problem.tracks]
+        final = gaussian_kl(fit.posterior.mean[:count], fit.posterior.covariance[:count, :count])
+        return [np.full(len(track), final) for track in tracks]
     paths = []
     for index, (mean, sd) in enumerate(fit.parameter_paths):
-        mean, sd, path = mean[:, :count], sd[:, :count], fit.path
+        mean, sd = mean[:, :count], sd[:, :count]
         if isinstance(path, GaussianPath) and np.array_equal(path.means[index][:, :count], mean):
             roots = path.roots[index][:, :, :count]
             paths.append(gaussian_kl(mean, roots.mT @ roots))
-        else:  # the fit kept no correlations for these estimates
-            paths.append(gaussian_kl(mean[..., None], sd[..., None, None] ** 2).sum(1))
+            continue
+        paths.append(gaussian_kl(mean[..., None], sd[..., None, None] ** 2).sum(1))
+        if "log_determinant" in fit.extras.get("correlation", ()):
+            logs = fit.extras["correlation"]["log_determinant"].sel(time=tracks[index].time)
+            paths[-1] -= 0.5 * logs.isel(record=index, missing_dims="ignore").values
     return paths
 
 

@@ -30,8 +30,8 @@ class Design(NamedTuple):
         Each unknown load's place in the state.
     direct : ndarray, (loads, channels)
         The weights of the residuals that each load is made to cancel.
-    lag : ndarray, (loads, channels)
-        What a held load adds to the trapezoid rule's error in a displacement, each step.
+    lag, lead : ndarray, (loads, channels)
+        The error that a load held over a step leaves in the integrals: for good, and at once.
     drift : ndarray, (parameters,)
         The variance that each standard parameter gains in a step.
     ridge, caution : float
@@ -43,6 +43,7 @@ class Design(NamedTuple):
     loads: np.ndarray
     direct: np.ndarray
     lag: np.ndarray
+    lead: np.ndarray
     drift: np.ndarray
     ridge: float
     caution: float
@@ -101,7 +102,7 @@ def _gauss_newton(
     work: np.ndarray,
     step: np.ndarray,
 ) -> float:
-    """Write ``(U' W U + inverse^-1)^-1 U' W residual`` a row at a time; return the residual's norm."""
+    """Write ``(U' W U + inverse^-1)^-1 U' W residual`` row by row; return the weighted norm."""
     slopes, spread, squares = work[0], work[1], 0.0
     clear(step)
     for i in range(len(weights)):
@@ -126,6 +127,7 @@ def run_residual(
     design: Design,
     drive: np.ndarray,
     readings: np.ndarray,
+    walk: np.ndarray,
     lanes: Lanes,
     standard: np.ndarray,
     inverse: np.ndarray,
@@ -133,13 +135,16 @@ def run_residual(
 ) -> int:
     """Move `standard` and the inverse of its information through a record, filling `path`.
 
-    Returns the number of samples completed, which is fewer than all after a divergence.
+    `walk` is empty, or holds what each sample adds to the parameters. Returns the number of
+    samples completed, which is fewer than all after a divergence.
     """
     count, x = len(standard), lanes.x
     step, work, moved = np.empty(count), np.empty((2, count)), np.empty_like(lanes.y)
     now, lagged = np.empty(len(lanes.y)), np.zeros(len(lanes.y))
     clear(x)
     for k in range(len(drive)):
+        if len(walk):
+            add_scaled(standard, 1.0, walk[k])
         for j in range(count):
             for lane in range(x.shape[1]):
                 lanes.standard[j, lane] = standard[j] + (NUDGE if lane == j + 1 else 0.0)
@@ -151,6 +156,13 @@ def run_residual(
         add_scaled(now, -1.0, lagged)
         apply(functions.measure, x, lanes.p, drive[k], lanes.y)
         _correct_states(design.gain, now, lanes.y, x)
+        _solve_loads(functions.measure, design, drive[k], now, lanes, moved)
+        for load in range(len(design.loads)):
+            for i in range(len(now)):
+                if design.lead[load, i] != 0.0:
+                    for m in range(design.loads[0]):
+                        factor = design.gain[i, m] * design.lead[load, i]
+                        add_scaled(x[m], -factor, x[design.loads[load]])
         _solve_loads(functions.measure, design, drive[k], now, lanes, moved)
         for load in range(len(design.loads)):
             add_scaled(lagged, x[design.loads[load], 0], design.lag[load])

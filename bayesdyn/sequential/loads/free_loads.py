@@ -21,6 +21,7 @@ from bayesdyn.sequential.scoring import Optimum, maximize
 
 FREEDOM = 3.0  # a load's sd in each step, over the largest that the readings show
 OFF_SDS = 3.0
+WILD_SDS = 50.0
 CORNER_SHARE = 0.25  # of the lowest natural frequency
 # Below the corner, a white load moves a mode of this damping by what the integrals leave out.
 TYPICAL_DAMPING = 0.02
@@ -68,10 +69,12 @@ class FreeLoadFilter(JointFilter):
         drift: Mapping[str, float] | None,
         cutoff: float | None = None,
     ) -> None:
-        widened, self.doubts = _with_integrals(problem, cutoff)
+        direct = np.abs(feedthrough(problem, problem.values(np.zeros(len(problem.priors)))))
+        # The sensors that give the loads go first, so that the others' errors are not the loads'.
+        self.order = np.argsort(~direct.any(axis=1), kind="stable")
+        widened, self.doubts = _with_integrals(problem, self.order, cutoff)
         super().__init__(widened, rule, drift)
         self.declared = problem
-        direct = np.abs(feedthrough(problem, problem.values(np.zeros(len(problem.priors)))))
         peaks = np.max([np.nan_to_num(np.abs(t.readings)).max(0) for t in problem.tracks], axis=0)
         with np.errstate(all="ignore"):
             sizes = np.where(direct * peaks[:, None] > 0, peaks[:, None] / direct, np.inf).min(0)
@@ -97,14 +100,19 @@ class FreeLoadFilter(JointFilter):
         direct = feedthrough(problem, problem.values(np.zeros(len(problem.priors))))
         for trace in run.traces:
             pair = (trace.innovations, trace.innovation_sds)
-            errors, sds = (array[:, : len(direct)].copy() for array in pair)
+            errors, sds = (array[:, np.argsort(self.order)] for array in pair)
             patterns, labels = np.unique(np.isfinite(errors), axis=0, return_inverse=True)
             for label, seen in enumerate(patterns):
                 ranks = [_rank(direct[:stop][seen[:stop]]) for stop in range(len(direct) + 1)]
                 spent = np.ix_(labels.ravel() == label, np.diff(ranks) > 0)
                 errors[spent] = sds[spent] = np.nan
             traces.append(trace._replace(innovations=errors, innovation_sds=sds))
-        return replace(run, traces=traces)
+        if run.failure is None:
+            return replace(run, traces=traces)
+        # The parameters may leave all reason a step or two before anything overflows.
+        index, row = run.failure
+        wild = np.abs(traces[-1].means[:row, : self.count]).max(axis=1, initial=0.0) > WILD_SDS
+        return replace(run, traces=traces, failure=(index, int(np.argmax(np.r_[wild, True]))))
 
 
 def _rank(matrix: np.ndarray) -> int:
@@ -113,14 +121,19 @@ def _rank(matrix: np.ndarray) -> int:
     return int(np.linalg.matrix_rank(matrix, rtol=1e-9)) if matrix.size else 0
 
 
-def _with_integrals(problem: Problem, cutoff: float | None) -> tuple[Problem, list[np.ndarray]]:
+def _with_integrals(
+    problem: Problem, order: np.ndarray, cutoff: float | None
+) -> tuple[Problem, list[np.ndarray]]:
     """Add the pseudo-measurements as sensors; return each record's extra noise variances too."""
     system, integrals = problem.system, find_integrals(problem)
     p, real = problem.values(np.zeros(len(problem.priors))), np.zeros(len(system.sensors))
     corner = corner_rate(problem, cutoff, CORNER_SHARE)
     records, doubts = list(problem.records), []
+    names = list(problem.model.sensors)
+    sensors = {names[i]: problem.model.sensors[names[i]] for i in order}
+    model = problem.model.replace(sensors=sensors | integrals.sensors)
     if not integrals.columns:
-        return problem, [real] * len(records)
+        return problem.changed(model=model), [real] * len(records)
     for index, track in enumerate(problem.tracks):
         values = centred_integrals(track.time, integrals.accelerations(problem, index), corner)
         if not drifting_loads(system, p, track, list(system.loads)):
@@ -130,7 +143,6 @@ def _with_integrals(problem: Problem, cutoff: float | None) -> tuple[Problem, li
         doubts.append(np.r_[real, np.nan_to_num(variances)])
         channels = zip(integrals.sensors, values.T, strict=True)
         records[index] = records[index].assign({name: ("time", v) for name, v in channels})
-    model = problem.model.replace(sensors={**problem.model.sensors, **integrals.sensors})
     return problem.changed(model=model, records=tuple(records)), doubts
 
 

@@ -97,10 +97,19 @@ def bridged(time: np.ndarray, readings: np.ndarray) -> np.ndarray:
 
 
 def high_passed(values: np.ndarray, dt: float, corner: float, integrations: int = 0) -> np.ndarray:
-    """Filter columns causally by Butterworth's high pass, and integrate them by trapezoids."""
+    """Filter columns causally by Butterworth's high pass, and integrate them to fourth order."""
     poles = signal.butter(ORDER, corner, "highpass", analog=True, output="zpk")[1]
-    digital = signal.bilinear_zpk(np.zeros(ORDER - integrations), poles, 1.0, 1 / dt)
-    return signal.sosfilt(signal.zpk2sos(*digital), values, axis=0)
+
+    def trapezoids(count: int) -> np.ndarray:
+        digital = signal.bilinear_zpk(np.zeros(ORDER - count), poles, 1.0, 1 / dt)
+        return signal.sosfilt(signal.zpk2sos(*digital), values, axis=0)
+
+    plain = trapezoids(0)
+    if not integrations:
+        return plain
+    # Euler and Maclaurin's correction; without it every stiffness would come out too high.
+    error = np.gradient(plain, dt, axis=0) / 12 if integrations == 1 else plain / 6
+    return trapezoids(integrations) - dt**2 * error
 
 
 def centred_integrals(time: np.ndarray, accelerations: np.ndarray, corner: float) -> np.ndarray:

@@ -5,22 +5,21 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
-from bayesdyn.compiler.filtering import JACOBIAN, Keep
 from bayesdyn.compiler.memory import require_memory
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.errors import MethodError
-from bayesdyn.kernels.dense import root_of
-from bayesdyn.kernels.gaussian import Trace
 from bayesdyn.progress import Progress
+from bayesdyn.results.bands import over_time
 from bayesdyn.results.checks import listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.sequential.ekf import EKF
-from bayesdyn.sequential.joint import Pass
 from bayesdyn.sequential.loads import free_loads
 from bayesdyn.sequential.loads.integrals import corner_rate, find_integrals
 from bayesdyn.sequential.loads.residual_runs import ResidualRun, Tuning
+from bayesdyn.sequential.loads.residual_states import Estimates, follow
 from bayesdyn.sequential.passes import accurate_substeps, divergence, joined_posterior
 from bayesdyn.sequential.scoring import Optimum
 from bayesdyn.structure.quantities import is_number
@@ -29,10 +28,6 @@ from bayesdyn.structure.quantities import is_number
 # below it; the first mode is only weakened, and alike on both sides of the equation.
 CORNER_SHARE = 3.0
 REPLICAS = 16  # and one more for each parameter
-BLOCK = 32  # samples, after which the state filter takes up the parameters anew
-
-# Each sample's standard parameters, and the root of their covariance.
-Estimates = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -87,18 +82,25 @@ class ResidualKF(Method):
         scales = Optimum(np.zeros(len(problem.scales)), 0.0, np.eye(len(problem.scales)), True)
         if free_loads.has_unknown_noise(problem):
             scales = free_loads.scales_at(problem, np.zeros(count), progress)
-            first = _paths(_runs(problem, scales, tuning), np.zeros(count))[-1]
-            scales = free_loads.scales_at(problem, first[-1], progress) if len(first) else scales
+        if problem.scales and len(
+            first := _paths(_runs(problem, scales, tuning), np.zeros(count))[-1]
+        ):
+            scales = free_loads.scales_at(problem, first[-1], progress)
         runs = _runs(problem, scales, tuning)
         estimates = _estimates(runs, np.random.default_rng(self.seed), progress)
-        joint = free_loads.FreeLoadFilter(problem, JACOBIAN, self.drift)
-        run = _follow(joint, problem.values(np.r_[np.zeros(count), scales.standard]), estimates)
-        run = joint.declared_part(run)
+        complete = sum(len(path) for path, _ in estimates) == sum(map(len, problem.tracks))
+        steady = complete and not drift.any() and self.regularization is None
+        if complete and free_loads.has_unknown_noise(problem):
+            scales = free_loads.scales_at(problem, estimates[-1][0][-1], progress)
+        run = follow(problem, scales.standard, _at_the_end(estimates) if steady else estimates)
         if run.failure:
             raise divergence(self, problem, run, scales)
-        posterior = joined_posterior(run, free_loads.scales_at(problem, run.mean, progress))
+        posterior = joined_posterior(run, scales)
         findings = partial(free_loads.audit, problem, posterior, bool(drift.any()))
-        return Fit(problem, self, posterior, run.path, run.errors, run.parameter_paths(), findings)
+        sds = [np.linalg.norm(roots, axis=1) for _, roots in estimates]
+        paths = [(path, sd) for (path, _), sd in zip(estimates, sds, strict=True)]
+        extras = {"correlation": _correlation(problem, estimates, sds)}
+        return Fit(problem, self, posterior, run.path, run.errors, paths, findings, extras=extras)
 
 
 def _check(problem: Problem) -> None:
@@ -165,36 +167,16 @@ def _estimates(
     return list(zip(paths, roots, strict=True))
 
 
-def _follow(joint: free_loads.FreeLoadFilter, p: np.ndarray, estimates: list[Estimates]) -> Pass:
-    """Filter the states and loads from the raw readings, holding the parameters to their path."""
-    count, size, traces = joint.count, joint.filter.size, []
-    known = (np.zeros(count), np.eye(count))
-    for index, (path, roots) in enumerate(estimates):
-        samples, initial = joint.prepare(index, p)
-        mean, root = np.zeros(size), np.zeros((size, size))
-        mean[:count], root[:count, :count], root[count:, count:] = *known, root_of(initial)
-        pieces, done = [], 0
-        for start in range(0, max(len(path), 1), BLOCK):
-            rows = slice(start, min(start + BLOCK, len(path)))
-            names = ("drive", "readings", "kinds")
-            block = samples._replace(**{name: getattr(samples, name)[rows] for name in names})
-            piece, steps = joint.filter.run(block, p, mean, root, Keep.FILTERED)
-            pieces.append(piece)
-            done = start + steps
-            _impose(piece.means[:steps], piece.roots[:steps], path[start:done], roots[start:done])
-            if done < rows.stop or not steps:
-                break
-            mean, root = piece.means[-1].copy(), piece.roots[-1].copy()
-        traces.append(Trace(*map(np.concatenate, zip(*pieces, strict=True))))
-        if done < len(samples.drive):
-            return Pass(traces, *known, (index, done))
-        known = (path[-1], roots[-1])
-    return Pass(traces, *known)
+def _at_the_end(estimates: list[Estimates]) -> list[Estimates]:
+    """Use the final estimate at every sample, as suits parameters that do not change."""
+    mean, root = (array[-1] for array in estimates[-1])
+    return [(np.broadcast_to(mean, m.shape), np.broadcast_to(root, r.shape)) for m, r in estimates]
 
 
-def _impose(means: np.ndarray, roots: np.ndarray, path: np.ndarray, own: np.ndarray) -> None:
-    """Replace the parameters' marginals, keeping the states' distribution given them."""
-    count = path.shape[1]
-    slopes = np.linalg.solve(roots[:, :count, :count], roots[:, :count, count:])
-    means[:, count:] += np.einsum("ki,kij->kj", path - means[:, :count], slopes)
-    means[:, :count], roots[:, :count, :count], roots[:, :count, count:] = path, own, own @ slopes
+def _correlation(problem: Problem, estimates: list[Estimates], sds: list[np.ndarray]) -> xr.Dataset:
+    """Return the log determinant of the parameters' correlations, which a KL divergence needs."""
+    logs = [
+        2 * np.log(np.diagonal(roots, axis1=1, axis2=2) / sd).sum(1, keepdims=True)
+        for (_, roots), sd in zip(estimates, sds, strict=True)
+    ]
+    return over_time(["log_determinant"], [track.time for track in problem.tracks], logs)

@@ -66,12 +66,17 @@ class ResidualRun:
     ) -> np.ndarray:
         """Move the parameters on in place, and return their path up to any divergence.
 
-        With `rng` this is a replica, whose readings carry their noise a second time.
+        With `rng` this is a replica, whose readings carry their noise a second time, and
+        whose parameters drift as the true ones may.
         """
         readings, width = self.readings, padded(self.count + 1)
+        walk = np.empty((0, self.count))
+        if rng is not None and self.design.drift.any():
+            walk = np.sqrt(self.design.drift) * rng.standard_normal((len(readings), self.count))
         if rng is not None:
             noise = self.noise * rng.standard_normal(self.track.readings.shape)
             readings = readings + self._filtered(noise, noise[:, self.integrals.columns])
+            readings[:, -len(self.integrals.columns) :] += self._slips(rng)
         system, unused = self.system, np.empty((0, width))
         functions = Functions(
             system.step.handle(width),
@@ -87,9 +92,19 @@ class ResidualRun:
         )
         path = np.empty((len(readings), self.count))
         done = run_residual(
-            functions, self.design, self.drive, readings, lanes, standard, inverse, path
+            functions, self.design, self.drive, readings, walk, lanes, standard, inverse, path
         )
         return path[:done]
+
+    def _slips(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw the displacements that a white load causes between samples, unseen by integrals."""
+        linear, dt = self.system.at_rest(self.p), self.track.dt
+        white = np.flatnonzero(linear.white)
+        jumps = linear.observation[np.ix_(self.integrals.columns, white)]
+        draws = rng.standard_normal((len(self.track), len(white)))
+        return high_passed(
+            draws * np.sqrt(linear.white[white] * dt / 12) @ jumps.T, dt, self.corner, 1
+        )
 
     def _filtered(self, readings: np.ndarray, accelerations: np.ndarray) -> np.ndarray:
         parts = [(readings, 0), (accelerations, 1), (accelerations, 2)]
@@ -115,13 +130,27 @@ class ResidualRun:
             direct = np.where(present & accelerometer, observation[:, loads].T / variances, 0.0)
         direct /= np.sqrt(np.sum(direct * observation[:, loads].T, axis=1, keepdims=True))
         weights[:, :real][np.isnan(self.track.readings)] = 0.0
-        lag = np.zeros(direct.shape)
-        for row, (name, block) in zip(lag, system.loads.items(), strict=True):
-            if isinstance(system.model.inputs[name].unknown, WhiteNoise):
-                row[real + len(columns) :] = 0.5 * dt**2 * observation[columns, block.start]
         sweeps = SWEEPS if ((direct != 0).sum(0) > 1).any() else 1
         constants = (tuning.drift**2 * dt, tuning.ridge, tuning.caution, max_step, sweeps)
-        return Design(gain, weights, loads, np.ascontiguousarray(direct), lag, *constants)
+        return Design(
+            gain,
+            weights,
+            loads,
+            np.ascontiguousarray(direct),
+            *self._holds(observation),
+            *constants,
+        )
+
+    def _holds(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the integrals' errors for each unit of a white load, which is held over a step."""
+        system, dt, columns = self.system, self.track.dt, self.integrals.columns
+        lag, lead = np.zeros((2, len(system.loads), len(observation)))
+        for row, (name, block) in enumerate(system.loads.items()):
+            if isinstance(system.model.inputs[name].unknown, WhiteNoise):
+                jump = observation[columns, block.start]
+                lag[row, -len(columns) :] = dt**2 / 2 * jump
+                lead[row, -2 * len(columns) :] = np.r_[dt / 2 * jump, dt**2 / 12 * jump]
+        return lag, lead
 
     def _transient(self) -> np.ndarray:
         """Return the variance that the integrals' unknown constants add to the first residuals."""
