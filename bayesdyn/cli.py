@@ -130,6 +130,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add("--duration", type=flags.positive, metavar="SECONDS", help="with --dt, in place of DATA")
     add("--noise", action="store_true", help="add each sensor's noise")
     add("--seed", type=flags.count, help="seed of the noise and of unknown inputs")
+    flags.add_reduction(parser)
     flags.add_values(parser)
     flags.add_output(parser)
     flags.add_reading(parser)
@@ -138,6 +139,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 def _modes(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=MODEL_OR_FIT)
     parser.add_argument("--shapes", action="store_true", help="print the mode shapes too")
+    flags.add_reduction(parser)
     flags.add_values(parser)
     flags.add_output(parser)
 

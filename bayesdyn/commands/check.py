@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdyn.commands.inputs import cut, read_records
+from bayesdyn.commands.inputs import cut, model_of, read_records
 from bayesdyn.commands.modes import modes_text
 from bayesdyn.commands.outcome import Outcome, note
 from bayesdyn.commands.tables import aligned
 from bayesdyn.compiler.modes import modes
-from bayesdyn.io.model_files import read_model
 from bayesdyn.results.checks import Finding, listed
 from bayesdyn.sequential.identifiability import identifiability
 from bayesdyn.structure.model import Model
@@ -25,7 +24,7 @@ CLIPPED = 0.01  # the share of a channel's readings that may sit at its very ext
 
 def run(options: Namespace) -> Outcome:
     """Describe the model and the data, and find what the test cannot determine."""
-    model, values = read_model(options.model), dict(options.set)
+    model, values = model_of(options), dict(options.set)
     found = modes(model, values)
     unknown = [name for name, value in model.parameters.items() if isinstance(value, Prior)]
     unknown += [name for name in model.implicit_names() if name not in model.parameters]

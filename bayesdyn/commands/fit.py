@@ -10,14 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesdyn.commands.flags import in_flags
-from bayesdyn.commands.inputs import cut, read_records
+from bayesdyn.commands.inputs import cut, model_of, read_records
 from bayesdyn.commands.methods import parse_method
 from bayesdyn.commands.outcome import Outcome, note
 from bayesdyn.commands.tables import aligned, over_time, write_csv
 from bayesdyn.errors import BayesdynError, DivergenceError, MethodError
 from bayesdyn.infer import infer
 from bayesdyn.io.atomic import WriteError
-from bayesdyn.io.model_files import read_model
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.comparison import compare
 from bayesdyn.results.fit import Fit
@@ -28,7 +27,7 @@ from bayesdyn.structure.model import Model
 def run(options: Namespace) -> Outcome:
     """Fit by each method in turn. One that fails loses none of the others."""
     methods = _labelled([parse_method(m, options.seed) for m in options.method or ["laplace"]])
-    model = read_model(options.model)
+    model = model_of(options)
     whole = read_records(options, model)
     records = [cut(record, options.rows) for record in whole]
     _prepare(options, model, whole[0])

@@ -7,6 +7,9 @@ from argparse import ArgumentParser, ArgumentTypeError
 # Advice in the library's errors, as it is typed at the command line.
 _IN_FLAGS = (
     (r"time=False", "--no-time"),
+    (r"bd\.reduce\(model, modes=([^)]*)\)", r"--reduce \1"),
+    (r"bd\.identifiability", "`bayesdyn check`"),
+    (r"plot_(innovations|fit)\(\)", "the report"),
     (r"rename=\{\.\.\.\}", "--rename OLD=NEW"),
     (r"channels=\[\.\.\.\]", "--channels"),
     (r"units=\{'([^']*)': \('g', 'm/s\^2'\)\}", r"--units \1=g:m/s^2"),
@@ -103,6 +106,11 @@ def add_values(parser: ArgumentParser) -> None:
     )
 
 
+def add_reduction(parser: ArgumentParser) -> None:
+    """Add the flag that stands for `bd.reduce`."""
+    parser.add_argument("--reduce", type=count, metavar="MODES", help="keep only the lowest modes")
+
+
 def add_judging(parser: ArgumentParser) -> None:
     """Add the flags of the commands that hold a model against data."""
     parser.add_argument(
@@ -111,6 +119,7 @@ def add_judging(parser: ArgumentParser) -> None:
         default="auto",
         help="the state at the first sample; auto judges it from the readings",
     )
+    add_reduction(parser)
     parser.add_argument("--strict", action="store_true", help="exit with 3 if there are findings")
 
 

@@ -4,12 +4,13 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
 from bayesdyn.commands.outcome import note
 from bayesdyn.commands.tables import as_cell
-from bayesdyn.errors import RecordError, suggest
+from bayesdyn.errors import ModelError, RecordError, suggest
 from bayesdyn.io.model_files import read_model
 from bayesdyn.io.reading import read
 from bayesdyn.structure.model import Model
@@ -20,18 +21,30 @@ PASSED_ON = (
 )
 
 
+def model_of(options: Namespace) -> Model:
+    """Return the model of a model file, reduced if that was asked."""
+    return _reduced(read_model(options.model), options, dict(getattr(options, "set", [])))
+
+
 def model_and_values(options: Namespace) -> tuple[Model, dict[str, float]]:
     """Return the model of a model file or of a saved fit, and the values to use it at."""
     path = Path(options.model).expanduser()
-    if path.is_file():
-        with path.open("rb") as file:
-            if file.read(4) == b"\x89HDF":
-                fit = load_fit(path)
-                medians = fit.problem.values(fit.posterior.mean)
-                return fit.model, dict(
-                    [*zip(fit.problem.names, medians, strict=True), *options.set]
-                )
-    return read_model(options.model), dict(options.set)
+    if not (path.is_file() and h5py.is_hdf5(path)):
+        return model_of(options), dict(options.set)
+    fit = load_fit(path)
+    if not isinstance(fit.model, Model):
+        raise ModelError(f"{path} is the fit of a Simulator, whose function no file holds.")
+    medians = fit.problem.values(fit.posterior.mean)
+    values = dict([*zip(fit.problem.names, medians, strict=True), *options.set])
+    return _reduced(fit.model, options, values), values
+
+
+def _reduced(model: Model, options: Namespace, values: dict[str, float]) -> Model:
+    if options.reduce is None:
+        return model
+    from bayesdyn.compiler.reduction import reduce
+
+    return reduce(model, options.reduce, values)
 
 
 def load_fit(path: Path) -> Any:

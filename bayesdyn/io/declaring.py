@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import MISSING, fields, replace
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
 from bayesdyn.errors import suggest
+from bayesdyn.io.declaring_matrices import layout_in_basis, layout_of_matrices
 from bayesdyn.io.describing import NODE_FIELDS, VERSION
 from bayesdyn.io.public import declared_kinds
 from bayesdyn.io.tables import Entry
@@ -15,14 +17,15 @@ from bayesdyn.structure.builders import shear_frame
 from bayesdyn.structure.damping import Rayleigh
 from bayesdyn.structure.elements import Element
 from bayesdyn.structure.inputs import Input, Motion
-from bayesdyn.structure.layout import Basis, Edge, Layout, read_graph
+from bayesdyn.structure.layout import Edge, Layout, read_graph
+from bayesdyn.structure.modal_damping import ModalDamping
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.processes import Process
-from bayesdyn.structure.quantities import Frozen
 from bayesdyn.structure.sensors import Sensor
 
-MECHANICS = ("shear_frame", "nodes", "edges", "basis")
+MECHANICS = ("shear_frame", "nodes", "edges", "matrices", "basis")
+RIVALS = {"matrices": ("shear_frame", "nodes", "edges", "basis"), "basis": ("shear_frame", "nodes")}
 SECTIONS = ("version", *MECHANICS, "damping", "inputs", "sensors", "parameters")
 MOST_STOREYS = 10_000
 
@@ -30,8 +33,8 @@ MOST_STOREYS = 10_000
 Finder = Callable[[str, Mapping[str, Any], Sequence[str] | None], Element]
 
 
-def declare(tables: Any, find: Finder = find_element) -> Model:
-    """Make the model that some tables describe."""
+def declare(tables: Any, find: Finder = find_element, folder: Path | None = None) -> Model:
+    """Make the model that some tables describe; `folder` holds any matrix files they name."""
     root = Entry(tables)
     _check_version(root.table().get("version", Entry(1)))
     sections = root.table(SECTIONS)
@@ -45,10 +48,12 @@ def declare(tables: Any, find: Finder = find_element) -> Model:
         name: declare_part(entry, Prior) if isinstance(entry.value, dict) else entry.value
         for name, entry in named("parameters").items()
     }
-    damping = declare_part(sections["damping"], Rayleigh) if "damping" in sections else None
+    damping = None
+    if "damping" in sections:
+        damping = declare_part(sections["damping"], Rayleigh, ModalDamping)
     driven = [load.node for load in inputs.values() if isinstance(load, Motion)]
     with root.blamed():
-        return Model(_layout(sections, driven, find), inputs, sensors, parameters, damping)
+        return Model(_layout(sections, driven, find, folder), inputs, sensors, parameters, damping)
 
 
 def declare_part(entry: Entry, *bases: type) -> Any:
@@ -88,12 +93,18 @@ def _field(key: str, entry: Entry) -> Any:
     return tuple(entry.value) if isinstance(entry.value, list) else entry.value
 
 
-def _layout(sections: Mapping[str, Entry], driven: list[Hashable], find: Finder) -> Layout:
+def _layout(
+    sections: Mapping[str, Entry], driven: list[Hashable], find: Finder, folder: Path | None
+) -> Layout:
+    for key, rivals in RIVALS.items():
+        for rival in (rival for rival in rivals if {key, rival} <= sections.keys()):
+            raise sections[rival].error(f"This cannot stand beside [{key}]. Remove one of them.")
+    if "matrices" in sections:
+        return layout_of_matrices(sections["matrices"], folder)
     edges = [_edge(e, find) for e in sections["edges"].items()] if "edges" in sections else []
     if "basis" in sections:
-        for key in {"nodes", "shear_frame"} & set(sections):
-            raise sections[key].error("A model with a basis takes its nodes from it. Remove this.")
-        return _layout_in_basis(sections["basis"], edges)
+        basis = sections["basis"]
+        return layout_in_basis(basis, _masses(basis["coordinates"]), edges, driven)
     graph = nx.MultiDiGraph()
     if "shear_frame" in sections:
         frame = read_graph(_frame(sections["shear_frame"], find))
@@ -152,28 +163,3 @@ def _frame(entry: Entry, find: Finder) -> nx.MultiDiGraph:
     arguments = {key: by_storey(item) for key, item in table.items()}
     with entry.blamed():
         return shear_frame(**arguments)
-
-
-def _layout_in_basis(entry: Entry, edges: list[Edge]) -> Layout:
-    keys = ["coordinates", "nodes", "shapes", "participation", "influence", "stiffness", "damping"]
-    table, masses = entry.table(keys), _masses(entry["coordinates"])
-    rows = {item.node(): row for row, item in enumerate(entry["nodes"].items())}
-    size = len(masses)
-
-    def matrices(key: str) -> tuple:
-        terms = table[key].items() if key in table else []
-        return tuple((term["factor"].value, term["matrix"].array(size, size)) for term in terms)
-
-    basis = Basis(
-        Frozen(rows),
-        entry["shapes"].array(len(rows), size),
-        entry["participation"].array(size),
-        entry["influence"].array(len(rows)),
-        matrices("stiffness"),
-        matrices("damping"),
-    )
-    layout = Layout(Frozen(masses), tuple(edges), (), basis)
-    for edge in edges:
-        for node in (edge.tail, edge.head):
-            layout.require_node(node, f"The edge {edge.label!r}")
-    return layout

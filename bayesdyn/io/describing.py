@@ -5,6 +5,8 @@ from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any
 
+from scipy import sparse
+
 from bayesdyn.errors import ModelError
 from bayesdyn.io.public import is_public
 from bayesdyn.io.user_elements import MissingElement
@@ -65,14 +67,26 @@ def _refuse_namesakes(elements: list[Element]) -> None:
 
 def _basis(basis: Basis) -> dict[str, Any]:
     order = sorted(basis.rows, key=basis.rows.__getitem__)
+    sums = {"stiffness": basis.stiffness, "damping": basis.damping}
     return {
         "nodes": [_node(node) for node in order],
-        "shapes": basis.shapes,
+        "shapes": _matrix(basis.shapes),
         "participation": basis.participation,
         "influence": basis.influence,
-        "stiffness": [{"factor": _value(q), "matrix": matrix} for q, matrix in basis.stiffness],
-        "damping": [{"factor": _value(q), "matrix": matrix} for q, matrix in basis.damping],
+        **({} if basis.mass is None else {"mass": _matrix(basis.mass)}),
+        **{
+            key: [{"factor": _value(factor), "matrix": _matrix(matrix)} for factor, matrix in terms]
+            for key, terms in sums.items()
+        },
     }
+
+
+def _matrix(matrix: Any) -> Any:
+    if not sparse.issparse(matrix):
+        return matrix
+    found = matrix.tocoo()
+    shape = [int(size) for size in found.shape]
+    return {"shape": shape, "rows": found.row, "columns": found.col, "values": found.data}
 
 
 def describe_part(part: Any) -> dict[str, Any]:

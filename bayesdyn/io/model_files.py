@@ -57,7 +57,7 @@ def read_model(path: str | os.PathLike[str]) -> Model:
     try:
         with Path(path).expanduser().open("rb") as file:
             data = file.read(MAX_BYTES + 1)
-        return declare(_parse(data))
+        return declare(_parse(data), folder=Path(path).expanduser().parent)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
     except OSError as error:

@@ -16,7 +16,7 @@ from bayesdyn.io.archives import write_archive
 from bayesdyn.results.checks import Finding
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.groups import arviz_groups
-from bayesdyn.results.paths import ConditionalPath, GaussianPath, Moments, Path
+from bayesdyn.results.paths import ConditionalPath, GaussianPath, LinearPath, Moments, Path
 from bayesdyn.results.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.results.storage_models import pack_model, unpack_model
 from bayesdyn.results.storage_values import pack, unpack
@@ -123,12 +123,17 @@ def _unpack_posterior(packed: Mapping[str, Any]) -> Posterior:
 def _pack_path(path: Path) -> dict[str, Any]:
     if isinstance(path, GaussianPath):
         return {"means": list(path.means), "roots": list(path.roots)}
+    if isinstance(path, LinearPath):
+        shared = {"covariances": list(path.covariances), "entries": list(path.entries)}
+        return {"means": list(path.means), **shared}
     return {"smooth": bool(path.smooth)}
 
 
 def _unpack_path(packed: Mapping[str, Any]) -> Path:
-    if "means" in packed:
+    if "roots" in packed:
         return GaussianPath(tuple(packed["means"]), tuple(packed["roots"]))
+    if "entries" in packed:
+        return LinearPath(*(tuple(packed[key]) for key in ("means", "covariances", "entries")))
     return ConditionalPath(packed["smooth"])
 
 

@@ -19,6 +19,8 @@ def spelled(value: Any) -> str:
         return f"{value:.6g}"
     if isinstance(value, Mapping):
         return ", ".join(f"{key}: {spelled(item)}" for key, item in value.items())
+    if isinstance(value, tuple):
+        return f"({', '.join(map(spelled, value))})"
     if isinstance(value, Element):
         given = value.quantities()
     elif is_dataclass(value):
