@@ -62,6 +62,7 @@ def table_one(a, g, c, h, q, r, y, window):
         gain = -upsilon.T @ u.T @ np.linalg.inv(u @ phi @ u.T) @ u
         x = prior + gain @ (readings - big_c @ prior - big_h @ loads)
         p = pi @ lam @ pi.T + gain @ upsilon + upsilon.T @ gain.T + gain @ phi @ gain.T
+        p = (p + p.T) / 2  # or rounding grows, step by step
         t = np.eye(n) - gain @ big_c
         by_x = t @ breve_a + gain @ theta @ gamma
         xw = by_x @ xw @ shift_n.T + (t @ w + gain @ theta @ breve_d - gain @ big_d) @ next_q

@@ -2,6 +2,7 @@
 
 The error is their Eq. 84: RMS error over true peak, summed over every floor's displacement and
 velocity and over the load. No method sees the truth, whereas the paper tunes against it.
+As in the paper, the load that makes the data is held over each step, unless a row says "smooth".
 """
 
 import dataclasses
@@ -59,6 +60,15 @@ def respond(load, shaken, backward=False):
     return {"load": load, **dict(zip(names, np.hstack([states, accelerations]).T, strict=True))}
 
 
+def respond_smoothly(load, shaken):
+    """The same for a load that runs smoothly through its samples, as a real one does."""
+    inputs = {"load": bd.GroundMotion() if shaken else bd.Force(1)}
+    sensors = {name: sensor(name) for name in [*STATES, "a1"]}
+    model = bd.Model.from_matrices(MASS, DAMPING, STIFFNESS, inputs, sensors)
+    record = bd.simulate(model, bd.record(dt=DT, load=load))
+    return {name: record[name].values for name in record}
+
+
 def experiment(configuration, truth, share, seed=0):
     """Return the estimator's model, which knows the noise as the paper's does, and a record."""
     rng, names = np.random.default_rng(seed), CONFIGURATIONS[configuration].split()
@@ -88,21 +98,23 @@ def with_process(model, process):
 
 def compare(configuration, load, share, window):
     shaken = configuration[0] == "2"
-    truth, papers = (respond(load, shaken, backward) for backward in (False, True))
+    held, papers = (respond(load, shaken, backward) for backward in (False, True))
+    smooth = respond_smoothly(load, shaken)
     runs = {
-        "universal filter": bd.UniversalSmoother(0),
-        "universal smoother, untruncated": bd.UniversalSmoother(window, truncation=0),
-        "universal smoother": bd.UniversalSmoother(window),
-        "  the same, paper's hold": bd.UniversalSmoother(window, hold="backward"),
-        "MVU filter": bd.MVUFilter(),
-        "MVU smoother": bd.MVUSmoother(window),
-        "AKF": bd.KF(smooth=False),
-        "KF smoother, learnt load model": bd.KF(),
+        "universal filter": (bd.UniversalSmoother(0), held),
+        "universal smoother, untruncated": (bd.UniversalSmoother(window, truncation=0), held),
+        "universal smoother": (bd.UniversalSmoother(window), held),
+        "  with the paper's hold": (bd.UniversalSmoother(window, hold="backward"), papers),
+        "  under the smooth load": (bd.UniversalSmoother(window), smooth),
+        "MVU filter": (bd.MVUFilter(), held),
+        "MVU smoother": (bd.MVUSmoother(window), held),
+        "AKF": (bd.KF(smooth=False), held),
+        "KF smoother": (bd.KF(), held),
+        "KF smoother, smooth load": (bd.KF(), smooth),
     }
     print(f"\nConfiguration {configuration} ({CONFIGURATIONS[configuration]}), {share:.0%} noise")
     print(f"  {'':<33}{'overall':>8}{'d':>8}{'v':>8}{'load':>8}{'covered':>8}  {'paper':<10}checks")
-    for label, method in runs.items():
-        wanted = papers if getattr(method, "hold", "") == "backward" else truth
+    for label, (method, wanted) in runs.items():
         model, record = experiment(configuration, wanted, share)
         model = with_process(model, bd.RandomWalk()) if label == "AKF" else model
         fit = bd.infer(model, record, method, initial="rest")

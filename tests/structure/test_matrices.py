@@ -153,6 +153,15 @@ def test_methods_find_substructure_factors(method, modes):
     assert sds_off(fit, truth).max() < 4 and fit.parameters["sd"].max() < 0.02
 
 
+@pytest.mark.parametrize("modes", [None, 3])
+def test_a_particle_method_finds_substructure_factors(modes):
+    model, truth = substructured(), {"low": 0.9, "high": 1.1}
+    model = bd.reduce(model, modes) if modes else model
+    record = bd.simulate(model, shaking(100), truth, noise=True, seed=0)
+    fit = bd.infer(model, record, bd.ParticleFilter(particles=2000, seed=0), initial="rest")
+    assert sds_off(fit, truth).max() < 4 and fit.parameters["sd"].max() < 0.05
+
+
 def test_models_compare_hash_and_pickle():
     model = substructured()
     for variant in (model, bd.reduce(model, 3)):

@@ -88,12 +88,17 @@ class WindowMethod(Method):
         steps = plant.steps(tuner.noise(posterior.mean), covariance)
         # Truncation smooths the load, which takes the samples on both sides of it.
         behind = min(window, min(map(len, problem.tracks)) - plant.ahead - window - 1)
-        cut = Cut() if share == 0 else tuner.cut(steps, behind + window + 1, share)
+        p = problem.values(posterior.mean)
+        drifting = drifting_loads(problem.system, p, problem.tracks[0], plant.names)
+        # A drifting load's weakest directions are its slow ones, and dropping them only adds bias.
+        whole = share == 0 or (share is None and drifting == plant.names)
+        cut = Cut() if whole else tuner.cut(steps, behind + window + 1, share)
         design = Design(plant, steps, window, behind if cut.truncation else 0, cut.truncation)
         if given is not None:
             density = self.process_noise if is_number(self.process_noise) else np.nan
         tuning = {"process_noise": density, "truncation": cut.share, "feedthrough_rank": plant.rank}
-        return Setup(design, posterior, [*tuner.findings, *cut.findings], xr.Dataset(tuning))
+        findings = [*tuner.findings, *cut.findings, *_drift_findings(drifting)]
+        return Setup(design, posterior, findings, xr.Dataset(tuning))
 
     def make_fit(self, problem: Problem, setup: Setup, outputs: list[Output], skipped: int) -> Fit:
         """Gather the runs' outputs, whose first errors belong to sample `skipped`."""
@@ -107,7 +112,7 @@ class WindowMethod(Method):
             self.require_finite(means, track.time)
             first, second = (_placed(p, skipped, len(track)) for p in (output.errors, output.sds))
             errors.append((first, second))
-        findings = [*setup.findings, *_load_findings(problem, setup, path)]
+        findings = [*setup.findings, *_noise_findings(setup.design.plant, path)]
         tested = errors if any(np.isfinite(values).any() for values, _ in errors) else None
         extras = {"tuning": setup.tuning}
         return Fit(problem, self, setup.posterior, path, tested, findings=findings, extras=extras)
@@ -191,28 +196,28 @@ def _placed(parts: list[np.ndarray], first: int, count: int) -> np.ndarray:
     )
 
 
-def _load_findings(problem: Problem, setup: Setup, path: LinearPath) -> list[Finding]:
-    plant, findings = setup.design.plant, []
-    p = problem.values(setup.posterior.mean)
-    if drifting := drifting_loads(problem.system, p, problem.tracks[0], plant.names):
-        message = (
-            f"These sensors cannot see a steady {listed(drifting)}, so its slow part and the "
-            "displacements drift, as their bands show. Add a displacement or strain sensor, or "
-            "use bd.KF() with bd.Matern()."
-        )
-        findings.append(Finding("load_drifts", message))
+def _drift_findings(drifting: list[str]) -> list[Finding]:
+    if not drifting:
+        return []
+    message = (
+        f"These sensors cannot see a steady {listed(drifting)}, so its slow part and the "
+        "displacements drift. Add a displacement or strain sensor, or use bd.KF() with bd.Matern()."
+    )
+    return [Finding("load_drifts", message)]
+
+
+def _noise_findings(plant: Plant, path: LinearPath) -> list[Finding]:
     parts = zip(path.covariances, path.entries, strict=True)
     variances = np.vstack([np.einsum("kii->ki", c)[entries, plant.size :] for c, entries in parts])
-    squares = np.vstack(path.means)[:, plant.size :] ** 2
+    squares = np.vstack([means[:, plant.size :] for means in path.means]) ** 2
     # The ends of a record are seen from one side only, and would swamp the averages.
     usual = variances <= 4 * np.median(variances, axis=0)
-    shares = np.sum(usual * variances, axis=0) > NOISY * np.sum(usual * squares, axis=0)
-    if noisy := [
-        n for n, flag in zip(plant.names, shares, strict=True) if flag and n not in drifting
-    ]:
-        message = (
-            f"Much of the estimate of {listed(noisy)} is amplified noise, as its band shows. Use "
-            "bd.UniversalSmoother() with a longer window, bd.KF(), or a sensor nearer the load."
-        )
-        findings.append(Finding("load_noisy", message))
-    return findings
+    noisy = np.sum(usual * variances, axis=0) > NOISY * np.sum(usual * squares, axis=0)
+    if not noisy.any():
+        return []
+    message = (
+        f"The sd of {listed([plant.names[i] for i in np.flatnonzero(noisy)])} is over half the "
+        "estimate's own size: these sensors barely show its fast changes. Use a sensor nearer the "
+        "load, bd.UniversalSmoother() with a longer window, or bd.KF()."
+    )
+    return [Finding("load_noisy", message)]

@@ -32,7 +32,7 @@ class Design:
 
     def _reader(self, position: int) -> Reader:
         load = min(position, self.window.length - 1)
-        return self.window.reader(position + self.plant.backward, load)
+        return self.window.reader(position + self.plant.backward, load, position == self.behind)
 
 
 @dataclass

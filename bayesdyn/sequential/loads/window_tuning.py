@@ -102,6 +102,9 @@ class Tuner:
             if trial.log_density > best.log_density + WORTH:
                 best = climb(trial.standard)
                 density = reference * float(np.exp(SPREAD * best.standard[-1]))
+        basis = self.problem.model.layout.basis
+        if density and basis is not None and basis.mass is None:
+            self.findings.append(_FEW_MODES)
         return self._posterior(best), density
 
     def cut(self, steps: Steps, length: int, share: float | None) -> Cut:
@@ -109,14 +112,7 @@ class Tuner:
         estimator, window = UnbiasedFilter(steps), Window(steps, length)
         root = estimator.late_root(self._count)
         rows, sizes, histories = window.directions(root)
-        power, count, misfit = np.zeros(len(sizes)), 0, []
-        for z, states, standard in self._passes(estimator, root):
-            misfit.append(standard.ravel() ** 2)
-            for start in range(0, len(z) - length + 1, BLOCK):
-                readings = stacked(z[start : start + BLOCK + length - 1], length)
-                errors = readings - states[start : start + len(readings)] @ window.by_state.T
-                power, count = power + np.sum((errors @ rows.T) ** 2, axis=0), count + len(errors)
-        power, level = power / count, np.concatenate(misfit).mean() if self.spare else 1.0
+        power, level, count = self._powers(estimator, root, window, rows)
         if share is None:
             # Readings with next to no noise leave nothing to gain by truncating.
             strong = np.flatnonzero(power > 2 * level * (level > 1e-6))
@@ -126,13 +122,26 @@ class Tuner:
         if kept == len(sizes):
             return Cut()
         # What the noise may hide is taken to be no larger than in the stronger directions.
-        doubt = level * np.sqrt(2 * length / count)
-        likely = (np.maximum(power - level, 0.0) + doubt) / sizes**2
-        strongest = likely[max(kept - 3, 0) : kept].max()
-        likely = np.where(power > 2 * level, likely, np.minimum(likely, strongest))[kept:]
-        truncation = Truncation(histories[:, :kept], histories[:, kept:] * np.sqrt(likely), root)
+        bounds = (np.maximum(power - level, 0.0) + level * np.sqrt(2 * length / count)) / sizes**2
+        ceilings = (np.minimum.accumulate(bounds), bounds[max(kept - 3, 0) : kept].max())
+        likely = (np.where(power > 2 * level, bounds, np.minimum(bounds, c)) for c in ceilings)
+        dropped, at_most = ((histories * np.sqrt(variances))[:, kept:] for variances in likely)
+        truncation = Truncation(histories[:, :kept], dropped, at_most, root)
         findings = (_OVERCUT,) if (power[kept:] > 10 * level).any() else ()
         return Cut(truncation, float(np.sqrt(sizes[kept - 1] * sizes[kept]) / sizes[0]), findings)
+
+    def _powers(
+        self, estimator: UnbiasedFilter, root: np.ndarray, window: Window, rows: np.ndarray
+    ) -> tuple[np.ndarray, float, int]:
+        """Return each direction's mean square, that of pure noise, and the number of windows."""
+        power, count, misfit = np.zeros(len(rows)), 0, []
+        for z, states, standard in self._passes(estimator, root):
+            misfit.append(standard.ravel() ** 2)
+            for start in range(0, len(z) - window.length + 1, BLOCK):
+                readings = stacked(z[start : start + BLOCK + window.length - 1], window.length)
+                errors = readings - states[start : start + len(readings)] @ window.by_state.T
+                power, count = power + np.sum((errors @ rows.T) ** 2, axis=0), count + len(errors)
+        return power / count, float(np.concatenate(misfit).mean()) if self.spare else 1.0, count
 
     def _passes(
         self, estimator: UnbiasedFilter, root: np.ndarray, most: int | None = None
@@ -203,6 +212,12 @@ class Tuner:
             )
 
 
+_FEW_MODES = Finding(
+    "modes_missing",
+    "The readings hold more than the reduced model's modes explain. That was taken as white process "
+    "noise, but what the missing modes add follows the load, so the bands may be too narrow. "
+    "Keep more modes.",
+)
 _OVERCUT = Finding(
     "load_truncated",
     "The truncation drops parts of the load that the readings clearly show, so the estimate is "

@@ -25,12 +25,13 @@ class Reader(NamedTuple):
 class Truncation(NamedTuple):
     """Histories of the loads over a window, as columns.
 
-    `kept` are estimated. `dropped` are taken as zero; each is as large as it is likely to be.
-    `root` is that of the first state's covariance, for which they were chosen.
+    `kept` are estimated. `dropped` are taken as zero; each is as large as it is likely to be, and
+    in `at_most` as it could be. `root` is that of the first state's covariance.
     """
 
     kept: np.ndarray
     dropped: np.ndarray
+    at_most: np.ndarray
     root: np.ndarray
 
 
@@ -59,7 +60,7 @@ class Window:
         narrowed, gain, _ = condition(root, self._rows)
         return means + (readings @ self._for_state.T - means @ self._rows.T) @ gain.T, narrowed
 
-    def reader(self, state: int, load: int) -> Reader:
+    def reader(self, state: int, load: int, central: bool) -> Reader:
         """Return what reads the state after `state` steps and the load of step `load`."""
         size, loads = self.steps.forcing.shape
         power, forced, variance, past = self._states[state]
@@ -74,7 +75,9 @@ class Window:
         if self._truncation is not None:
             gain = condition(self._truncation.root, self._rows)[1]
             whole = by_readings + by_state @ gain @ self._for_state
-            bias = (target - whole @ self.by_loads) @ self._truncation.dropped
+            # The weakest directions include a window's ends, where the load is no smaller.
+            lost = self._truncation.dropped if central else self._truncation.at_most
+            bias = (target - whole @ self.by_loads) @ lost
             covariance += bias @ bias.T
         return Reader(by_state, by_readings, covariance)
 
