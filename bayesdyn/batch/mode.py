@@ -13,7 +13,7 @@ import numpy as np
 from bayesdyn.compiler.filtering import Keep, default_rule
 from bayesdyn.compiler.posing import initial_covariance
 from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.scales import amplitudes, slowest_rate
+from bayesdyn.compiler.scales import amplitudes
 from bayesdyn.errors import DivergenceError, MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.results.bands import over_time
@@ -73,9 +73,9 @@ def find_mode(problem: Problem, starts: int | None, seed: int | None, progress: 
 
 def require_noise(problem: Problem) -> None:
     """Refuse exact sensors where nothing else could absorb a misfit."""
-    levels = problem.system.noise(problem.values(np.zeros(len(problem.priors))))
+    levels = problem.noise(problem.values(np.zeros(len(problem.priors))))
     exact = [name for name, level in zip(problem.model.sensors, levels, strict=True) if level == 0]
-    if exact and not problem.system.loads:
+    if exact and not problem.loads:
         raise MethodError(
             f"With noise=0 on {listed(exact)} and no unknown load, the likelihood has no density. "
             "State a small noise, leave it out to have it estimated, or use bd.UKF()."
@@ -88,7 +88,12 @@ def climb(
     """Find the optimum nearest a start."""
     scales = slice(problem.structural, len(problem.priors))
     return maximize(
-        problem.many_innovations, start, scales, tolerance=tolerance, iterations=iterations
+        problem.many_innovations,
+        start,
+        scales,
+        tolerance=tolerance,
+        iterations=iterations,
+        nudge=problem.nudge,
     )
 
 
@@ -97,25 +102,23 @@ def _climb_from(problem: Problem, number: int, rng: np.random.Generator) -> Opti
     count, start = problem.structural, np.zeros(problem.size)
     if number > 1:
         start[:count] = rng.standard_normal(count)
-    longest, size = max(map(len, problem.tracks)), count + len(problem.system.states)
-    if number % 2 and size <= LARGEST_FILTER:
+    longest = max(map(len, problem.tracks))
+    if number % 2 and problem.filter_size <= LARGEST_FILTER:
         start[:count] = _filtered(problem, start, rng if number > 1 else None)
     # Where loads are unknown, the likelihood's own filter already forgets the phase.
     windows = list(_windows(problem, start, longest))
-    for rows in windows[-1:] if problem.system.loads else windows:
+    for rows in windows[-1:] if problem.loads else windows:
         if number % 2 and rows < longest / 8:
             continue
         start = climb(
-            problem.head(rows), start, 0.3, 8 if not problem.system.loads else 20
+            problem.head(rows), start, 0.3, 8 if not problem.loads else 20
         ).standard
     return climb(problem, start, 0.02, 40)
 
 
 def _windows(problem: Problem, start: np.ndarray, longest: int) -> Iterator[int]:
-    track = problem.tracks[0]
-    period = 2 * np.pi / slowest_rate(problem.system, problem.values(start), track) / track.dt
-    rows = max(int(period), 4 * problem.size, 32)
-    while rows < longest / (4 if problem.system.loads else 1.5):
+    rows = max(int(problem.period(start)), 4 * problem.size, 32)
+    while rows < longest / (4 if problem.loads else 1.5):
         yield rows
         rows *= 2
 
@@ -143,7 +146,7 @@ def _is_confirmed(problem: Problem, found: list[Optimum], tried: int) -> bool:
     series = standard_errors(problem.innovations(found[0].standard))
     sound = all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
     backing = sum(_is_same(found[0], other) for other in found)
-    least = 2 if problem.system.loads else 4
+    least = 2 if problem.loads else 4
     return tried >= least and backing >= (2 if sound else least + 1)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def make_samples(
     return Samples(track.drive, track.readings, max_step, system.carry, track.kinds, *covariances)
 
 
-def prior_map(priors: Sequence[Prior]) -> tuple[Native, Native]:
+@lru_cache(maxsize=16)
+def prior_map(priors: tuple[Prior, ...]) -> tuple[Native, Native]:
     """Return the map from standard normal lanes to the first rows of ``p``, and its adjoint."""
     standard = expressions.variables("x", len(priors))
     values = [prior.value(z, expressions) for prior, z in zip(priors, standard, strict=True)]
@@ -61,7 +63,7 @@ class Filter:
     def __init__(self, system: System, rule: Rule, priors: Sequence[Prior] = ()) -> None:
         self.system, self.rule, self.unknowns = system, rule, len(priors)
         self.size = self.unknowns + len(system.states)
-        self._prior, self._prior_pullback = prior_map(priors)
+        self._prior, self._prior_pullback = prior_map(tuple(priors))
         needed = 2 * self.size + 1 if rule.reach else max(len(system.states), len(system.sensors))
         self._width = padded(needed)
 

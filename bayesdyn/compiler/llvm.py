@@ -8,6 +8,7 @@ See `bayesdyn.kernels.calls` for the arguments.
 import math
 import struct
 from collections.abc import Sequence
+from functools import cache
 
 from bayesdyn.compiler.expressions import Expr, Scalar, ancestors
 
@@ -18,6 +19,7 @@ _LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
 NAME = "bayesdyn_function"
+MOST_INLINED = 32  # vector exps and logs; more become calls, to keep compiling quick
 
 
 class Printer:
@@ -28,6 +30,7 @@ class Printer:
         self.real, self.whole, self.flag = (
             kind if width == 1 else f"<{width} x {kind}>" for kind in ("double", "i64", "i1")
         )
+        self.outlined = False
         self.lines: list[str] = []
         self.constants: list[float] = []
         self.declarations: set[str] = set()
@@ -61,7 +64,9 @@ class Printer:
 
     def compute(self, outputs: Sequence[Scalar]) -> None:
         """Print all that the outputs need."""
-        for node in ancestors(outputs):
+        nodes = ancestors(outputs)
+        self.outlined = sum(node.op in ("exp", "log") for node in nodes) > MOST_INLINED
+        for node in nodes:
             if node.op == "variable":
                 self._values[node] = self._load(*node.slot)
             else:
@@ -132,6 +137,9 @@ class Printer:
             return self._call(f"llvm.{_INTRINSICS[op]}.{suffix}", self.real, x)
         if self.width == 1:
             return self._call(op, "double", x)
+        if op in ("exp", "log") and self.outlined:
+            self.declarations.add(_outline(op, self.width))
+            return self.emit(f"call {self.real} @lanes_{op}({self.real} {x})")
         if op in ("exp", "log"):
             return self._exp(x) if op == "exp" else self._log(x)
         result = "poison"
@@ -194,6 +202,14 @@ class Printer:
         y = self._select(self._test("olt", x, number(math.inf)), y, x)
         y = self._select(self._test("oeq", x, number(0.0)), number(-math.inf), y)
         return self._select(self._test("olt", x, number(0.0)), number(math.nan), y)
+
+
+@cache
+def _outline(op: str, width: int) -> str:
+    printer = Printer(width)
+    result, real = printer._operation(op, "%x"), printer.real
+    header = f"define internal {real} @lanes_{op}({real} %x) nounwind {{"
+    return "\n".join([header, *printer.lines, f"ret {real} {result}", "}"])
 
 
 def print_function(

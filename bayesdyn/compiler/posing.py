@@ -9,10 +9,10 @@ import xarray as xr
 from bayesdyn.compiler import scales
 from bayesdyn.compiler.problem import Problem, order_unknowns
 from bayesdyn.compiler.runs import free_run, refine, relative_error, run_once, stable_substeps
-from bayesdyn.compiler.system import System, point_values
-from bayesdyn.compiler.track import Track, make_track
+from bayesdyn.compiler.system import System, compiled, point_values
+from bayesdyn.compiler.track import Track, make_track, require_inputs
 from bayesdyn.errors import MethodError, ModelError, RecordError, suggest
-from bayesdyn.io.records import as_record
+from bayesdyn.io.records import as_record, channel
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import LogNormal, Prior
 from bayesdyn.structure.processes import WIDE, WhiteNoise
@@ -36,7 +36,7 @@ def pose(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> P
     given = {name: value for name, value in model.parameters.items() if isinstance(value, Prior)}
     implicit = [name for name in model.implicit_names() if name not in model.parameters]
     structural, scale_names = order_unknowns(model, {*given, *implicit})
-    system = System(model, [*structural, *scale_names])
+    system = compiled(model, [*structural, *scale_names])
     nominal = dict.fromkeys(implicit, 1.0) | point_values(model)
     p = np.array([nominal[name] for name in system.names])
     fullest = max(tracks, key=lambda track: (np.count_nonzero(track.counts), len(track)))
@@ -67,7 +67,8 @@ def initial_covariance(system: System, p: np.ndarray, track: Track, initial: str
     )
 
 
-def _checked_records(model: Model, given: Any) -> tuple[xr.Dataset, ...]:
+def records_with_readings(model: Any, given: Any) -> list[xr.Dataset]:
+    """Return one record or several as a list, checked against a Model or a Simulator."""
     records = [as_record(r) for r in (given if isinstance(given, list | tuple) else [given])]
     if not records:
         raise RecordError("The list of records is empty. Give at least one.")
@@ -83,21 +84,27 @@ def _checked_records(model: Model, given: Any) -> tuple[xr.Dataset, ...]:
                 f"Sensor {name!r} is missing from the record. Add that channel, or drop the "
                 f"sensor from the model. {suggest(name, others) if others else ''}".strip()
             )
+    for record in records:
+        require_inputs(model, record)
+        if all(np.isnan(channel(record, name)).all() for name in model.sensors if name in record):
+            raise RecordError("A record has no sensor readings, only NaN. Check its channels.")
+    return records
+
+
+def _checked_records(model: Model, given: Any) -> tuple[xr.Dataset, ...]:
     # An unknown input's channel, if present, is the truth: no estimator may see it.
     wanted = [*model.sensors, *(n for n, load in model.inputs.items() if load.unknown is None)]
-    for record in records:
-        make_track(model, record.isel(time=slice(2)))
-        if all(record[name].isnull().all() for name in model.sensors if name in record):
-            raise RecordError("A record has no sensor readings, only NaN. Check its channels.")
+    records = records_with_readings(model, given)
     return tuple(r[[name for name in wanted if name in r]].copy(deep=True) for r in records)
 
 
-def _default_priors(
-    system: System, p: np.ndarray, tracks: Sequence[Track], fullest: Track, implicit: list[str]
+def default_noise_priors(
+    sensors: Sequence[str], tracks: Sequence[Track], implicit: Sequence[str]
 ) -> dict[str, Prior]:
+    """Return a wide prior, scaled to the readings, for each noise level among `implicit`."""
     priors: dict[str, Prior] = {}
     sizes = scales.amplitudes(np.vstack([track.readings for track in tracks]))
-    for name, size in zip(system.sensors, sizes, strict=True):
+    for name, size in zip(sensors, sizes, strict=True):
         if f"{name}.noise" in implicit:
             if not size > 0:
                 raise RecordError(
@@ -105,6 +112,13 @@ def _default_priors(
                     "Drop the sensor, or state its noise=."
                 )
             priors[f"{name}.noise"] = LogNormal(0.1 * size, WIDE)
+    return priors
+
+
+def _default_priors(
+    system: System, p: np.ndarray, tracks: Sequence[Track], fullest: Track, implicit: list[str]
+) -> dict[str, Prior]:
+    priors = default_noise_priors(list(system.sensors), tracks, implicit)
     if system.loads:
         rate = scales.slowest_rate(system, p, fullest)
         for name, density in zip(

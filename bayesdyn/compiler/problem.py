@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -13,14 +13,14 @@ from bayesdyn.compiler.likelihoods.base import Likelihood
 from bayesdyn.compiler.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.compiler.likelihoods.sigma import SigmaPointLikelihood
 from bayesdyn.compiler.likelihoods.simulation import SimulationLikelihood
-from bayesdyn.compiler.runs import refine
-from bayesdyn.compiler.scales import amplitudes
-from bayesdyn.compiler.system import System
+from bayesdyn.compiler.runs import free_run, refine
+from bayesdyn.compiler.scales import amplitudes, slowest_rate
+from bayesdyn.compiler.system import System, compiled
 from bayesdyn.compiler.track import Track, make_track
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
-from bayesdyn.structure.sensors import Sensor
+from bayesdyn.structure.sensors import Sensor, StateProbe
 
 # Integration error may move the estimates by this many posterior sd at most.
 INTEGRATION_SDS = 0.3
@@ -58,6 +58,8 @@ class Problem:
     substeps: int
     guessed_rest: tuple[bool, ...] = ()
 
+    nudge: ClassVar[float] = 1e-6  # a finite difference, in prior sd
+
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
@@ -89,7 +91,47 @@ class Problem:
     @cached_property
     def system(self) -> System:
         """The compiled model."""
-        return System(self.model, self.names)
+        return compiled(self.model, self.names)
+
+    @property
+    def loads(self) -> Mapping[str, slice]:
+        """The states of each unknown load."""
+        return self.system.loads
+
+    @property
+    def runs_cheaply(self) -> bool:
+        """Whether a draw's path costs only a free run, on a lane."""
+        return not self.loads and not self.system.is_linear
+
+    @property
+    def filter_size(self) -> float:
+        """The number of parameters and states that a joint filter would carry."""
+        return self.structural + len(self.system.states)
+
+    def noise(self, p: np.ndarray) -> np.ndarray:
+        """Return the sd of each sensor's noise."""
+        return self.system.noise(p)
+
+    def period(self, standard: np.ndarray) -> float:
+        """Return the longest natural period, in samples of the first record."""
+        track = self.tracks[0]
+        return 2 * np.pi / slowest_rate(self.system, self.values(standard), track) / track.dt
+
+    def state_probes(self) -> dict[str, Sensor]:
+        """Return a sensor for each state that is not a load's."""
+        first_load = min((block.start for block in self.loads.values()), default=None)
+        return {name: StateProbe(i) for i, name in enumerate(self.system.states[:first_load])}
+
+    def prior_runs(self, standard: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        """Return each record's noisy readings, (1, draws, samples, sensors), for some draws."""
+        p, runs = self.values(standard), []
+        levels = np.array([self.noise(q) for q in p.T])[:, None]
+        for track, covariance in zip(self.tracks, self.initial_covariances, strict=True):
+            x = root_of(covariance).T @ rng.standard_normal((len(covariance), p.shape[1]))
+            blocks = free_run(self.system, track, p, x, self.max_step, rng)
+            true = np.moveaxis(np.concatenate(list(blocks)), -1, 0)
+            runs.append((true + levels * rng.standard_normal(true.shape))[None])
+        return runs
 
     def observer(self, sensors: Mapping[str, Sensor]) -> System:
         """Return the compiled model with other sensors."""

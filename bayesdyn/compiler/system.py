@@ -19,6 +19,8 @@ from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Sensor
 
+RECENT_SYSTEMS = 4
+
 
 def point_values(model: Model, given: Mapping[str, float] | None = None) -> dict[str, float]:
     """Return a number for each parameter: the given one, the fixed one or the prior's median."""
@@ -157,3 +159,16 @@ class System:
         weights = variables("weights", len(function.outputs))
         gradient = pullback(function.outputs, weights, [*self.equations.x, *self.p])
         return Native(gradient[: len(self.states)], gradient[len(self.states) :])
+
+
+_recent: dict[tuple[int, tuple[str, ...]], System] = {}
+
+
+def compiled(model: Model, names: Sequence[str]) -> System:
+    """Return a model's system, shared with recent calls on the same model object."""
+    # A System holds its model, so that the id cannot pass to another while it is kept.
+    key = (id(model), tuple(names))
+    system = _recent[key] = _recent.pop(key, None) or System(model, names)
+    for stale in list(_recent)[:-RECENT_SYSTEMS]:
+        _recent.pop(stale, None)
+    return system

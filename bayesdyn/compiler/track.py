@@ -69,6 +69,7 @@ class Track:
 
 def make_track(model: Model, record: xr.Dataset, sensors: Sequence[str] = ()) -> Track:
     """Check a record against a model and lay it out. A sensor that it lacks is all NaN."""
+    require_inputs(model, record)
     time = record["time"].values
     if len(time) < 2:
         raise RecordError("The record has only one sample. Give at least two.")
@@ -142,13 +143,19 @@ def _steps(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([distinct.real, distinct.imag]), kinds
 
 
+def require_inputs(model: Model, record: xr.Dataset) -> None:
+    """Refuse a record that lacks a measured input."""
+    for name, load in model.inputs.items():
+        if load.unknown is None and name not in record:
+            others = [other for other in record.data_vars if other not in model.sensors]
+            raise RecordError(
+                f"Input {name!r} is missing from the record. Add that channel or, if it was not "
+                "measured, declare it with unknown=bd.RandomWalk(), bd.Matern() or "
+                f"bd.WhiteNoise(). {suggest(name, others) if others else ''}".strip()
+            )
+
+
 def _input(record: xr.Dataset, name: str) -> np.ndarray:
-    if name not in record:
-        raise RecordError(
-            f"Input {name!r} is missing from the record. Add that channel or, if it was not "
-            "measured, declare it with unknown=bd.RandomWalk(), bd.Matern() or bd.WhiteNoise(). "
-            + (suggest(name, record.data_vars) if record.data_vars else "")
-        )
     values = channel(record, name)
     remedy = "A measured input can have no gaps: fill them, cut the record, or declare it unknown."
     _refuse(

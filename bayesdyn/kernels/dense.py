@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from bayesdyn.kernels.jit import inner, kernel
+from bayesdyn.kernels.vectors import add_scaled, dot
 
 # A pivot below this share of its diagonal entry is rounding error.
 ROUNDING = 1e-14
@@ -30,27 +31,8 @@ def clear(array: np.ndarray) -> None:
 
 @inner
 def all_finite(array: np.ndarray) -> bool:
-    """Tell whether a contiguous array is free of NaN and infinity."""
-    total = 0.0
-    for i in range(array.size):
-        total += abs(array.flat[i])
-    return total < math.inf
-
-
-@inner
-def add_scaled(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    """Add a multiple of one vector to the start of another."""
-    for i in range(source.size):
-        target[i] += factor * source[i]
-
-
-@inner
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Return the inner product of `a` with the start of `b`."""
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
+    """Tell whether a contiguous array is free of NaN, and of values whose squares overflow."""
+    return dot(array, array) < math.inf
 
 
 @inner

@@ -22,8 +22,10 @@ from bayesdyn.kernels.dense import (
 )
 from bayesdyn.kernels.jit import inner, kernel
 
-# Two covariances that agree to this share of their sds are the same one.
+# Covariances that agree to SETTLED of their sds are the same one. Where rounding error keeps them
+# further apart, CLOSE will do, once they have long stopped coming closer.
 SETTLED = 1e-12
+CLOSE = 1e-8
 
 
 class Matrices(NamedTuple):
@@ -59,13 +61,17 @@ class Schedule(NamedTuple):
 
 
 @inner
-def same_covariance(a: np.ndarray, b: np.ndarray) -> bool:
-    """Tell whether two covariances agree, whatever the units of their entries."""
+def distance(a: np.ndarray, b: np.ndarray) -> float:
+    """Return how far apart two covariances are, whatever their units; infinity if not CLOSE."""
+    worst = 0.0
     for i in range(len(a)):
         for j in range(i + 1):
-            if not (a[i, j] - b[i, j]) ** 2 <= SETTLED**2 * abs(a[i, i] * a[j, j]):
-                return False
-    return True
+            square, scale = (a[i, j] - b[i, j]) ** 2, abs(a[i, i] * a[j, j])
+            if not square <= CLOSE**2 * scale:
+                return math.inf
+            if square > worst * scale:
+                worst = square / scale
+    return math.sqrt(worst)
 
 
 @kernel
@@ -87,7 +93,7 @@ def plan(
     covariance, work, kept = first.copy(), np.empty((size, size)), np.empty((size, size))
     total, root = np.empty((channels, channels)), np.empty((channels, channels))
     noisy = np.empty((channels, size))
-    used, entry = 0, -1
+    used, entry, closest, closest_at = 0, -1, math.inf, 0
     for k in range(len(kinds)):
         parent = entry
         if k > 0:
@@ -101,7 +107,12 @@ def plan(
                 add_scaled(covariance[i], 1.0, model.process_noise[kinds[k], i])
             symmetrize(covariance)
         entry = latest[patterns[k]]
-        if entry < 0 or not same_covariance(covariance, schedule.predicted[entry]):
+        gap = distance(covariance, schedule.predicted[entry]) if entry >= 0 else math.inf
+        if gap < closest:
+            closest, closest_at = gap, used
+        if gap <= SETTLED or (gap <= 10 * closest < math.inf and used > 1.1 * closest_at + 50):
+            closest = math.inf
+        else:
             if used == len(successors):
                 return -1
             entry, used = used, used + 1
@@ -226,7 +237,7 @@ def smooth(
         np.dot(information, transition, work)
         np.dot(transition.T, work, information)
         symmetrize(information)
-        settled = same_covariance(information, previous)
+        settled = distance(information, previous) <= 0.1 * CLOSE
     return variances
 
 

@@ -6,14 +6,8 @@ A name ending in "weights" holds the derivative of the log-likelihood by that qu
 import numpy as np
 
 from bayesdyn.kernels.dense import add_scaled, clear, copy, dot, symmetrize
-from bayesdyn.kernels.jit import inner, kernel
+from bayesdyn.kernels.jit import kernel
 from bayesdyn.kernels.linear import Matrices, Schedule
-
-
-@inner
-def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for i in range(source.size):
-        target.flat[i] += factor * source.flat[i]
 
 
 @kernel
@@ -76,27 +70,27 @@ def pull_back_gains(
         weights, gain = filtered_weights[entry], schedule.gains[entry]
         cross, total = cross_weights[entry], total_weights[entry]
         np.dot(gain, weights, wide)
-        _add(cross, -2.0, wide)
+        add_scaled(cross, -2.0, wide)
         np.dot(wide, gain.T, small)
-        _add(total, 1.0, small)
+        add_scaled(total, 1.0, small)
         np.dot(schedule.whiteners[entry].T, schedule.whiteners[entry], small)
-        _add(total, -0.5 * uses[entry], small)
+        add_scaled(total, -0.5 * uses[entry], small)
         symmetrize(total)
-        _add(out.sensor_noise, 1.0, total)
+        add_scaled(out.sensor_noise, 1.0, total)
         np.dot(total, model.observation, seen)
-        _add(cross, 1.0, seen)
+        add_scaled(cross, 1.0, seen)
         np.dot(model.observation.T, cross, work)
-        _add(weights, 1.0, work)
+        add_scaled(weights, 1.0, work)
         symmetrize(weights)
-        _add(cross, 1.0, seen)
+        add_scaled(cross, 1.0, seen)
         np.dot(cross, schedule.predicted[entry], wide)
-        _add(out.observation, 1.0, wide)
+        add_scaled(out.observation, 1.0, wide)
         parent, kind = schedule.parents[entry], kinds[schedule.births[entry]]
         if parent >= 0:
-            _add(out.process_noise[kind], 1.0, weights)
+            add_scaled(out.process_noise[kind], 1.0, weights)
             np.dot(weights, model.transition[kind], moved)
             np.dot(moved, schedule.filtered[parent], work)
-            _add(out.transition[kind], 2.0, work)
+            add_scaled(out.transition[kind], 2.0, work)
             np.dot(model.transition[kind].T, moved, work)
-            _add(filtered_weights[parent], 1.0, work)
+            add_scaled(filtered_weights[parent], 1.0, work)
     return filtered_weights[0].copy()

@@ -140,7 +140,7 @@ def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]
     names, count = problem.names, problem.structural
     covariance = posterior.covariance[:count, :count]
     weak = np.flatnonzero(weak_directions(covariance)[0])
-    untouched = [names[i] for i in weak if covariance[i, i] > 0.8]
+    untouched = [names[i] for i in weak if covariance[i, i] > 0.8 and abs(posterior.mean[i]) < 1]
     tied = [names[i] for i in weak if names[i] not in untouched]
     if untouched:
         yield Finding(

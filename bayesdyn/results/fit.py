@@ -1,5 +1,6 @@
 """The result of every method."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import MethodError
 from bayesdyn.results.bands import Bands, make_bands, over_time
 from bayesdyn.results.checks import Finding, general_findings
 from bayesdyn.results.method import Method
@@ -17,7 +19,7 @@ from bayesdyn.results.paths import Moments, Path
 from bayesdyn.results.posterior import Posterior, moments_in_units
 from bayesdyn.results.prediction import predict
 from bayesdyn.structure.model import Model
-from bayesdyn.structure.sensors import InputProbe, Sensor, StateProbe
+from bayesdyn.structure.sensors import InputProbe, Sensor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,11 +94,7 @@ class Fit:
     @cached_property
     def states(self) -> Bands:
         """Displacements and velocities relative to the ground, and internal variables."""
-        system = self.problem.system
-        first_load = min((block.start for block in system.loads.values()), default=None)
-        return self.sense(
-            {name: StateProbe(i) for i, name in enumerate(system.states[:first_load])}
-        )
+        return self.sense(self.problem.state_probes())
 
     @cached_property
     def inputs(self) -> Bands:
@@ -126,6 +124,20 @@ class Fit:
         with np.errstate(all="ignore"):
             standard = [errors / sds for errors, sds in self.errors]
         return over_time(list(self.model.sensors), self._times, standard)
+
+    @property
+    def noise(self) -> xr.Dataset:
+        """The prediction error over time, from a method that tracks it.
+
+        ``bias`` is its mean and ``sd`` its size, each with a ``_lower`` and an ``_upper`` edge of
+        the central 95 % band; ``covariance`` is between sensors.
+        """
+        if "noise" not in self.extras:
+            raise MethodError(
+                f"{type(self.method).__name__} takes the noise as steady, so its levels are in "
+                "`parameters`. Use bd.AdaptiveVB() to follow it over time."
+            )
+        return self.extras["noise"]
 
     def sense(self, sensors: Mapping[str, Sensor]) -> Bands:
         """Estimate what other sensors would have read, without noise.
@@ -196,6 +208,23 @@ class Fit:
 
         return stacks.inference_data(arviz_groups(self, predictive, log_likelihood, draws, seed))
 
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with its model and settings, as a netCDF file that `load` opens."""
+        from bayesdyn.results.storage import save_fit
+
+        save_fit(self, path)
+
+    def report(self, path: str | os.PathLike, others: Mapping[str, "Fit"] | None = None) -> None:
+        """Write one self-contained HTML page, with any `others` set beside this fit."""
+        from bayesdyn.results.report import write_report
+
+        write_report(self, path, others)
+
+    def _repr_html_(self) -> str:
+        from bayesdyn.results.report import fit_html
+
+        return fit_html(self)
+
     def plot_fit(self, record: int = 0) -> "Figure":
         """Plot each sensor's readings over the fitted response, for one of the records."""
         return _plots().plot_fit(self, record)
@@ -219,6 +248,18 @@ class Fit:
     def plot_innovations(self, record: int = 0) -> "Figure":
         """Plot the standardised prediction errors and their autocorrelation."""
         return _plots().plot_innovations(self, record)
+
+    def plot_noise(self, record: int = 0) -> "Figure":
+        """Plot the mean and the size of each sensor's prediction error, with their 95 % bands."""
+        from bayesdyn.results.noise_plot import plot_noise
+
+        return plot_noise(self.noise, record)
+
+    def plot_starts(self, record: int = 0) -> "Figure":
+        """Plot each start's KL divergence over time, and its evidence, for a `MultiStart` fit."""
+        from bayesdyn.results.starts_plot import plot_starts
+
+        return plot_starts(self, record)
 
     def plot_parameters(self) -> "Figure":
         """Plot each parameter's posterior over its prior."""

@@ -6,8 +6,6 @@ import xarray as xr
 from bayesdyn.compiler.likelihoods.base import log_densities
 from bayesdyn.compiler.memory import require_memory
 from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.runs import free_run
-from bayesdyn.kernels.dense import root_of
 from bayesdyn.results.bands import joined, over_time
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.posterior import Sampled, thinned
@@ -47,7 +45,7 @@ def arviz_groups(
             parts = zip(problem.tracks, errors, sds, strict=True)
             replicas = [t.readings - e + s * rng.standard_normal(s.shape) for t, e, s in parts]
             groups["posterior_predictive"] = over_time(sensors, times, replicas, SAMPLE)
-            runs = _prior_runs(problem, prior[0].T, rng)
+            runs = problem.prior_runs(prior[0].T, rng)
             groups["prior_predictive"] = over_time(sensors, times, runs, SAMPLE)
     return {
         name: data.assign_coords({d: np.arange(data.sizes[d]) for d in SAMPLE if d in data.sizes})
@@ -72,14 +70,3 @@ def _innovations(problem: Problem, standard: np.ndarray) -> tuple[list, list]:
         errors.append(e.reshape(*standard.shape[:2], *e.shape[1:]))
         sds.append(s.reshape(errors[-1].shape))
     return errors, sds
-
-
-def _prior_runs(problem: Problem, standard: np.ndarray, rng: np.random.Generator) -> list:
-    system, p, runs = problem.system, problem.values(standard), []
-    levels = np.array([system.noise(q) for q in p.T])[:, None]
-    for track, covariance in zip(problem.tracks, problem.initial_covariances, strict=True):
-        x = root_of(covariance).T @ rng.standard_normal((len(covariance), p.shape[1]))
-        blocks = free_run(system, track, p, x, problem.max_step, rng)
-        true = np.moveaxis(np.concatenate(list(blocks)), -1, 0)
-        runs.append((true + levels * rng.standard_normal(true.shape))[None])
-    return runs

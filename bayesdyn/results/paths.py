@@ -44,7 +44,7 @@ class ConditionalPath:
 
     def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
         """Return the mean and the variance of an observer's sensors, for each record."""
-        cheap = not problem.system.loads and not problem.system.is_linear
+        cheap = problem.runs_cheaply
         draws = posterior.representatives(SIMULATED_DRAWS if cheap else SMOOTHED_DRAWS)
         p, likelihoods = problem.values(draws), problem.likelihoods
         if len(draws) < problem.size:

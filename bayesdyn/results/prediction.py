@@ -1,6 +1,7 @@
 """Run a fitted model under new inputs."""
 
 from collections.abc import Mapping
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,20 @@ from bayesdyn.compiler.likelihoods.simulation import run_moments
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.runs import free_run, refine, relative_error, run_once, stable_substeps
 from bayesdyn.compiler.simulate import with_recorded_loads
+from bayesdyn.compiler.simulator_problem import SimulatorProblem
 from bayesdyn.compiler.system import System
 from bayesdyn.compiler.track import make_track
 from bayesdyn.errors import DivergenceError, ModelError
 from bayesdyn.io.records import as_record
 from bayesdyn.results.bands import Bands, make_bands
-from bayesdyn.results.paths import SIMULATED_DRAWS
+from bayesdyn.results.paths import SIMULATED_DRAWS, SMOOTHED_DRAWS
 from bayesdyn.results.posterior import Posterior
 from bayesdyn.structure.sensors import Sensor
 
 TOLERANCE = 1e-5
 
 
+@singledispatch
 def predict(
     problem: Problem,
     posterior: Posterior,
@@ -65,3 +68,8 @@ def predict(
             bands,
         )
     return bands
+
+
+@predict.register
+def _(problem: SimulatorProblem, posterior: Posterior, *request: Any) -> Bands:
+    return make_bands(*problem.forecast(posterior.representatives(SMOOTHED_DRAWS), *request))
