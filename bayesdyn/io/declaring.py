@@ -72,7 +72,9 @@ def declare_part(entry: Entry, *bases: type) -> Any:
 
 def _check_version(entry: Entry) -> None:
     if type(entry.value) is not int or entry.value < 1:
-        raise entry.error(f"Expected the format's version, {VERSION}, not {entry.value!r}.")
+        raise entry.error(
+            f"Expected the format's version as a plain {VERSION}, not {entry.value!r}."
+        )
     if entry.value > VERSION:
         raise entry.error(
             f"The model is in format version {entry.value}, and this bayesdyn reads up to "

@@ -31,6 +31,15 @@ _SLIPS = (
     (r"^[^=\[\]{}#]+$", "Start a title or a remark with #."),
 )
 
+# Advice that was written for Python, as it applies to a file.
+_REWORDED = (
+    (r"with graph\.add_node\(.*, mass=\.\.\.\)", "under [nodes]"),
+    (r"The graph is empty\.", "The file declares no structure."),
+    (r", or name its code page, as in encoding='cp1251'", ""),
+    (r"(is '[-+]?\.?\d[\d.,eE+-]*'), which is not in.*", r"\1. Write a number without quotes."),
+    (r"Model\(parameters=\{name: prior\}\)|\bparameters=", "[parameters]"),
+)
+
 
 def read_model(path: str | os.PathLike[str]) -> Model:
     """Read a model from a TOML file.
@@ -59,7 +68,7 @@ def read_model(path: str | os.PathLike[str]) -> Model:
             data = file.read(MAX_BYTES + 1)
         return declare(_parse(data), folder=Path(path).expanduser().parent)
     except ModelError as error:
-        raise ModelError(f"{path}: {error}") from None
+        raise ModelError(f"{path}: {_in_file_terms(str(error))}") from None
     except OSError as error:
         raise ModelError(f"{path}: Cannot read the file: {error.strerror or error}.") from error
     except RecursionError:
@@ -87,6 +96,12 @@ def write_model(model: Model, path: str | os.PathLike[str]) -> None:
     _check_size(data)
     with replacing(path) as temporary:
         temporary.write_bytes(data)
+
+
+def _in_file_terms(message: str) -> str:
+    for pattern, replacement in _REWORDED:
+        message = re.sub(pattern, replacement, message)
+    return message
 
 
 def _check_size(data: bytes) -> None:

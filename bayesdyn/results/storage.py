@@ -4,7 +4,6 @@ The keys below are the file format. They are spelled out, rather than taken from
 fields, so that renaming something in the code cannot change what is written or read.
 """
 
-import importlib
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.simulator_problem import SimulatorProblem
 from bayesdyn.io.archives import write_archive
 from bayesdyn.results.checks import Finding
 from bayesdyn.results.fit import Fit
@@ -39,11 +39,6 @@ def save_fit(fit: Fit, path: str | os.PathLike) -> None:
         "extras": pack(fit.extras),
     }
     write_archive(path, "fit", document, arviz_groups(fit, False, False, None, 0))
-
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """See `bayesdyn.loading.load`."""
-    return importlib.import_module("bayesdyn.loading").load(path)
 
 
 def unpack_fit(document: Mapping[str, Any]) -> Fit:
@@ -81,11 +76,7 @@ def pack_problem(problem: Problem) -> dict[str, Any]:
 
 def unpack_problem(packed: Mapping[str, Any]) -> Problem:
     """Invert `pack_problem`."""
-    kind: Any = Problem
-    if "simulator" in packed["model"]:
-        from bayesdyn.compiler.simulator_problem import SimulatorProblem
-
-        kind = SimulatorProblem
+    kind = SimulatorProblem if "simulator" in packed["model"] else Problem
     return kind(
         model=unpack_model(packed["model"]),
         records=tuple(unpack(packed["records"])),

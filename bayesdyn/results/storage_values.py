@@ -41,10 +41,10 @@ class AbsentMethod(Method):
 
 
 def options_of(method: Any) -> dict[str, Any]:
-    """Return a method's options by name."""
+    """Return a method's options by name, but not those, like an executor, that leave it equal."""
     if isinstance(method, AbsentMethod):
         return dict(method.options)
-    return {field.name: getattr(method, field.name) for field in fields(method) if field.init}
+    return {f.name: getattr(method, f.name) for f in fields(method) if f.init and f.compare}
 
 
 def pack(value: Any) -> Any:

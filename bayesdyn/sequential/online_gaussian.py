@@ -222,7 +222,7 @@ class GaussianOnline:
     def _findings(self, state: State, last: list[tuple[State, Track, Stretch]]) -> list[Finding]:
         """Repeat what the opening showed, and see whether its substeps still serve."""
         findings = [
-            finding if state.rows <= state.opening else _of_the_opening(finding)
+            finding if state.rows <= state.opening else of_the_opening(finding)
             for finding in unpack_findings(json.loads(state.findings.tobytes()))
         ]
         if isinstance(self._method, KF):
@@ -246,6 +246,7 @@ class GaussianOnline:
         return findings
 
 
-def _of_the_opening(finding: Finding) -> Finding:
+def of_the_opening(finding: Finding) -> Finding:
+    """Reword a finding about the opening samples, which a stream goes on reporting."""
     remedy = "For a stream, fit a first record with bd.infer and give that fit as prior=."
     return replace(finding, message=f"Over the opening samples: {finding.message} {remedy}")

@@ -90,7 +90,7 @@ def read_chunk(model: Model, clock: Clock, chunk: Any) -> tuple[Clock, np.ndarra
         chunk = _from_arrays(chunk, clock)
     if _is_empty(chunk):
         return clock, np.empty((0, 1 + len(names)))
-    data = as_record(chunk)
+    data = chunk if _is_in_seconds(chunk) else as_record(chunk)
     rows = np.full((data.sizes["time"], 1 + len(names)), np.nan)
     after, rows[:, 0] = clock.after(data["time"].values, _first_stamp(chunk))
     for column, name in enumerate(names, start=1):
@@ -124,6 +124,17 @@ def _from_arrays(arrays: Mapping[str, Any], clock: Clock) -> xr.Dataset:
             )
     start = clock.latest + clock.dt if clock.running else 0.0
     return xr.Dataset({"time": start + clock.dt * np.arange(count), **columns})
+
+
+def _is_in_seconds(chunk: Any) -> bool:
+    """Spot the usual chunk, for which `as_record` would cost more than a sample's filtering."""
+    time = chunk.variables.get("time") if isinstance(chunk, xr.Dataset) else None
+    return (
+        time is not None
+        and time.ndim == 1
+        and time.dtype == float
+        and np.isfinite(time.values).all()
+    )
 
 
 def _is_empty(chunk: Any) -> bool:

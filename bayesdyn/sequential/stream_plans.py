@@ -1,6 +1,7 @@
 """What a stream was asked to do, and how far it has got: the two halves of a checkpoint."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -10,7 +11,8 @@ import xarray as xr
 
 from bayesdyn.compiler.posing import INITIAL, pose
 from bayesdyn.compiler.problem import Problem
-from bayesdyn.errors import MethodError, ModelError, RecordError
+from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordError
+from bayesdyn.progress import SILENT
 from bayesdyn.results.checks import Finding
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
@@ -21,7 +23,7 @@ from bayesdyn.results.storage_values import AbsentMethod, pack, unpack
 from bayesdyn.sequential.ekf import EKF
 from bayesdyn.sequential.kf import KF
 from bayesdyn.sequential.online import Online
-from bayesdyn.sequential.online_gaussian import GaussianOnline
+from bayesdyn.sequential.online_gaussian import GaussianOnline, of_the_opening
 from bayesdyn.sequential.stream_chunks import Clock, channel_names
 from bayesdyn.sequential.stream_priors import Handover, hand_over
 from bayesdyn.sequential.ukf import UKF
@@ -61,11 +63,17 @@ class Plan:
             return GaussianOnline(self.method, problem, self.start)
         return self.method.online(problem)
 
-    def to_keep(self, problem: Problem) -> Problem:
-        """Return as much of the opening's problem as a resume needs."""
-        if type(self.method) not in GAUSSIAN:
-            return problem
-        return problem.changed(records=(problem.records[0].isel(time=slice(2)).copy(deep=True),))
+    def open(self, record: xr.Dataset) -> tuple[Online, Problem, tuple[Finding, ...]]:
+        """Return the estimator, the problem that a resume needs, and the opening's findings."""
+        problem, method = self.pose(record), self.method
+        if type(method) in GAUSSIAN:
+            head = problem.records[0].isel(time=slice(2)).copy(deep=True)
+            return self.online(problem), problem.changed(records=(head,)), ()
+        # Only a whole run checks its substeps and its result. A stream makes one pass.
+        method = replace(method, passes=1) if hasattr(method, "passes") else method
+        trial = method.run(problem, SILENT)
+        problem = problem.changed(substeps=trial.problem.substeps)
+        return self.online(problem), problem, tuple(map(of_the_opening, trial.method_findings()))
 
     def packed(self) -> dict[str, Any]:
         """Return plain data."""
@@ -101,7 +109,7 @@ class Position:
 
     `rows` are the latest samples, as `read_chunk` gives them. The estimator has consumed `done`
     samples, and `marks` hold its checkpoints at the last two multiples of ``keep``. `problem` is
-    None until the opening is over.
+    None until the opening is over, and `findings` are what a fit of the opening showed.
     """
 
     clock: Clock
@@ -109,6 +117,7 @@ class Position:
     done: int = 0
     marks: tuple[tuple[int, Mapping[str, np.ndarray]], ...] = ()
     problem: Problem | None = None
+    findings: tuple[Finding, ...] = ()
     seconds: float = 0.0
 
     def packed(self) -> dict[str, Any]:
@@ -119,6 +128,7 @@ class Position:
             "done": self.done,
             "marks": [[row, as_arrays(checkpoint)] for row, checkpoint in self.marks],
             "problem": self.problem and pack_problem(self.problem),
+            "findings": pack_findings(self.findings),
             "seconds": self.seconds,
         }
 
@@ -131,6 +141,7 @@ class Position:
             packed["done"],
             tuple((row, checkpoint) for row, checkpoint in packed["marks"]),
             packed["problem"] and unpack_problem(packed["problem"]),
+            tuple(unpack_findings(packed["findings"])),
             packed["seconds"],
         )
 
@@ -182,6 +193,14 @@ def _check_method(method: Any) -> None:
 def _rehearse(plan: Plan) -> None:
     """Meet now, on made-up samples, a refusal that would else wait for the end of the opening."""
     names, rng = channel_names(plan.model), np.random.default_rng(0)
-    channels = {name: ("time", rng.standard_normal(16)) for name in names}
-    made_up = xr.Dataset(channels, {"time": plan.dt * np.arange(16)})
-    plan.online(pose(plan.model, made_up, "rest"))
+    # A few samples are quick, but may be too few for the method.
+    for count in (16, plan.opening):
+        channels = {name: ("time", rng.standard_normal(count)) for name in names}
+        made_up = xr.Dataset(channels, {"time": plan.dt * np.arange(count)})
+        try:
+            with suppress(DivergenceError, RecordError):
+                plan.online(pose(plan.model, made_up, "rest"))
+            return
+        except (MethodError, ModelError):
+            if count == plan.opening:
+                raise

@@ -124,7 +124,9 @@ class Stream:
             raise RecordError("The stream has fewer than two samples. Call update(chunk) first.")
         began = time.perf_counter()
         fit = self._fit_latest(self._online) if self._online else self._fit_opening()
-        fit.findings = partial(_with_inherited, fit.findings, self._plan.findings)
+        fit.findings = partial(
+            _with_inherited, fit.findings, self._at.findings + self._plan.findings
+        )
         fit.seconds = self._at.seconds + time.perf_counter() - began
         return fit
 
@@ -147,10 +149,9 @@ class Stream:
         """Consume all but the held-back samples, leaving a mark after every `keep` of them."""
         plan, goal = self._plan, self.samples - self.delay
         if self._online is None:
-            problem = plan.pose(self._record(0, plan.opening, even=True))
-            self._online = plan.online(problem)
+            self._online, problem, findings = plan.open(self._record(0, plan.opening, even=True))
             first = (0, self._online.checkpoint())
-            self._at = replace(self._at, problem=plan.to_keep(problem), marks=(first,))
+            self._at = replace(self._at, problem=problem, findings=findings, marks=(first,))
         while (done := self._at.done) < goal:
             stop, marks = min(goal, (done // plan.keep + 1) * plan.keep), self._at.marks
             self._online.advance(self._track(done, stop))
@@ -222,4 +223,6 @@ def resume(document: dict[str, Any]) -> Stream:
 
 
 def _with_inherited(own: Any, inherited: tuple) -> list:
-    return [*(own() if callable(own) else own), *inherited]
+    found = list(own() if callable(own) else own)
+    codes = {finding.code for finding in found}
+    return found + [finding for finding in inherited if finding.code not in codes]

@@ -1,0 +1,57 @@
+"""Files in format version 1 must open, whole, in every later release.
+
+Never regenerate the files in version1/. If a test here fails, users' files are at stake too.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bayesdyn as bd
+
+FOLDER = Path(__file__).parent / "version1"
+PUSH = bd.record(dt=0.05, u=np.sin(0.15 * np.arange(60)))
+LATER = {"u": [-0.28, -0.13, 0.02], "a/2": [0.1, np.nan, 0.3], "link": [0.0, 0.1, 0.1]}
+
+
+class Archived(bd.Element):
+    k: float | str
+
+    def law(self, d, v):
+        return self.k * (d + d**3)
+
+
+def answers(fit):
+    return {
+        "method": type(fit.method).__name__,
+        "checks": [finding.code for finding in fit.checks],
+        "means": fit.parameters["mean"].to_dict(),
+        "sds": fit.parameters["sd"].to_dict(),
+        "last state": {name: float(values[-1]) for name, values in fit.states.mean.items()},
+    }
+
+
+def expected(name):
+    return json.loads((FOLDER / "expected.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", ["model", "matrices"])
+def test_a_model_file(name):
+    frequency = bd.modes(bd.read_model(FOLDER / f"{name}.toml")).frequency
+    assert frequency == pytest.approx(expected("frequency")[name], rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["filter", "sampler", "stream"])
+def test_a_saved_fit_or_stream(name):
+    loaded, wanted = bd.load(FOLDER / f"{name}.nc"), expected(name)
+    if name == "stream":
+        loaded.update(LATER)
+        loaded = loaded.fit()
+        del wanted["checks"]  # these are made afresh, and later releases may look for more
+    else:
+        assert np.isfinite(loaded.predict(PUSH).sd.to_array()).all()
+    found = answers(loaded)
+    for key, value in wanted.items():
+        assert found[key] == (pytest.approx(value, rel=1e-6) if isinstance(value, dict) else value)
