@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesdyn.kernels.calls import apply
 from bayesdyn.kernels.dense import cholesky, clear, copy, multiply_add, transpose
 from bayesdyn.kernels.jit import inner, kernel
 
@@ -98,3 +99,9 @@ def discretize_each(
         cholesky(noise, forms.roots[index])
         if len(forms.flow):
             copy(flow[:size], forms.flow[index])
+
+
+@kernel
+def apply_to_lanes(handle: int, p: np.ndarray, out: np.ndarray) -> None:
+    """Run a generated function of the parameters alone on every lane."""
+    apply(handle, p, p, out[0], out)

@@ -1,4 +1,4 @@
-"""Move particles that lean on a Gaussian filter: for a proposal, or for their whole state."""
+"""The steps of a Gaussian filter, as particles use them for a proposal or for their state."""
 
 import math
 from typing import NamedTuple
@@ -7,14 +7,12 @@ import numpy as np
 
 from bayesdyn.kernels.calls import advance, apply
 from bayesdyn.kernels.dense import (
-    cholesky,
     clear,
     copy,
     transposed_multiply_add,
-    whiten,
 )
 from bayesdyn.kernels.gaussian import correct, predict_root
-from bayesdyn.kernels.jit import inner, kernel
+from bayesdyn.kernels.jit import inner
 from bayesdyn.kernels.moments import (
     Lanes,
     Rule,
@@ -24,11 +22,8 @@ from bayesdyn.kernels.moments import (
     spread_covariance,
 )
 from bayesdyn.kernels.particle_forms import Forms
-from bayesdyn.kernels.particle_random import fill_normal, gamma, open_stream, uniform
-from bayesdyn.kernels.particles import Cloud, Setup, Tally, carry_states, fold, refresh_tile, weigh
+from bayesdyn.kernels.particles import Cloud, Setup
 from bayesdyn.kernels.vectors import add_scaled, dot
-
-PRIOR_SHARE = 0.2  # of the draws of a Student-t precision, which bounds their weights
 
 
 class Room(NamedTuple):
@@ -50,7 +45,7 @@ class Room(NamedTuple):
 
 
 @inner
-def _load(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> None:
+def load(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> None:
     """Take one particle's state as the mean, and put its parameters on every lane."""
     for i in range(len(room.mean)):
         room.mean[i] = cloud.values[t, setup.unknowns + i, j]
@@ -73,7 +68,7 @@ def _map_linearly(
 
 
 @inner
-def _predict(
+def predict(
     setup: Setup, forms: Forms, index: int, drive: np.ndarray, root: np.ndarray, room: Room
 ) -> None:
     """Step a Gaussian, exactly if the forms have a flow; or else open a record with it."""
@@ -97,7 +92,7 @@ def _predict(
 
 
 @inner
-def _foresee(
+def foresee(
     setup: Setup, forms: Forms, index: int, drive: np.ndarray, root: np.ndarray, room: Room
 ) -> None:
     """Predict the readings, and the part of their covariance that no slope explains."""
@@ -116,7 +111,8 @@ def _foresee(
 
 
 @inner
-def _note_errors(cloud: Cloud, t: int, j: int, readings: np.ndarray, room: Room) -> None:
+def note_errors(cloud: Cloud, t: int, j: int, readings: np.ndarray, room: Room) -> None:
+    """Note the errors and their variances, in the room and for one particle."""
     for i in range(len(readings)):
         slopes = room.seen[i, : len(room.mean)]
         room.errors[i] = error = readings[i] - room.expected[i]
@@ -127,7 +123,7 @@ def _note_errors(cloud: Cloud, t: int, j: int, readings: np.ndarray, room: Room)
 
 
 @inner
-def _propose(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> float:
+def propose(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> float:
     """Condition the standard normal behind a Gaussian; return its root's log determinant."""
     nu, shrunk, noise = setup.freedom, room.shrunk, room.noise
     for i in range(len(room.errors)):
@@ -146,7 +142,7 @@ def _propose(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> float:
 
 
 @inner
-def _place(draw: np.ndarray, root: np.ndarray, room: Room, values: np.ndarray, j: int) -> float:
+def place(draw: np.ndarray, root: np.ndarray, room: Room, values: np.ndarray, j: int) -> float:
     """Put a draw from the proposal on a lane; return its prior's exponent less the proposal's."""
     standard = room.gain[: len(draw)]
     copy(room.shift, standard)
@@ -158,177 +154,3 @@ def _place(draw: np.ndarray, root: np.ndarray, room: Room, values: np.ndarray, j
             value += standard[m] * root[m, i]
         values[i, j] = value
     return 0.5 * (dot(draw, draw) - dot(standard, standard))
-
-
-@kernel
-def move_guided(
-    setup: Setup,
-    cloud: Cloud,
-    tally: Tally,
-    forms: Forms,
-    drive: np.ndarray,
-    readings: np.ndarray,
-    tick: int,
-    room: Room,
-    first: int,
-    last: int,
-) -> None:
-    """Draw each particle's process noise given the new readings, and weigh it in full."""
-    lanes, draw = cloud.values.shape[2], np.empty(len(room.mean))
-    for t in range(first, last):
-        x, y = cloud.values[t, setup.unknowns :], cloud.work[t, : len(readings)]
-        carry_states(setup, cloud, t, drive)
-        for j in range(lanes):
-            index = t * lanes + j
-            root = forms.roots[min(index, len(forms.roots) - 1)]
-            _load(setup, cloud, t, j, room)
-            _foresee(setup, forms, index, drive, root, room)
-            _note_errors(cloud, t, j, readings, room)
-            volume = _propose(setup, cloud, t, j, room)
-            fill_normal(open_stream(setup.seed, tick, index), draw)
-            cloud.gains[t, j] = volume + _place(draw, root, room, x, j)
-        apply(setup.measure, x, cloud.p[t], drive, y)
-        weigh(setup, cloud, t, readings, y)
-        fold(setup, cloud, tally, t)
-
-
-@inner
-def _draw_precision(
-    counter: np.uint64, nu: float, surprise: float
-) -> tuple[float, float, np.uint64]:
-    """Draw the gamma variable that makes Student-t noise Gaussian, leaning towards the error.
-
-    Returns it, the log of its prior over its proposal, and the next counter.
-    """
-    prior, shape, rate = nu / 2, (nu + 1) / 2, (nu + surprise) / 2
-    choice, counter = uniform(counter)
-    value, counter = gamma(counter, prior if choice < PRIOR_SHARE else shape)
-    value /= prior if choice < PRIOR_SHARE else rate
-    leaning = shape * math.log(rate * value) - rate * value - math.lgamma(shape)
-    leaning -= prior * math.log(prior * value) - prior * value - math.lgamma(prior)
-    return value, -np.logaddexp(math.log(PRIOR_SHARE), math.log(1 - PRIOR_SHARE) + leaning), counter
-
-
-@kernel
-def move_filters(
-    setup: Setup,
-    cloud: Cloud,
-    tally: Tally,
-    forms: Forms,
-    drive: np.ndarray,
-    readings: np.ndarray,
-    tick: int,
-    room: Room,
-    roots: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """Move each particle's own Gaussian filter on, and weigh it by its innovations."""
-    lanes, size, noise, nu = cloud.values.shape[2], len(room.mean), room.noise, setup.freedom
-    for t in range(first, last):
-        for j in range(lanes):
-            index, gain = t * lanes + j, 0.0
-            root, counter = roots[index], open_stream(setup.seed, tick, index)
-            _load(setup, cloud, t, j, room)
-            _predict(setup, forms, index, drive, root, room)
-            _foresee(setup, forms, index, drive, root, room)
-            _note_errors(cloud, t, j, readings, room)
-            for i in range(len(readings)):
-                precision = 1.0
-                if nu > 0.0 and abs(room.errors[i]) < math.inf:
-                    surprise = room.errors[i] ** 2 / cloud.doubts[t, i, j]
-                    precision, ratio, counter = _draw_precision(counter, nu, surprise)
-                    gain += ratio
-                noise[0, i, i] += cloud.levels[t, i, j] ** 2 / precision
-            correct(
-                room.seen, noise[0], room.errors, room.sds, root, room.shift, noise[1], room.gain
-            )
-            for i in range(len(readings)):
-                if not math.isnan(readings[i]):
-                    sd = room.sds[i]
-                    gain -= 0.5 * (room.errors[i] / sd) ** 2 + math.log(sd * math.sqrt(2 * math.pi))
-            cloud.gains[t, j] = gain if dot(root, root) < math.inf else math.nan
-            for i in range(size):
-                cloud.values[t, setup.unknowns + i, j] = room.mean[i] + room.shift[i]
-        fold(setup, cloud, tally, t)
-        _add_own_covariances(cloud, t, roots[t * lanes : (t + 1) * lanes], room, tally.scatters[t])
-
-
-@inner
-def _add_own_covariances(
-    cloud: Cloud, t: int, roots: np.ndarray, room: Room, scatter: np.ndarray
-) -> None:
-    total = room.blocks[0]
-    clear(total)
-    for j in range(len(roots)):
-        if cloud.weights[t, j] > 0.0:
-            transposed_multiply_add(roots[j], roots[j], cloud.weights[t, j], total)
-        elif cloud.gains[t, j] == -math.inf:
-            clear(roots[j])
-    skip = len(scatter) - len(total)
-    for i in range(len(total)):
-        add_scaled(scatter[skip + i, skip:], 1.0, total[i])
-
-
-@kernel
-def move_components(
-    setup: Setup,
-    cloud: Cloud,
-    tally: Tally,
-    forms: Forms,
-    drive: np.ndarray,
-    readings: np.ndarray,
-    tick: int,
-    room: Room,
-    means: np.ndarray,
-    roots: np.ndarray,
-    noises: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """Filter a mixture's components, and fill a tile with weighted draws from each.
-
-    A row of `noises` is the mean and the sd of a tile's sensor noise, in units of the stated
-    noise. Draws come in opposite pairs with an exact covariance, for otherwise the refitted
-    parameters would wander a little at every sample.
-    """
-    (size, lanes), channels = cloud.values.shape[1:], len(readings)
-    draws, draw = np.empty((size, lanes // 2)), np.empty(size)
-    square = np.empty((2, size, size))
-    for t in range(first, last):
-        values, root, y = cloud.values[t], roots[t], cloud.work[t, :channels]
-        copy(means[t], room.mean)
-        for i in range(size):
-            values[i, 0] = room.mean[i]
-        refresh_tile(setup, cloud, t)
-        _predict(setup, forms, t, drive, root, room)
-        _foresee(setup, forms, t, drive, root, room)
-        for i in range(channels):
-            room.expected[i] += noises[t, 0] * cloud.levels[t, i, 0]
-            cloud.levels[t, i, 0] *= noises[t, 1]
-        _note_errors(cloud, t, 0 * t, readings, room)
-        volume = _propose(setup, cloud, t, 0 * t, room)
-        for i in range(size):
-            fill_normal(open_stream(setup.seed, tick, t * size + i), draws[i])
-            for m in range(i + 1):
-                square[0, m, i] = square[0, i, m] = dot(draws[i], draws[m]) / (lanes // 2)
-        cholesky(square[0], square[1])
-        whiten(square[1], draws)
-        for j in range(lanes):
-            for i in range(size):
-                draw[i] = draws[i, j // 2] * (1 - 2 * (j % 2))
-            cloud.gains[t, j] = volume + _place(draw, root, room, values, j)
-        refresh_tile(setup, cloud, t)
-        apply(setup.measure, values[setup.unknowns :], cloud.p[t], drive, y)
-        levels, logarithm = cloud.levels[t], math.log(noises[t, 1])
-        for i in range(channels):
-            for j in range(lanes):
-                cloud.errors[t, i, j], cloud.doubts[t, i, j] = (
-                    cloud.errors[t, i, 0],
-                    cloud.doubts[t, i, 0],
-                )
-                y[i, j] += noises[t, 0] * levels[i, j]
-                levels[channels + i, j] /= noises[t, 1]
-                levels[2 * channels + i, j] += logarithm
-        weigh(setup, cloud, t, readings, y)
-        fold(setup, cloud, tally, t)

@@ -1,4 +1,4 @@
-"""Weigh, summarise and resample a cloud of particles, and move one of bare points.
+"""Weigh and summarise a cloud of particles.
 
 Particles lie in *tiles*, each (rows, lanes), which generated functions take whole and which fit
 in the cache. Each tile is summed alone and the sums are combined in order, so threads that share
@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.kernels.calls import advance, apply
-from bayesdyn.kernels.dense import cholesky, clear, copy
+from bayesdyn.kernels.calls import apply
+from bayesdyn.kernels.dense import cholesky, clear
 from bayesdyn.kernels.jit import inner, kernel
-from bayesdyn.kernels.particle_random import fill_normal, open_stream, uniform
 from bayesdyn.kernels.vectors import add_scaled, dot
 
 HUGE = 1e100  # a particle past this has overflowed
@@ -129,6 +128,14 @@ def weigh(setup: Setup, cloud: Cloud, t: int, readings: np.ndarray, y: np.ndarra
 
 
 @inner
+def _size(rows: np.ndarray) -> float:
+    total = 0.0
+    for i in range(rows.size):
+        total += abs(rows.flat[i])
+    return total
+
+
+@inner
 def _drop_overflows(cloud: Cloud, t: int) -> int:
     """Take the weight from a tile's particles that overflowed, and count those that had any."""
     values, errors, doubts, gains = (
@@ -137,7 +144,7 @@ def _drop_overflows(cloud: Cloud, t: int) -> int:
         cloud.doubts[t],
         cloud.gains[t],
     )
-    if dot(values, values) + dot(errors, errors) + dot(doubts, doubts) + dot(gains, gains) < HUGE:
+    if _size(values) + _size(errors) + _size(doubts) + _size(cloud.gains[t : t + 1]) < HUGE:
         return 0
     lost = 0
     for j in range(len(gains)):
@@ -192,25 +199,38 @@ def _sum_moments(
     mean: np.ndarray,
     scatter: np.ndarray,
 ) -> None:
-    weighted = work[-1]
+    roots, last = work[-1], len(values) - 1
+    for j in range(len(roots)):
+        roots[j] = math.sqrt(weights[j])
     for i in range(len(values)):
-        row, centred = values[i], work[i]
-        mean[i] = centre = dot(weights, row) / mass if mass > 0.0 else 0.0
+        row, centred, total = values[i], work[i], 0.0
         for j in range(len(row)):
-            centred[j] = row[j] - centre
+            total += weights[j] * row[j]
+        mean[i] = centre = total / mass if mass > 0.0 else 0.0
         for j in range(len(row)):
-            weighted[j] = weights[j] * centred[j]
-        # Four sums at once share their loads, and do not wait on one another.
-        for m in range(0, i + 1, 4):
-            m1, m2, m3 = min(m + 1, i), min(m + 2, i), min(m + 3, i)
-            a, b, c, d = work[m], work[m1], work[m2], work[m3]
-            sa = sb = sc = sd = 0.0
-            for j in range(len(row)):
-                sa += weighted[j] * a[j]
-                sb += weighted[j] * b[j]
-                sc += weighted[j] * c[j]
-                sd += weighted[j] * d[j]
-            scatter[i, m], scatter[i, m1], scatter[i, m2], scatter[i, m3] = sa, sb, sc, sd
+            centred[j] = roots[j] * (row[j] - centre)
+    # Eight sums at once share their loads, and do not wait on one another.
+    for i in range(0, last + 1, 2):
+        n = min(i + 1, last)
+        for m in range(0, n + 1, 4):
+            m1, m2, m3 = min(m + 1, last), min(m + 2, last), min(m + 3, last)
+            u, v, a, b, c, d = work[i], work[n], work[m], work[m1], work[m2], work[m3]
+            ua = ub = uc = ud = va = vb = vc = vd = 0.0
+            for j in range(len(u)):
+                ua, ub, uc, ud = (
+                    ua + u[j] * a[j],
+                    ub + u[j] * b[j],
+                    uc + u[j] * c[j],
+                    ud + u[j] * d[j],
+                )
+                va, vb, vc, vd = (
+                    va + v[j] * a[j],
+                    vb + v[j] * b[j],
+                    vc + v[j] * c[j],
+                    vd + v[j] * d[j],
+                )
+            scatter[i, m], scatter[i, m1], scatter[i, m2], scatter[i, m3] = ua, ub, uc, ud
+            scatter[n, m], scatter[n, m1], scatter[n, m2], scatter[n, m3] = va, vb, vc, vd
 
 
 @kernel
@@ -251,108 +271,3 @@ def settle(cloud: Cloud, tally: Tally, log: Log, k: int) -> float:
         sds[i] = math.sqrt(max(sds[i] - errors[i] ** 2, 1e-14 * sds[i]))
     log.evidence[k], log.ess[k], log.overflows[k] = evidence, 1 / squares, lost
     return 1 / squares
-
-
-@inner
-def carry_states(setup: Setup, cloud: Cloud, t: int, drive: np.ndarray) -> None:
-    """Step a tile's states without noise; at the start of a record, set them to zero."""
-    x = cloud.values[t, setup.unknowns :]
-    if drive[0] > 0.0:
-        advance(setup.step, x, cloud.p[t], drive, setup.max_step)
-    for i in range(len(x)):
-        if drive[0] == 0.0 or setup.carry[i] == 0.0:
-            clear(x[i])
-
-
-@kernel
-def move_points(
-    setup: Setup,
-    cloud: Cloud,
-    tally: Tally,
-    roots: np.ndarray,
-    drive: np.ndarray,
-    readings: np.ndarray,
-    tick: int,
-    stepping: bool,
-    first: int,
-    last: int,
-) -> None:
-    """Draw some tiles from the model's transition, if `stepping`, and weigh them by a sample."""
-    lanes, shock = cloud.values.shape[2], np.empty(len(setup.carry))
-    for t in range(first, last):
-        x = cloud.values[t, setup.unknowns :]
-        if stepping:
-            carry_states(setup, cloud, t, drive)
-        for j in range(lanes if stepping and len(roots) else 0):
-            root = roots[min(t * lanes + j, len(roots) - 1)]
-            fill_normal(open_stream(setup.seed, tick, t * lanes + j), shock)
-            for i in range(len(shock)):
-                for m in range(i + 1):
-                    x[i, j] += shock[m] * root[m, i]
-        apply(setup.measure, x, cloud.p[t], drive, cloud.errors[t])
-        clear(cloud.gains[t])
-        weigh(setup, cloud, t, readings, cloud.errors[t])
-        for i in range(len(readings)):
-            doubts, noise = cloud.doubts[t, i], cloud.levels[t, i]
-            for j in range(lanes):
-                doubts[j] = noise[j] * noise[j]
-        fold(setup, cloud, tally, t)
-
-
-@kernel
-def run_points(
-    setup: Setup,
-    cloud: Cloud,
-    tally: Tally,
-    roots: np.ndarray,
-    drive: np.ndarray,
-    readings: np.ndarray,
-    tick: int,
-    log: Log,
-    least: float,
-    start: int,
-    stop: int,
-) -> tuple[int, float]:
-    """Filter until the ESS falls below `least`; return the last row filtered, and its ESS."""
-    k, ess, tiles = start, 0.0, len(cloud.values)
-    for k in range(start, stop):
-        now, stepping = tick + k - start, k >= start
-        move_points(setup, cloud, tally, roots, drive[k], readings[k], now, stepping, 0 * k, tiles)
-        ess = settle(cloud, tally, log, k)
-        if not ess > least:
-            break
-    return k, ess
-
-
-@kernel
-def systematic(weights: np.ndarray, count: int, seed: int, tick: int) -> np.ndarray:
-    """Return the parents of `count` particles, picked at even strides from a random start."""
-    offset = uniform(open_stream(seed, tick, len(weights)))[0]
-    parents, total, last = np.empty(count, np.int64), 0.0, 0
-    for j in range(len(weights)):
-        total += weights[j]
-        last = j if weights[j] > 0.0 else last
-    j, reached = 0, weights[0]
-    for i in range(count):
-        while j < last and reached <= (i + offset) / count * total:
-            j += 1
-            reached += weights[j]
-        parents[i] = j
-    return parents
-
-
-@kernel
-def inherit(values: np.ndarray, parents: np.ndarray) -> None:
-    """Replace each particle of some tiles by its parent."""
-    old, lanes = np.empty_like(values), values.shape[2]
-    copy(values, old)
-    for index in range(len(parents)):
-        (t, j), (u, m) = divmod(index, lanes), divmod(parents[index], lanes)
-        for i in range(values.shape[1]):
-            values[t, i, j] = old[u, i, m]
-
-
-@kernel
-def apply_to_lanes(handle: int, p: np.ndarray, out: np.ndarray) -> None:
-    """Run a generated function of the parameters alone on every lane."""
-    apply(handle, p, p, out[0], out)

@@ -5,8 +5,7 @@ import numpy as np
 from bayesdyn.compiler.linearization import Continuous, Linearization
 from bayesdyn.compiler.system import System
 from bayesdyn.kernels.calls import padded
-from bayesdyn.kernels.particle_forms import Forms, discretize_each
-from bayesdyn.kernels.particles import apply_to_lanes
+from bayesdyn.kernels.particle_forms import Forms, apply_to_lanes, discretize_each
 
 EMPTY = np.empty((0, 0, 0))
 NO_FORMS = Forms(EMPTY, EMPTY, EMPTY)

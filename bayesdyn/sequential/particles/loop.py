@@ -13,7 +13,8 @@ from bayesdyn.compiler.memory import require_memory
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.track import Track
 from bayesdyn.errors import DivergenceError
-from bayesdyn.kernels.particles import Log, run_points, settle
+from bayesdyn.kernels.particle_points import run_points
+from bayesdyn.kernels.particles import Log, settle
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.particles.health import Health

@@ -16,7 +16,8 @@ from bayesdyn.errors import MethodError
 from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.particle_forms import Forms
-from bayesdyn.kernels.particle_gaussians import Room, move_components
+from bayesdyn.kernels.particle_gaussians import Room
+from bayesdyn.kernels.particle_proposals import move_components
 from bayesdyn.kernels.particles import Setup
 from bayesdyn.progress import SILENT
 from bayesdyn.results.posterior import Gaussian

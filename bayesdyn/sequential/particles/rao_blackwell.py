@@ -7,8 +7,9 @@ import numpy as np
 
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.track import Track
+from bayesdyn.kernels.particle_filters import move_filters
 from bayesdyn.kernels.particle_forms import Forms
-from bayesdyn.kernels.particle_gaussians import Room, move_filters
+from bayesdyn.kernels.particle_gaussians import Room
 from bayesdyn.kernels.particles import Setup
 from bayesdyn.sequential.particles.base import ParticleMethod
 from bayesdyn.sequential.particles.swarm import Swarm, untiled

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.track import Track
-from bayesdyn.kernels.particle_gaussians import Room, move_guided
+from bayesdyn.kernels.particle_gaussians import Room
+from bayesdyn.kernels.particle_proposals import move_guided
 from bayesdyn.kernels.particles import Setup
 from bayesdyn.sequential.particles.base import ParticleMethod
 from bayesdyn.sequential.particles.swarm import Swarm, has_constants

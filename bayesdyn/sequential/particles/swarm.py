@@ -12,11 +12,12 @@ from bayesdyn.compiler.memory import require_memory
 from bayesdyn.compiler.native import Native
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.track import Track
-from bayesdyn.kernels import particles as kernels
 from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.particle_forms import Forms
 from bayesdyn.kernels.particle_gaussians import Room
-from bayesdyn.kernels.particles import Cloud, Setup, Tally
+from bayesdyn.kernels.particle_points import move_points
+from bayesdyn.kernels.particle_resampling import inherit, systematic
+from bayesdyn.kernels.particles import Cloud, Setup, Tally, refresh
 from bayesdyn.sequential.particles.forms import NO_FORMS, Discretizer
 from bayesdyn.sequential.particles.renewal import spread
 
@@ -134,7 +135,7 @@ class Swarm:
 
     def draws(self) -> np.ndarray:
         """Return equally weighted draws of the standard parameters, (count, unknowns)."""
-        parents = kernels.systematic(self.weights(), self.count, self.setup.seed, 0)
+        parents = systematic(self.weights(), self.count, self.setup.seed, 0)
         return self.columns()[: self.unknowns, self.generator(0, 2).permutation(parents)].T.copy()
 
     def evidence(self, total: float) -> float | None:
@@ -156,7 +157,7 @@ class Swarm:
 
     def refresh(self) -> None:
         """Bring up to date all that follows from the parameters."""
-        kernels.refresh(self.setup, self.cloud)
+        refresh(self.setup, self.cloud)
         if not self.discretizer.shared:
             self._step = None
 
@@ -195,7 +196,7 @@ class Swarm:
     ) -> None:
         """Take the tiles from one up to another through a sample, perhaps `again`."""
         sample = (track.drive[row], track.readings[row], tick, not again)
-        kernels.move_points(setup, self.cloud, self.tally, self.forms.roots, *sample, *tiles)
+        move_points(setup, self.cloud, self.tally, self.forms.roots, *sample, *tiles)
 
     def rewind(self) -> None:
         """Undo what weighing the latest sample did to the particles; to points it did nothing."""
@@ -207,7 +208,7 @@ class Swarm:
     def renew(self, tick: int, stage: int = 0) -> np.ndarray:
         """Resample, and return each new particle's parent."""
         weights = self.weights()
-        parents = kernels.systematic(weights, self.count, self.setup.seed + stage, tick)
+        parents = systematic(weights, self.count, self.setup.seed + stage, tick)
         self.set_weights(np.full(self.count, -math.log(self.count)))
         if self.spreads:
             self.set_columns(self.mutate(weights, parents, self.generator(tick, 3 + stage)))
@@ -215,7 +216,7 @@ class Swarm:
         for array in (self.cloud.values, self.cloud.p, self.cloud.levels)[
             : 3 if self.unknowns else 1
         ]:
-            kernels.inherit(array, parents)
+            inherit(array, parents)
         for rows in (self.founders, *(form for form in self.forms if len(form) > 1)):
             rows[: self.count] = rows[parents]
         return parents
