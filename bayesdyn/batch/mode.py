@@ -5,7 +5,6 @@ record. A filter, or a fit to a growing window, meets the cycles one at a time i
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +17,9 @@ from bayesdyn.errors import DivergenceError, MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.results.bands import over_time
 from bayesdyn.results.checks import Finding, integration_findings, is_white, listed, standard_errors
+from bayesdyn.sequential.climbing import climb, climb_by_windows
 from bayesdyn.sequential.joint import JointFilter
-from bayesdyn.sequential.scoring import Optimum, maximize
+from bayesdyn.sequential.scoring import Optimum
 
 MOST_STARTS = 12
 RIVAL_ODDS = math.log(100)  # a second mode matters unless it is this much less probable
@@ -82,45 +82,14 @@ def require_noise(problem: Problem) -> None:
         )
 
 
-def climb(
-    problem: Problem, start: np.ndarray, tolerance: float = 1e-3, iterations: int = 80
-) -> Optimum:
-    """Find the optimum nearest a start."""
-    scales = slice(problem.structural, len(problem.priors))
-    return maximize(
-        problem.many_innovations,
-        start,
-        scales,
-        tolerance=tolerance,
-        iterations=iterations,
-        nudge=problem.nudge,
-    )
-
-
 def _climb_from(problem: Problem, number: int, rng: np.random.Generator) -> Optimum:
     """Use growing windows and a filter by turns: from the median, then from prior draws."""
     count, start = problem.structural, np.zeros(problem.size)
     if number > 1:
         start[:count] = rng.standard_normal(count)
-    longest = max(map(len, problem.tracks))
     if number % 2 and problem.filter_size <= LARGEST_FILTER:
         start[:count] = _filtered(problem, start, rng if number > 1 else None)
-    # Where loads are unknown, the likelihood's own filter already forgets the phase.
-    windows = list(_windows(problem, start, longest))
-    for rows in windows[-1:] if problem.loads else windows:
-        if number % 2 and rows < longest / 8:
-            continue
-        start = climb(
-            problem.head(rows), start, 0.3, 8 if not problem.loads else 20
-        ).standard
-    return climb(problem, start, 0.02, 40)
-
-
-def _windows(problem: Problem, start: np.ndarray, longest: int) -> Iterator[int]:
-    rows = max(int(problem.period(start)), 4 * problem.size, 32)
-    while rows < longest / (4 if problem.loads else 1.5):
-        yield rows
-        rows *= 2
+    return climb_by_windows(problem, start, 1 / 8 if number % 2 else 0.0)
 
 
 def _filtered(problem: Problem, start: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:

@@ -111,7 +111,7 @@ def default_noise_priors(
                     f"Sensor {name!r} holds only zeros or NaN, so its noise cannot be estimated. "
                     "Drop the sensor, or state its noise=."
                 )
-            priors[f"{name}.noise"] = LogNormal(0.1 * size, WIDE)
+            priors[f"{name}.noise"] = LogNormal(0.1 * float(size), WIDE)
     return priors
 
 
@@ -126,7 +126,9 @@ def _default_priors(
         ):
             process = system.model.inputs[name].unknown
             assert process is not None
-            priors |= {f"{name}.{s}": v for s, v in process.default_priors(density, rate).items()}
+            priors |= {
+                f"{name}.{s}": v for s, v in process.default_priors(float(density), rate).items()
+            }
     return priors
 
 
@@ -168,10 +170,9 @@ def _opening_substeps(system: System, p: np.ndarray, tracks: Sequence[Track]) ->
 
 def _starts_at_rest(system: System, priors: Mapping[str, Prior], track: Track, step: float) -> bool:
     """Tell whether the opening readings lie among those that the priors predict from rest."""
-    if system.loads:
-        return False
     median = np.array([prior.value(0.0) for prior in priors.values()])
-    rows = max(8, int(0.5 * np.pi / scales.slowest_rate(system, median, track) / track.dt))
+    phase = np.pi / (16 if system.loads else 2)  # an unknown load is taken as zero, briefly
+    rows = max(8, int(phase / scales.slowest_rate(system, median, track) / track.dt))
     head = track.rows(0, rows)
     draws = np.random.default_rng(0).standard_normal((len(priors), REST_DRAWS))
     p = np.reshape([v.value(z) for v, z in zip(priors.values(), draws, strict=True)], draws.shape)

@@ -68,18 +68,33 @@ def white_densities(system: System, p: np.ndarray, track: Track) -> np.ndarray:
     return densities
 
 
-def load_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray:
-    """Return the initial covariance of the random-walk loads, which have none of their own."""
+def load_covariance(system: System, p: np.ndarray, track: Track, every: bool = False) -> np.ndarray:
+    """Return the initial covariance of the random walks, which have none, or of `every` load."""
     variances = np.zeros(len(system.states))
     if system.loads:
         rate, linear = slowest_rate(system, p, track), system.at_rest(p)
         own = np.diag(linear.stationary) + (system.carry == 0)
         densities = white_densities(system, p, track)
         for block, density in zip(system.loads.values(), densities, strict=True):
-            if not own[block.start]:
+            if every or not own[block.start]:
                 orders = np.arange(block.stop - block.start)
                 variances[block] = 10 * density * rate ** (1 + 2 * orders)
     return np.diag(variances)
+
+
+def _opening_amplitudes(track: Track, slowest: float) -> np.ndarray:
+    """Bound the free vibration in each channel at row 0, before a load has added much to it.
+
+    Within a phase ``a`` of up to half a cycle, a sinusoid shows ``sin(a / 2)`` of its amplitude.
+    """
+    columns = [np.abs(column[np.isfinite(column)]) for column in track.readings.T]
+    bounds = []
+    for phase in np.pi / np.array([1, 2, 4, 8]):
+        rows = max(8, int(phase / slowest / track.dt))
+        bounds.append(np.array([c[:rows].max(initial=0.0) for c in columns]) / np.sin(phase / 2))
+    # One channel may be quiet only because a wave has yet to reach it, so all shrink together.
+    shares = np.array(bounds)[:, bounds[0] > 0] / bounds[0][bounds[0] > 0]
+    return bounds[0] * shares.max(axis=1, initial=0.0).min()
 
 
 def motion_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray:
@@ -92,8 +107,7 @@ def motion_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray
     covariance = np.zeros((len(system.states),) * 2)
     slowest = slowest_rate(system, p, track)
     rows = max(20, int(3 * np.pi / slowest / track.dt))
-    opening = [column[np.isfinite(column)][:rows] for column in track.readings.T]
-    peaks = np.array([np.abs(column).max(initial=0.0) for column in opening])
+    peaks = _opening_amplitudes(track, slowest)
     start = np.zeros(len(system.states))
     if size:
         rates, shapes, _ = undamped_modes(system, p)

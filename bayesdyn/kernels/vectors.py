@@ -31,7 +31,9 @@ def _packs(builder: Any, size: Any, body: Callable[[Any, Any], None]) -> None:
     loop.operands = (loop, rolled)
     latch.terminator.set_metadata("llvm.loop", loop)
     for width in (2, 1):
-        with builder.if_then(builder.icmp_signed("!=", builder.and_(size, _INDEX(width)), _INDEX(0))):
+        with builder.if_then(
+            builder.icmp_signed("!=", builder.and_(size, _INDEX(width)), _INDEX(0))
+        ):
             body(ir.VectorType(_REAL, width), builder.and_(size, _INDEX(-2 * width)))
 
 

@@ -8,11 +8,8 @@ from scipy import special
 
 from bayesdyn.compiler.posing import separable_loads
 from bayesdyn.compiler.problem import INTEGRATION_SDS, Problem
-from bayesdyn.compiler.scales import drifting_loads
 from bayesdyn.results.paths import Moments
 from bayesdyn.results.posterior import Posterior
-from bayesdyn.structure.processes import RandomWalk
-from bayesdyn.structure.sensors import Acceleration
 
 LAGS = 20
 FALSE_ALARM = 1e-4  # the chance that a sound fit fails one statistical check
@@ -114,7 +111,8 @@ def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]
             "residuals_not_white",
             f"The prediction errors of {listed(coloured)} are not white, so the model misses "
             "something and the intervals are too narrow. Look at plot_innovations(); try another "
-            "law, a bias or a gain, an unknown load, or priors nearer the true frequencies.",
+            "law, a bias or a gain, an unknown load or another process for it, or priors nearer "
+            "the true frequencies.",
         )
     for name, values in series.items():
         if len(values) < 10:
@@ -166,17 +164,6 @@ def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]
 def _load_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
     model = problem.model
     unknown = {name: i.unknown for name, i in model.inputs.items() if i.unknown is not None}
-    walks = [name for name, process in unknown.items() if isinstance(process, RandomWalk)]
-    blind = all(isinstance(sensor, Acceleration) for sensor in model.sensors.values())
-    if walks and blind:
-        track, p = problem.tracks[0], problem.values(posterior.mean)
-        if drifting := drifting_loads(problem.system, p, track, walks):
-            yield Finding(
-                "drift_from_accelerations",
-                f"These accelerometers cannot see a steady {listed(drifting)}, so its slow part "
-                "and the displacements may drift, as their bands show. Add a displacement or "
-                "strain sensor, use bd.Matern(), or use bd.EM(), which holds the load near zero.",
-            )
     scales = {q for name, process in unknown.items() for q in process.quantities(name).values()}
     if len(unknown) > 1 and len(scales & set(problem.names)) >= len(unknown):
         p = problem.values(posterior.mean)

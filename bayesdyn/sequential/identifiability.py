@@ -1,6 +1,6 @@
 """What a test can determine, from the information along one path of the model."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,18 +11,17 @@ from scipy.linalg import qr
 from bayesdyn.compiler.filtering import JACOBIAN, Keep
 from bayesdyn.compiler.posing import pose
 from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.scales import noise_floor
+from bayesdyn.compiler.scales import drifting_loads, noise_floor
 from bayesdyn.compiler.system import point_values
 from bayesdyn.errors import DivergenceError, ModelError
 from bayesdyn.progress import SILENT
-from bayesdyn.results.checks import Finding, listed, weak_directions
-from bayesdyn.results.paths import GaussianPath
+from bayesdyn.results.checks import CONFLICT_SDS, Finding, listed, weak_directions
+from bayesdyn.sequential.climbing import path_at
 from bayesdyn.sequential.joint import JointFilter
 from bayesdyn.sequential.noise_levels import learn_scales
 from bayesdyn.structure.inputs import Force
 from bayesdyn.structure.model import Model
-from bayesdyn.structure.processes import WhiteNoise
-from bayesdyn.structure.sensors import StateProbe
+from bayesdyn.structure.processes import RandomWalk, WhiteNoise
 
 FREEDOM = 1e6  # times its fitted variance that a load may change in a step, to count as arbitrary
 
@@ -128,15 +127,9 @@ def arbitrary_loads(model: Model) -> list[str]:
 
 def free_load_covariance(problem: Problem, standard: np.ndarray) -> np.ndarray:
     """Return the standard parameters' covariance, linearised at a point, under arbitrary loads."""
-    system, count, p = problem.system, problem.structural, problem.values(standard)
-    joint = JointFilter(problem, JACOBIAN)
-    observer = problem.observer({str(i): StateProbe(i) for i in range(len(system.states))})
-    means, prepared = [], []
-    for index, likelihood in enumerate(problem.likelihoods):
-        states = likelihood.observe(observer, p[:, None], problem.starts(standard)[index][:, None])[
-            0
-        ]
-        means.append(np.hstack([np.tile(standard[:count], (len(states), 1)), states]))
+    system, p = problem.system, problem.values(standard)
+    joint, prepared = JointFilter(problem, JACOBIAN), []
+    for index in range(len(problem.tracks)):
         samples, initial = joint.prepare(index, p)
         noise = samples.process_noise
         for name in arbitrary_loads(problem.model):
@@ -145,8 +138,7 @@ def free_load_covariance(problem: Problem, standard: np.ndarray) -> np.ndarray:
             along = noise[:, last] / np.sqrt(noise[:, last, last, None]).clip(1e-300)
             noise = noise + FREEDOM * along[:, :, None] * along[:, None, :]
         prepared.append((samples._replace(process_noise=noise), initial))
-    anchors = GaussianPath(tuple(means), tuple(np.empty((len(m), 0, 0)) for m in means))
-    run = joint.run(standard, Keep.NOTHING, anchors, prepared=prepared)
+    run = joint.run(standard, Keep.NOTHING, path_at(problem, standard), prepared=prepared)
     if run.failure:
         raise DivergenceError(
             f"The model diverges at time step {run.failure[1]} at these values. Check their signs and units.",
@@ -155,17 +147,46 @@ def free_load_covariance(problem: Problem, standard: np.ndarray) -> np.ndarray:
     return run.covariance
 
 
+def drifting_walks(problem: Problem, standard: np.ndarray) -> list[str]:
+    """Return the random-walk loads whose steady part no sensor sees."""
+    walks = [n for n in problem.loads if isinstance(problem.model.inputs[n].unknown, RandomWalk)]
+    if not walks:
+        return []
+    return drifting_loads(problem.system, problem.values(standard), problem.tracks[0], walks)
+
+
 def load_model_findings(
+    problem: Problem, standard: np.ndarray, covariance: np.ndarray, held: Collection[str] = ()
+) -> list[Finding]:
+    """Report what rests on assumptions about unknown loads; `held` ones are kept from drifting."""
+    if not problem.loads:
+        return []
+    findings = _assumption_findings(problem, standard, covariance)
+    if drifting := [name for name in drifting_walks(problem, standard) if name not in held]:
+        message = (
+            f"These sensors cannot see a steady {listed(drifting)}, so its slow part and the "
+            "displacements may drift. Add a displacement or strain sensor, use bd.Matern(), or "
+            "use bd.EM(), which holds the load near zero."
+        )
+        findings.append(Finding("drift_from_accelerations", message))
+    return findings
+
+
+def _assumption_findings(
     problem: Problem, standard: np.ndarray, covariance: np.ndarray
 ) -> list[Finding]:
-    """Report the parameters that a fit knows only through its assumption about a load."""
     loads, count = arbitrary_loads(problem.model), problem.structural
     if not loads or not count:
         return []
-    try:
-        free = weak_directions(free_load_covariance(problem, standard))[0]
-    except DivergenceError:
-        free = np.ones(count, dtype=bool)
+    points, free = [standard], np.zeros(count, dtype=bool)
+    if np.abs(standard[:count]).max() > CONFLICT_SDS:
+        # The assumption may have dragged the fit to a structure that would be identifiable.
+        points.append(np.r_[np.zeros(count), standard[count:]])
+    for point in points:
+        try:
+            free |= weak_directions(free_load_covariance(problem, point))[0]
+        except DivergenceError:
+            free[:] = True
     assumed = free & ~weak_directions(covariance[:count, :count])[0]
     if not assumed.any():
         return []

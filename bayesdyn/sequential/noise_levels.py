@@ -21,10 +21,21 @@ def learn_scales(
     nudge: float = 2e-3,
 ) -> Optimum:
     """Return the mode of the standard scales; `run` gives a filter's innovations at some."""
+    if problem.scales and not problem.system.loads:
+        return _rescale_noise(problem, run, start, progress)
+    return score_scales(problem, run, start, progress, nudge)
+
+
+def score_scales(
+    problem: Problem,
+    run: Callable[[np.ndarray], Moments],
+    start: np.ndarray,
+    progress: Progress,
+    nudge: float = 2e-3,
+) -> Optimum:
+    """Do the same under any process noise, at the cost of a run for each scale in each step."""
     if not problem.scales:
         return Optimum(start, 0.0, np.eye(0), True)
-    if not problem.system.loads:
-        return _rescale_noise(problem, run, start, progress)
     ticks = iter(progress.over(iter(int, 1), "learning the scales"))
 
     def errors_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

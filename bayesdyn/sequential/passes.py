@@ -2,24 +2,25 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesdyn.compiler.filtering import Keep
+from bayesdyn.compiler.filtering import JACOBIAN, Keep
 from bayesdyn.compiler.memory import fits_in_memory
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.runs import stable_substeps
 from bayesdyn.errors import DivergenceError, MethodError, suggest
 from bayesdyn.kernels.moments import Rule
 from bayesdyn.progress import Progress
-from bayesdyn.results.checks import Finding, integration_findings, listed
+from bayesdyn.results.checks import Finding, integration_findings, is_white, listed, standard_errors
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import GaussianPath
 from bayesdyn.results.posterior import Gaussian
+from bayesdyn.sequential.climbing import climb_by_windows, path_at
 from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.sequential.joint import JointFilter, Pass
 from bayesdyn.sequential.noise_levels import learn_scales
@@ -29,6 +30,7 @@ from bayesdyn.structure.quantities import Frozen, is_number
 # Another pass may move a parameter this many sd, or widen it this many times, without a finding.
 MOVED_SDS = 1.5
 WIDENED = 1.6
+RESTART_SDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -63,24 +65,33 @@ class GaussianFilter(Method):
             )
         return JointFilter(problem, self.rule(len(known) + len(problem.system.states)), self.drift)
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
-        """Filter, check the substeps at the result, and filter again if they were too few."""
+    def settle(
+        self, problem: Problem, progress: Progress
+    ) -> tuple[JointFilter, Pass, Optimum, float]:
+        """Filter, check the substeps at the result, and filter again if they were too few.
+
+        Returns the filter, its last pass, the learnt scales and the integration error left.
+        """
         if problem.system.is_linear or problem.system.loads:
             problem = problem.changed(substeps=accurate_substeps(problem))
-        retries = 2
-        while True:
+        for last in (False, False, False, True):
             joint = self.joint_filter(problem)
             run, scales = self._passes(joint, progress)
-            if run.failure and retries and problem.substeps <= 16:
-                problem, retries = problem.changed(substeps=4 * problem.substeps), retries - 1
-                continue
-            if run.failure:
+            if run.failure and (last or problem.substeps > 8):
                 raise divergence(self, problem, run, scales)
-            standard = np.r_[run.mean, scales.standard]
-            finer, error = problem.refined(standard, stepped=True)
-            if finer.substeps <= problem.substeps or retries < 0:
+            if run.failure:
+                problem = problem.changed(substeps=4 * problem.substeps)
+                continue
+            finer, error = problem.refined(np.r_[run.mean, scales.standard], stepped=True)
+            if finer.substeps <= problem.substeps:
                 break
-            problem, retries = finer, retries - 1
+            problem, error = finer, np.inf
+        return joint, run, scales, error
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Filter, and smooth if asked."""
+        joint, run, scales, error = self.settle(problem, progress)
+        problem, standard = joint.problem, np.r_[run.mean, scales.standard]
         paths = run.parameter_paths()
         if self.smooth:
             joint.smooth(run)
@@ -101,17 +112,57 @@ class GaussianFilter(Method):
         )
 
     def _passes(self, joint: JointFilter, progress: Progress) -> tuple[Pass, Optimum]:
-        problem, anchors = joint.problem, None
-        structure, levels = np.zeros(joint.count), np.zeros(len(problem.scales))
-        for number in progress.over(range(1, self.passes + 1), "passes"):
-            trial = partial(_innovations, joint, structure, anchors)
-            scales = learn_scales(problem, trial, levels, progress)
-            keep = Keep.ALL if self.smooth or number < self.passes else Keep.FILTERED
-            run = joint.run(np.r_[structure, scales.standard], keep, anchors, progress=progress)
-            if run.failure or number == self.passes:
+        problem, count, mode = joint.problem, joint.count, None
+        structure, levels = np.zeros(count), np.zeros(len(problem.scales))
+        if count and problem.loads and problem.scales and not joint.drift.any():
+            # A first pass from wide priors is too erratic to tell a load's size from the noise.
+            mode = climb_by_windows(problem, np.zeros(problem.size))
+            spread = np.linalg.inv(mode.precision)[count:, count:]
+            scales = Optimum(mode.standard[count:], 0.0, np.linalg.inv(spread), mode.converged)
+        else:
+            scales = learn_scales(
+                problem, partial(_innovations, joint, structure, None), levels, progress
+            )
+        run = joint.run(np.r_[structure, scales.standard], self._keep(1), progress=progress)
+        if self.passes == 1:
+            return run, scales
+        run, scales, moved = self._relinearize(joint, run, scales, progress)
+        if moved <= RESTART_SDS or not count:
+            return run, scales
+        # Relinearising is a local search, and the first pass left it too far away to converge.
+        mode = mode or climb_by_windows(problem, np.zeros(problem.size))
+        if not np.isfinite(mode.log_density):
+            return run, scales
+        tangent = JointFilter(problem, JACOBIAN, self.drift)
+        restart = tangent.run(mode.standard, Keep.ALL, path_at(problem, mode.standard))
+        levels = mode.standard[count : len(problem.priors)]
+        other = self._relinearize(joint, restart, replace(scales, standard=levels), progress)
+        better = not other[0].failure and (
+            run.failure or other[0].log_likelihood > run.log_likelihood - 1
+        )
+        return other[:2] if better else (run, scales)
+
+    def _relinearize(
+        self, joint: JointFilter, run: Pass, scales: Optimum, progress: Progress
+    ) -> tuple[Pass, Optimum, float]:
+        """Run the passes after the first; also return how many sd the last one moved."""
+        for number in progress.over(range(2, self.passes + 1), "passes"):
+            if run.failure:
                 break
-            anchors, structure, levels = joint.smooth(run), run.mean, scales.standard
-        return run, scales
+            anchors, before = joint.smooth(run), run.mean
+            trial = partial(_innovations, joint, before, anchors)
+            scales = learn_scales(joint.problem, trial, scales.standard, progress)
+            run = joint.run(
+                np.r_[before, scales.standard], self._keep(number), anchors, progress=progress
+            )
+        if run.failure:
+            return run, scales, np.inf
+        moved = np.abs(run.mean - before) / np.sqrt(np.diag(run.covariance))
+        white = all(is_white(series) for series in standard_errors(run.errors))
+        return run, scales, moved.max(initial=0.0) if white else np.inf
+
+    def _keep(self, number: int) -> Keep:
+        return Keep.ALL if self.smooth or number < self.passes else Keep.FILTERED
 
 
 def accurate_substeps(problem: Problem) -> int:
@@ -170,6 +221,7 @@ def _audit(
 ) -> list[Finding]:
     """Run one more pass, and report the parameters that it would change."""
     problem = joint.problem
+    findings = [*findings, *load_model_findings(problem, standard, run.covariance)]
     if not joint.count:
         return findings
     if not fits_in_memory(joint.filter.footprint(sum(map(len, problem.tracks)), Keep.ALL)):
@@ -193,4 +245,4 @@ def _audit(
             "are too narrow. Use more passes, such as passes=5, or bd.Laplace()."
         )
         findings = [*findings, Finding("filter_not_converged", message)]
-    return [*findings, *load_model_findings(problem, standard, run.covariance)]
+    return findings
