@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesdyn.compiler.equations import DERIVATIVES
 from bayesdyn.compiler.modes import structure_dynamics, undamped_modes
 from bayesdyn.compiler.runs import run_once, stable_substeps
 from bayesdyn.compiler.system import System
-from bayesdyn.compiler.track import Track
+from bayesdyn.compiler.track import CUBIC, Track
 from bayesdyn.errors import ModelError
 from bayesdyn.structure.sensors import StateProbe
 
@@ -33,13 +34,32 @@ def slowest_rate(system: System, p: np.ndarray, track: Track) -> float:
     return float(max(rates[rates > 0].min(), floor) if rates.any() else 5 * floor)
 
 
-def load_responses(system: System, p: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Return the response, (rates, sensors, loads), to each unknown load at complex rates."""
+def input_responses(system: System, p: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Return the response about rest, (rates, sensors, inputs), at complex rates."""
     linear, dynamics = system.at_rest(p), structure_dynamics(system, p)
-    size, columns = len(dynamics), [block.start for block in system.loads.values()]
-    loads = linear.dynamics[:size, columns]
-    states = np.stack([np.linalg.solve(s * np.eye(size) - dynamics, loads) for s in rates])
-    return linear.observation[:, :size] @ states + linear.observation[:, columns]
+    size, measured = len(dynamics), system.equations.measured
+    powers = rates[:, None] ** np.arange(DERIVATIVES)
+    forcing, direct = [], []
+    for name in system.model.inputs:
+        if name in system.loads:
+            column = [system.loads[name].start]
+            forcing.append(powers[:, :1] @ linear.dynamics[:size, column].T)
+            direct.append(powers[:, :1] @ linear.observation[:, column].T)
+        else:
+            index = measured.index(name)
+            chain = linear.generator[:size, len(system.states) + CUBIC * index :]
+            forcing.append(powers @ chain[:, :DERIVATIVES].T)
+            direct.append(powers @ linear.direct[:, 1 + DERIVATIVES * index :][:, :DERIVATIVES].T)
+    pairs = zip(rates, np.stack(forcing, -1), strict=True)
+    states = np.stack([np.linalg.solve(s * np.eye(size) - dynamics, b) for s, b in pairs])
+    return linear.observation[:, :size] @ states + np.stack(direct, -1)
+
+
+def load_responses(system: System, p: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Return the part of `input_responses` for the unknown loads."""
+    return input_responses(system, p, rates)[
+        ..., [name in system.loads for name in system.model.inputs]
+    ]
 
 
 def drifting_loads(system: System, p: np.ndarray, track: Track, names: list[str]) -> list[str]:

@@ -36,7 +36,7 @@ from bayesdyn.kernels.moments import (
 )
 
 # Each predicted variance grows by this share, which outweighs rounding error. The smoother's
-# gain then never amplifies, whatever the units.
+# gain then never amplifies, whatever the units, even where the parameters fix the state exactly.
 INFLATION = 1e-13
 
 
@@ -86,7 +86,8 @@ def predict_root(
     for i in range(states):
         if len(noise) == states:
             add_scaled(given[i], 1.0, noise[i])
-        given[i, i] *= 1 + INFLATION
+        explained = spread[i, :unknowns]
+        given[i, i] += INFLATION * (given[i, i] + 1e-5 * dot(explained, explained))
     cholesky(given, block)
     for i in range(states):
         for j in range(unknowns):

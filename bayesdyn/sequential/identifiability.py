@@ -18,6 +18,7 @@ from bayesdyn.progress import SILENT
 from bayesdyn.results.checks import CONFLICT_SDS, Finding, listed, weak_directions
 from bayesdyn.sequential.climbing import path_at
 from bayesdyn.sequential.joint import JointFilter
+from bayesdyn.sequential.mimicry import hidden_directions
 from bayesdyn.sequential.noise_levels import learn_scales
 from bayesdyn.structure.inputs import Force
 from bayesdyn.structure.model import Model
@@ -127,12 +128,12 @@ def arbitrary_loads(model: Model) -> list[str]:
 
 def free_load_covariance(problem: Problem, standard: np.ndarray) -> np.ndarray:
     """Return the standard parameters' covariance, linearised at a point, under arbitrary loads."""
-    system, p = problem.system, problem.values(standard)
+    system, p, loads = problem.system, problem.values(standard), arbitrary_loads(problem.model)
     joint, prepared = JointFilter(problem, JACOBIAN), []
     for index in range(len(problem.tracks)):
         samples, initial = joint.prepare(index, p)
         noise = samples.process_noise
-        for name in arbitrary_loads(problem.model):
+        for name in loads:
             # One more free number in each step, and no more: the load stays smooth between samples.
             last = system.loads[name].stop - 1
             along = noise[:, last] / np.sqrt(noise[:, last, last, None]).clip(1e-300)
@@ -144,7 +145,12 @@ def free_load_covariance(problem: Problem, standard: np.ndarray) -> np.ndarray:
             f"The model diverges at time step {run.failure[1]} at these values. Check their signs and units.",
             run.failure[1],
         )
-    return run.covariance
+    if not (loads and joint.count):
+        return run.covariance
+    # The filter can still take the load's assumed shape between samples for information.
+    hidden, identity = hidden_directions(problem, standard, loads), np.eye(joint.count)
+    seen, inverse_root = identity - hidden @ hidden.T, np.linalg.pinv(run.root)
+    return np.linalg.inv(identity + seen @ (inverse_root @ inverse_root.T - identity) @ seen)
 
 
 def drifting_walks(problem: Problem, standard: np.ndarray) -> list[str]:

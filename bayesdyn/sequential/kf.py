@@ -13,6 +13,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.paths import ConditionalPath, Moments
 from bayesdyn.results.posterior import Gaussian
 from bayesdyn.sequential.ekf import EKF
+from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.sequential.noise_levels import learn_scales
 from bayesdyn.sequential.passes import scale_evidence
 
@@ -66,11 +67,6 @@ class KF(EKF):
                 )
         posterior = Gaussian(scales.standard, np.linalg.inv(scales.precision))
         evidence = sum(log_densities(*part).sum() for part in errors) + scale_evidence(scales)
-        return Fit(
-            problem,
-            self,
-            posterior,
-            ConditionalPath(self.smooth),
-            errors,
-            log_evidence=float(evidence),
-        )
+        findings = load_model_findings(problem, posterior.mean, posterior.covariance)
+        path = ConditionalPath(self.smooth)
+        return Fit(problem, self, posterior, path, errors, None, findings, float(evidence))
