@@ -1,7 +1,8 @@
 """Impraimakis's cases: how often each rule selects the start that ends with the least error.
 
 Each case is simulated for several seeds, and fitted from 0.5, 0.75 and 1.5 times the true
-parameters. The error is the paper's Eq. 39 over the number of parameters: the mean relative error.
+parameters; records last 15 s, where the paper's last 30 s or more.
+The error is the paper's Eq. 39 over the number of parameters: the mean relative error.
 """
 
 import time
@@ -40,7 +41,7 @@ class Case:
     ambient: float = 2.0
     pulses: int = 0
     noise: float = 0.05
-    seconds: float = 30.0
+    seconds: float = 15.0
     displacements: bool = False
     harmonic: bool = False
     after: dict = field(default_factory=dict)
@@ -50,7 +51,8 @@ class Case:
         return sum(name[0] == "k" for name in self.truth)
 
 
-UKF, RKF = bd.InputUKF(), bd.ResidualKF()
+# The paper's filter is a single pass.
+UKF, RKF = bd.InputUKF(passes=1), bd.ResidualKF()
 CASES = {
     **{
         f"3 DOF, {load}, {noise:.0%}": Case(UKF, THREE, (1, 2, 3), noise=noise, **options)
@@ -62,7 +64,7 @@ CASES = {
         bd.ResidualKF(drift=dict.fromkeys(THREE, DRIFT)),
         THREE,
         (2, 3),
-        seconds=100.0,
+        seconds=70.0,
         after={name: value / 2 for name, value in THREE.items()},
     ),
     "6 DOF, sensors 3-6": Case(RKF, SIX, (3, 4, 5, 6), ambient=3.0),
@@ -130,6 +132,20 @@ def experiment(case, seed):
     return declare(case, priors, noise), bd.record(dt=DT, **readings), loads
 
 
+def step_variances(model):
+    """Return the drift that the filter is given, as EM takes it."""
+    return [DT * (DRIFT * PRIOR_SIGMA * prior.median) ** 2 for prior in model.parameters.values()]
+
+
+def error_of(model, record, method, truth):
+    """Return the error at the end of one fit from the priors' medians; infinite if it fails."""
+    try:
+        fit = bd.infer(model, record, method, progress=False)
+    except bd.DivergenceError:
+        return np.inf
+    return np.abs(fit.parameters["mean"][truth.index] / truth - 1).mean()
+
+
 def trial(case, seed, with_em):
     model, record, _ = experiment(case, seed)
     truth = pd.Series(case.after or case.truth)
@@ -143,10 +159,11 @@ def trial(case, seed, with_em):
     row |= {"least error": np.nanmin(errors)}
     row |= {f"{rule} error": errors[pick] for rule, pick in picks.items()}
     row |= {"coverage": held, "failed starts": np.isnan(errors).sum()}
+    others = {"4 passes": bd.InputUKF()} if case.method == UKF else {}
     if with_em:
-        em = bd.EM(drift=case.method.drift) if case.after else bd.EM()
-        estimate = bd.infer(model, record, em, progress=False).parameters["mean"][truth.index]
-        row["EM error"] = np.abs(estimate / truth - 1).mean()
+        others["EM"] = bd.EM(Q_parameters=step_variances(model) if case.after else None)
+    for label, method in others.items():
+        row[f"{label} error"] = error_of(model, record, method, truth)
     return row
 
 

@@ -17,7 +17,7 @@ def plot_ranks(ranks: pd.DataFrame) -> Figure:
     figure, grid = panels(len(ranks.columns), 3, (3.1, 1.8), sharey=True)
     for axes, name in zip(grid, ranks, strict=True):
         band = axes.axhspan(*stats.binom.interval(0.99, len(ranks), 1 / bins), **CHANCE)
-        axes.hist(ranks[name], bins, (0, 1), histtype="step", color="C0", lw=1.5)
+        axes.hist(ranks[name], bins, range=(0, 1), histtype="step", color="C0", lw=1.5)
         axes.set(title=name, xlim=(-0.02, 1.02))
     for axes in grid[-3:]:
         axes.set_xlabel("rank of the truth")

@@ -111,7 +111,8 @@ def _reweighted(posterior: Posterior, start: np.ndarray) -> tuple[Posterior, flo
 def _moved_path(path: Path, problem: Problem, start: np.ndarray) -> Path:
     if not isinstance(path, GaussianPath):
         return path
-    s = start[: path.means[0].shape[1] - len(problem.system.states)]
+    states = len(problem.system.states) if problem.system else 0
+    s = start[: path.means[0].shape[1] - states]
     means = []
     for mean, roots in zip(path.means, path.roots, strict=True):
         means.append(mean - np.einsum("kji,kj->ki", roots, roots[:, :, : len(s)] @ s))

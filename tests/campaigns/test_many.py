@@ -33,7 +33,7 @@ def stiffness(fits):
 
 
 @dataclass(frozen=True)
-class Logged(bd.UKF):
+class Logged(bd.Laplace):
     """Notes each run in a file."""
 
     log: str = ""
@@ -73,7 +73,7 @@ def test_a_rerun_does_only_what_is_left(records, tmp_path):
     count, fits = runs(records[1::-1])
     assert count == 1
     np.testing.assert_allclose(stiffness(fits), [9, 8], rtol=0.01)
-    assert runs(records[:1], passes=2)[0] == 1
+    assert runs(records[:1], starts=1)[0] == 1
     assert runs(records[:1], MODEL.replace(parameters={**MODEL.parameters, "c": 0.31}))[0] == 1
     first.write_bytes(first.read_bytes()[:500])
     with pytest.warns(UserWarning, match="damaged"):
@@ -162,8 +162,12 @@ def test_a_script_with_its_own_element_and_no_main_guard_runs_and_resumes(tmp_pa
     assert len(stamps[0]) == 2 and stamps[0] == stamps[1]
 
 
-def test_dask_survives_a_killed_worker_while_a_cold_cache_fills(records, tmp_path, monkeypatch):
+def test_dask_survives_a_killed_worker_while_a_cold_cache_fills(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
+    # A nonlinear model from one start needs the fewest kernels, so the cache fills soonest.
+    model = oscillator({"k": bd.LogNormal(9, 0.2), "c": 0.3}, bd.CubicSpring("k"))
+    loads = shaking(100, name="u")
+    records = [bd.simulate(model, loads, {"k": k}, noise=True, seed=0) for k in STIFFNESS]
     monkeypatch.setenv("BAYESDYN_CACHE", str(tmp_path / "cache"))
     log = tmp_path / "log"
     log.touch()
@@ -179,8 +183,8 @@ def test_dask_survives_a_killed_worker_while_a_cold_cache_fills(records, tmp_pat
         distributed.Client(cluster) as client,
         ThreadPoolExecutor(1) as background,
     ):
-        method = Logged(log=str(log))
-        campaign = background.submit(bd.infer_many, MODEL, records, method, executor=client)
+        method = Logged(1, log=str(log))
+        campaign = background.submit(bd.infer_many, model, records, method, executor=client)
         while len(set(log.read_text().split())) < 2 and not campaign.done():
             time.sleep(0.05)
         victim = cluster.workers[0].process.process

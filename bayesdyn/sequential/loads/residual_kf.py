@@ -76,16 +76,10 @@ class ResidualKF(Method):
         """Estimate the parameters, and then the states and loads along their path."""
         _check(problem)
         problem = problem.changed(substeps=accurate_substeps(problem))
-        drift, count = EKF(drift=self.drift).joint_filter(problem).drift, problem.structural
+        drift = EKF(drift=self.drift).joint_filter(problem).drift
         corner = corner_rate(problem, self.cutoff, CORNER_SHARE)
         tuning = Tuning(corner, drift, float(self.regularization or 0), float(self.caution))
-        scales = Optimum(np.zeros(len(problem.scales)), 0.0, np.eye(len(problem.scales)), True)
-        if free_loads.has_unknown_noise(problem):
-            scales = free_loads.scales_at(problem, np.zeros(count), progress)
-        if problem.scales and len(
-            first := _paths(_runs(problem, scales, tuning), np.zeros(count))[-1]
-        ):
-            scales = free_loads.scales_at(problem, first[-1], progress)
+        scales = _opening_scales(problem, tuning, progress)
         runs = _runs(problem, scales, tuning)
         estimates = _estimates(runs, np.random.default_rng(self.seed), progress)
         complete = sum(len(path) for path, _ in estimates) == sum(map(len, problem.tracks))
@@ -122,6 +116,18 @@ def _check(problem: Problem) -> None:
             raise MethodError(
                 f"ResidualKF cannot integrate over gaps in {listed(names)}. {instead}"
             )
+
+
+def _opening_scales(problem: Problem, tuning: Tuning, progress: Progress) -> Optimum:
+    """Learn the scales where a first run ends, since the replicas' noise depends on them."""
+    start, count = np.zeros(problem.structural), len(problem.scales)
+    scales = Optimum(np.zeros(count), 0.0, np.eye(count), True)
+    if not count:
+        return scales
+    if free_loads.has_unknown_noise(problem):
+        scales = free_loads.scales_at(problem, start, progress)
+    path = _paths(_runs(problem, scales, tuning), start)[-1]
+    return free_loads.scales_at(problem, path[-1], progress) if len(path) else scales
 
 
 def _runs(problem: Problem, scales: Optimum, tuning: Tuning) -> list[ResidualRun]:

@@ -15,7 +15,7 @@ from bayesdyn.errors import MethodError
 from bayesdyn.kernels.calls import padded
 from bayesdyn.kernels.moments import Functions, Lanes
 from bayesdyn.kernels.residual import Design, run_residual
-from bayesdyn.sequential.loads.integrals import bridged, find_integrals, high_passed
+from bayesdyn.sequential.loads.integrals import find_integrals, high_passed
 from bayesdyn.structure.processes import WhiteNoise
 
 TRUST = 1e-6  # a measurement's variance over its prediction's: the states follow the readings
@@ -54,7 +54,7 @@ class ResidualRun:
         self.drive = make_track(model, record.assign(inputs)).drive
         offsets = problem.system.at_rest(p).direct[:, 0]
         self.readings = self._filtered(
-            bridged(track.time, track.readings) - offsets,
+            track.readings - offsets,
             self.integrals.accelerations(problem, index) - offsets[self.integrals.columns],
         )
         self.moving = problem.initial[index] != "rest"
@@ -100,11 +100,10 @@ class ResidualRun:
         """Draw the displacements that a white load causes between samples, unseen by integrals."""
         linear, dt = self.system.at_rest(self.p), self.track.dt
         white = np.flatnonzero(linear.white)
-        jumps = linear.observation[np.ix_(self.integrals.columns, white)]
+        jumps = linear.observation[self.integrals.columns][:, white]
         draws = rng.standard_normal((len(self.track), len(white)))
-        return high_passed(
-            draws * np.sqrt(linear.white[white] * dt / 12) @ jumps.T, dt, self.corner, 1
-        )
+        speeds = draws * np.sqrt(linear.white[white] * dt / 12) @ jumps.T
+        return high_passed(speeds, dt, self.corner, 1)
 
     def _filtered(self, readings: np.ndarray, accelerations: np.ndarray) -> np.ndarray:
         parts = [(readings, 0), (accelerations, 1), (accelerations, 2)]
@@ -113,33 +112,25 @@ class ResidualRun:
 
     def _design(self, tuning: Tuning, max_step: float) -> Design:
         system, dt, columns = self.system, self.track.dt, self.integrals.columns
-        linear, real = system.at_rest(self.p), len(self.noise)
+        observation = system.at_rest(self.p).observation
         loads = np.array([block.start for block in system.loads.values()])
-        observation, present = linear.observation, np.isfinite(self.readings[0])
+        present = np.isfinite(self.readings[0])
         accelerometer = np.isin(np.arange(len(present)), columns) | observation[:, loads].any(1)
         gain = np.zeros(observation.shape)
         gain[present & ~accelerometer, : loads[0]] = self._gain(present & ~accelerometer, loads[0])
         # A slow error counts by its spectral peak, since it does not average out as noise does.
-        sds = np.r_[
-            self.noise, np.outer(self.corner ** -np.arange(1.0, 3.0), self.noise[columns]).flat
-        ]
+        integrated = self.noise[columns] / self.corner
+        sds = np.r_[self.noise, integrated, integrated / self.corner]
         variances = sds**2 + (observation @ gain.T) ** 2 @ sds**2
         variances = np.maximum(variances, 1e-8 * np.mean(np.nan_to_num(self.readings) ** 2, axis=0))
         with np.errstate(all="ignore"):
             weights = np.where(present & accelerometer, 1 / (variances + self._transient()), 0.0)
             direct = np.where(present & accelerometer, observation[:, loads].T / variances, 0.0)
         direct /= np.sqrt(np.sum(direct * observation[:, loads].T, axis=1, keepdims=True))
-        weights[:, :real][np.isnan(self.track.readings)] = 0.0
         sweeps = SWEEPS if ((direct != 0).sum(0) > 1).any() else 1
         constants = (tuning.drift**2 * dt, tuning.ridge, tuning.caution, max_step, sweeps)
-        return Design(
-            gain,
-            weights,
-            loads,
-            np.ascontiguousarray(direct),
-            *self._holds(observation),
-            *constants,
-        )
+        lag, lead = self._holds(observation)
+        return Design(gain, weights, loads, np.ascontiguousarray(direct), lag, lead, *constants)
 
     def _holds(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the integrals' errors for each unit of a white load, which is held over a step."""
