@@ -1,5 +1,7 @@
 """The universal smoother against a direct NumPy transcription of Liu et al.'s Table 1."""
 
+import time
+
 import numpy as np
 from scipy import linalg
 
@@ -100,12 +102,11 @@ def main():
         fit = bd.infer(model, record, bd.UniversalSmoother(WINDOW), initial="rest")
         return fit.states, fit.inputs
 
-    def direct():
-        results["direct"] = table_one(*matrices, WINDOW)[0]
-
-    jobs = {"bayesdyn": ours, "bayesdyn, tuning itself": tuned, "Table 1 in NumPy": direct}
-    report(f"Universal smoother, window {WINDOW}, 45 s at 100 Hz", best_of(1, **jobs), SAMPLES)
-    expected = results["direct"]
+    seconds = best_of(3, **{"bayesdyn": ours, "bayesdyn, tuning itself": tuned})
+    began = time.perf_counter()  # once is enough: it compiles nothing, and takes long
+    expected = table_one(*matrices, WINDOW)[0]
+    seconds["Table 1 in NumPy"] = time.perf_counter() - began
+    report(f"Universal smoother, window {WINDOW}, 45 s at 100 Hz", seconds, SAMPLES)
     gap = np.max(np.abs(results["ours"][: len(expected)] - expected) / np.abs(expected).max(0))
     print(f"  largest difference, as a share of a channel's peak: {gap:.1e}")
     if not gap < 1e-5:

@@ -90,10 +90,8 @@ def errors(fit, truth):
     return sum(shares[:FLOORS]), sum(shares[FLOORS:-1]), shares[-1], covered
 
 
-def with_process(model, process):
-    return model.replace(
-        inputs={"load": dataclasses.replace(model.inputs["load"], unknown=process)}
-    )
+def with_load(model, **changes):
+    return model.replace(inputs={"load": dataclasses.replace(model.inputs["load"], **changes)})
 
 
 def compare(configuration, load, share, window):
@@ -116,7 +114,8 @@ def compare(configuration, load, share, window):
     print(f"  {'':<33}{'overall':>8}{'d':>8}{'v':>8}{'load':>8}{'covered':>8}  {'paper':<10}checks")
     for label, (method, wanted) in runs.items():
         model, record = experiment(configuration, wanted, share)
-        model = with_process(model, bd.RandomWalk()) if label == "AKF" else model
+        model = with_load(model, unknown=bd.RandomWalk()) if label == "AKF" else model
+        model = model if wanted is smooth else with_load(model, hold="zero")
         fit = bd.infer(model, record, method, initial="rest")
         *parts, covered = errors(fit, wanted)
         figures = "".join(f"{value:8.3f}" for value in (sum(parts), *parts))

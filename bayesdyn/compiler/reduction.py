@@ -71,7 +71,7 @@ def reduce(model: Model, modes: int, parameters: Mapping[str, float] | None = No
         _projected(basis.stiffness, kept),
         _projected(basis.damping, kept),
     )
-    masses = Frozen({f"mode{i + 1}": 1.0 for i in range(modes)})
+    masses: Mapping = Frozen({f"mode{i + 1}": 1.0 for i in range(modes)})
     return _with_layout(model, replace(layout, masses=masses, basis=reduced))
 
 
@@ -98,7 +98,8 @@ def _with_layout(model: Model, layout: Layout) -> Model:
     if isinstance(damping, ModalDamping) and len(damping.ratios) > len(layout.masses):
         damping = ModalDamping(damping.ratios[: len(layout.masses)])
     uses = layout.uses() + (damping.uses() if damping else [])
-    for name, channel in {**model.inputs, **model.sensors}.items():
+    channels: dict[str, Any] = {**model.inputs, **model.sensors}
+    for name, channel in channels.items():
         uses += channel.uses(name)
     used = {use.quantity for use in uses}
     parameters = {name: given for name, given in model.parameters.items() if name in used}
@@ -119,7 +120,9 @@ def _graph_basis(layout: Layout, value: Value) -> Basis:
     """Assemble a graph's springs and dampers into one matrix for each parameter."""
     rows, size = Frozen({node: i for i, node in enumerate(layout.masses)}), len(layout.masses)
     mass = sparse.diags_array([value(m) for m in layout.masses.values()], format="csr")
-    basis = Basis(rows, sparse.eye_array(size, format="csr"), *np.ones((2, size)), mass=mass)
+    basis = Basis(
+        rows, sparse.eye_array(size, format="csr"), np.ones(size), np.ones(size), mass=mass
+    )
     edges = list(filter(replace(layout, basis=basis).is_assembled, layout.edges))
     stretches = _stretches(rows, edges)
 

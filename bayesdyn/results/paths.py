@@ -72,9 +72,12 @@ class LinearPath:
         rows, moments = linear.observation[:, [*range(loads[0]), *loads]], []
         parts = zip(problem.tracks, self.means, self.covariances, self.entries, strict=True)
         for track, means, covariances, entries in parts:
-            known = track.drive[:, -linear.direct.shape[1] :] @ linear.direct.T
-            variances = np.array([np.einsum("ij,ij->i", rows @ c, rows) for c in covariances])
-            moments.append((means @ rows.T + known, variances.clip(0.0)[entries]))
+            known = track.drive[:, -linear.direct.shape[1] :]
+            variances = np.empty((len(covariances), len(rows)))
+            for variance, covariance in zip(variances, covariances, strict=True):
+                variance[:] = np.einsum("ij,ij->i", rows @ covariance, rows).clip(0.0)
+            mean = np.hstack([means, known]) @ np.hstack([rows, linear.direct]).T
+            moments.append((mean, variances[entries]))
         return moments
 
 

@@ -1,7 +1,5 @@
 """UniversalSmoother, MVUFilter and MVUSmoother."""
 
-import pickle
-
 import numpy as np
 import pytest
 from cases import codes, with_gaps
@@ -207,7 +205,7 @@ def with_measured_input():
     return model, shaken("full", 300)[["u1"]].assign(ag=("time", np.sin(np.arange(300) / 7)))
 
 
-def test_measured_inputs_a_moving_start_and_virtual_sensors():
+def test_measured_inputs_a_moving_start_and_virtual_sensors(tmp_path):
     model, loads = with_measured_input()
     virtual = {"top": bd.Acceleration(2), "drift": bd.Displacement(2, relative_to=1)}
     truth = bd.simulate(model.replace(sensors={**model.sensors, **virtual}), loads)
@@ -215,7 +213,8 @@ def test_measured_inputs_a_moving_start_and_virtual_sensors():
     fit = bd.infer(model, truth, bd.UniversalSmoother())
     assert_same(fit.sense(virtual).mean, truth, 0.01)
     assert_same(fit.inputs.mean[["u1"]], truth, 0.01)
-    assert_same(pickle.loads(pickle.dumps(fit)).inputs.sd[["u1"]], fit.inputs.sd)
+    fit.save(tmp_path / "fit.nc")
+    assert_same(bd.load(tmp_path / "fit.nc").inputs.sd[["u1"]], fit.inputs.sd)
 
 
 def test_converged_gains_are_shared():
@@ -256,7 +255,8 @@ def test_doubts_are_reported():
     assert {"load_drifts", "noise_undetermined"} <= codes(
         bd.infer(frame(alone, None), shaken(alone), bd.MVUFilter())
     )
-    record = shaken("full", 600)
+    record, smooth = shaken("full", 600), frame("full", process=bd.Matern())
+    assert codes(bd.infer(smooth, record, bd.MVUFilter())) == {"load_changes_within_step"}
     assert "modes_missing" in codes(bd.infer(bd.reduce(frame("full"), 2), record, bd.MVUFilter()))
     assert "noise_above_stated" in codes(
         bd.infer(frame("full", 0.3), record, bd.MVUFilter(process_noise=0))
@@ -286,6 +286,8 @@ def test_bad_problems_name_a_cause_and_a_method():
     refused(model, with_gaps(record, ["d2"]), "'d2' is missing.*KF")
     refused(model, record.drop_isel(time=5), "even time step.*KF")
     refused(model, record, "6 states", bd.MVUFilter(process_noise=np.eye(2)))
+    unstable = bd.Model.from_matrices(np.eye(3), None, -STIFFNESS, model.inputs, model.sensors)
+    refused(unstable, record, "structure is unstable")
     for method in METHODS[:2]:
         refused(frame("deficient"), shaken("deficient"), "rank 1.*UniversalSmoother", method)
     for layout, words in ((([0, 2], "v1"), "rank condition.*KF"), (([2], "d0"), "stable.*KF")):

@@ -73,6 +73,11 @@ class Plant:
         self.observation = linear.observation[:, :size] / units[:, None]
         self._feedthrough = linear.observation[:, columns] / units[:, None]
         self._driving, self._direct = matrices.forcing[0, :size], linear.direct
+        if not np.abs(np.linalg.eigvals(self.transition)).max() < 2 ** (1 / HORIZON):
+            raise MethodError(
+                "The structure is unstable, so no load can be told from its own growth. Check the "
+                "signs of its stiffness and damping."
+            )
         self._split_sensors()
 
     def steps(self, noise: np.ndarray, process_noise: np.ndarray) -> Steps:

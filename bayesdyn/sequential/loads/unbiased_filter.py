@@ -28,7 +28,7 @@ def inverse(upper: np.ndarray) -> np.ndarray:
 
 
 def condition(root: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Observe ``rows @ x`` in unit noise; return the new root, the gain and the errors' whitener."""
+    """Observe ``rows @ x`` in unit noise; return the new root, the gain and a whitener."""
     count = len(rows)
     joint = np.eye(count + len(root))
     joint[count:, :count], joint[count:, count:] = root @ rows.T, root

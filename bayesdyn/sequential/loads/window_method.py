@@ -17,11 +17,10 @@ from bayesdyn.results.method import Method
 from bayesdyn.results.paths import LinearPath
 from bayesdyn.results.posterior import Gaussian
 from bayesdyn.sequential.loads.plant import Plant
+from bayesdyn.sequential.loads.window_checks import drift_findings, path_findings
 from bayesdyn.sequential.loads.window_runs import Design, Output, Run
 from bayesdyn.sequential.loads.window_tuning import BLOCK, Cut, Tuner
 from bayesdyn.structure.quantities import is_number
-
-NOISY = 0.25  # the share of a load's mean square at which its noise is reported
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ class WindowMethod(Method):
         if given is not None:
             density = self.process_noise if is_number(self.process_noise) else np.nan
         tuning = {"process_noise": density, "truncation": cut.share, "feedthrough_rank": plant.rank}
-        findings = [*tuner.findings, *cut.findings, *_drift_findings(drifting)]
+        findings = [*tuner.findings, *cut.findings, *drift_findings(drifting)]
         return Setup(design, posterior, findings, xr.Dataset(tuning))
 
     def make_fit(self, problem: Problem, setup: Setup, outputs: list[Output], skipped: int) -> Fit:
@@ -112,7 +111,7 @@ class WindowMethod(Method):
             self.require_finite(means, track.time)
             first, second = (_placed(p, skipped, len(track)) for p in (output.errors, output.sds))
             errors.append((first, second))
-        findings = [*setup.findings, *_noise_findings(setup.design.plant, path)]
+        findings = [*setup.findings, *path_findings(problem.model, path)]
         tested = errors if any(np.isfinite(values).any() for values, _ in errors) else None
         extras = {"tuning": setup.tuning}
         return Fit(problem, self, setup.posterior, path, tested, findings=findings, extras=extras)
@@ -131,9 +130,10 @@ class WindowMethod(Method):
         """Refuse a gap, across which no unbiased estimate need exist."""
         if np.isnan(track.readings).any():
             row, column = np.argwhere(np.isnan(track.readings))[0]
+            sensor = list(problem.model.sensors)[column]
             raise MethodError(
-                f"{type(self).__name__} needs every reading, and {list(problem.model.sensors)[column]!r} "
-                f"is missing at t = {track.time[row]:g} s. Use bd.KF(), which takes gaps."
+                f"{type(self).__name__} needs every reading, and {sensor!r} is missing at "
+                f"t = {track.time[row]:g} s. Use bd.KF(), which takes gaps."
             )
 
     def _check(self, problem: Problem, window: int) -> None:
@@ -194,30 +194,3 @@ def _placed(parts: list[np.ndarray], first: int, count: int) -> np.ndarray:
     return np.pad(
         rows, [(max(first, 0), count - max(first, 0) - len(rows)), (0, 0)], constant_values=np.nan
     )
-
-
-def _drift_findings(drifting: list[str]) -> list[Finding]:
-    if not drifting:
-        return []
-    message = (
-        f"These sensors cannot see a steady {listed(drifting)}, so its slow part and the "
-        "displacements drift. Add a displacement or strain sensor, or use bd.KF() with bd.Matern()."
-    )
-    return [Finding("load_drifts", message)]
-
-
-def _noise_findings(plant: Plant, path: LinearPath) -> list[Finding]:
-    parts = zip(path.covariances, path.entries, strict=True)
-    variances = np.vstack([np.einsum("kii->ki", c)[entries, plant.size :] for c, entries in parts])
-    squares = np.vstack([means[:, plant.size :] for means in path.means]) ** 2
-    # The ends of a record are seen from one side only, and would swamp the averages.
-    usual = variances <= 4 * np.median(variances, axis=0)
-    noisy = np.sum(usual * variances, axis=0) > NOISY * np.sum(usual * squares, axis=0)
-    if not noisy.any():
-        return []
-    message = (
-        f"The sd of {listed([plant.names[i] for i in np.flatnonzero(noisy)])} is over half the "
-        "estimate's own size: these sensors barely show its fast changes. Use a sensor nearer the "
-        "load, bd.UniversalSmoother() with a longer window, or bd.KF()."
-    )
-    return [Finding("load_noisy", message)]

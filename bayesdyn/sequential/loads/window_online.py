@@ -1,6 +1,7 @@
 """A fixed-lag estimator that a stream feeds."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -46,11 +47,8 @@ class OnlineWindow:
                 f"No window is complete yet: the first takes {design.window.length + 1} samples. "
                 "Send more, or use a shorter window."
             )
-        track = Track(
-            *(self._finished[name] for name in _ROWS),
-            self._problem.tracks[0].steps,
-            np.zeros(count, dtype=np.int64),
-        )
+        kinds = np.zeros(count, dtype=np.int64)
+        track = replace(self._problem.tracks[0], kinds=kinds, **self._finished)
         trailing = latest.changed(records=(self._record(track),))
         vars(trailing)["tracks"] = (track,)
         # The filter, whose errors these are, runs at the back of the window.

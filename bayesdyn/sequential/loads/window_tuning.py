@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.scales import amplitudes, noise_floor
-from bayesdyn.errors import MethodError
+from bayesdyn.errors import MethodError, RecordError
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.progress import Progress
 from bayesdyn.results.checks import Finding, listed
@@ -48,6 +48,9 @@ class Tuner:
         self.problem, self.findings = problem, list[Finding]()
         readings, sensors = np.vstack([t.readings for t in problem.tracks]), problem.model.sensors
         sizes = amplitudes(readings)
+        for name, size in zip(sensors, sizes, strict=True):
+            if not np.isfinite(size):
+                raise RecordError(f"Sensor {name!r} holds a reading too large to square. Check it.")
         self._finest = FINEST * np.where(sizes > 0, sizes, sizes.max() or 1.0)
         # Fourth differences hold all of the noise, and little of a well sampled signal.
         floors = np.fmax(np.fmin(noise_floor(readings), sizes), self._finest)
@@ -72,7 +75,7 @@ class Tuner:
         return np.maximum(self.problem.system.noise(self.problem.values(standard)), self._finest)
 
     def levels(self, given: np.ndarray | None, progress: Progress) -> tuple[Gaussian, float]:
-        """Return the parameters' posterior and, unless one is `given`, the process noise's density."""
+        """Return the parameters' posterior, and the process noise's density if none is `given`."""
         unit, free, density = self.plant.unit_noise, self._free, 0.0
         ticks = iter(progress.over(iter(int, 1), "learning the noise"))
         reference = self._reference_density()
@@ -214,9 +217,9 @@ class Tuner:
 
 _FEW_MODES = Finding(
     "modes_missing",
-    "The readings hold more than the reduced model's modes explain. That was taken as white process "
-    "noise, but what the missing modes add follows the load, so the bands may be too narrow. "
-    "Keep more modes.",
+    "The readings hold more than the reduced model's modes explain. That was taken as white "
+    "process noise, but what the missing modes add follows the load, so the bands may be too "
+    "narrow. Keep more modes.",
 )
 _OVERCUT = Finding(
     "load_truncated",
