@@ -9,15 +9,21 @@ from threadpoolctl import ThreadpoolController
 
 from bayesdyn.batch.laplace import Laplace
 from bayesdyn.compiler.posing import pose
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.simulator_problem import pose_simulator
 from bayesdyn.errors import MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.simulator import Simulator
+
+# The methods that ask only for responses. The others step through a state, or need exact gradients.
+SIMULATOR_METHODS = ("AdaptiveVB", "Laplace", "SMC")
 
 
 def infer(
-    model: Model,
+    model: Model | Simulator,
     record: Any,
     method: Method = Laplace(),  # noqa: B008 (it is frozen)
     initial: str | Sequence[str] = "auto",
@@ -27,7 +33,8 @@ def infer(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Simulator
+        A `Simulator` takes `AdaptiveVB`, `Laplace` or `SMC`.
     record : xarray.Dataset, pandas.DataFrame or a list of them
         The measured inputs and the readings. Several records share the parameters; each has its
         own initial state, and may lack some sensors.
@@ -49,9 +56,24 @@ def infer(
     began = time.perf_counter()
     # The matrices are small, so BLAS threads would only fight the chains for the cores.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        fit = method.run(pose(model, record, initial), Progress.of(progress))
+        fit = method.run(_posed(model, record, method, initial), Progress.of(progress))
     fit.seconds = time.perf_counter() - began
     return fit
+
+
+def _posed(
+    model: Model | Simulator, record: Any, method: Method, initial: str | Sequence[str]
+) -> Problem:
+    if not isinstance(model, Simulator):
+        return pose(model, record, initial)
+    # A method that wraps another, as MultiStart does, serves what that one serves.
+    kind = type(getattr(method, "method", method))
+    if not any(base.__name__ in SIMULATOR_METHODS for base in kind.__mro__):
+        raise MethodError(
+            f"{kind.__name__} needs a structure's equations, and a Simulator gives only its "
+            "responses. Use bd.AdaptiveVB(), bd.Laplace() or bd.SMC(), or declare a bd.Model."
+        )
+    return pose_simulator(model, record, initial)
 
 
 @cache

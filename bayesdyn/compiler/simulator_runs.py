@@ -3,7 +3,9 @@
 import time
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from concurrent.futures import BrokenExecutor
+from functools import cached_property, partial
+from multiprocessing import parent_process
 
 import cloudpickle
 import numpy as np
@@ -17,6 +19,7 @@ from bayesdyn.structure.simulator import Simulator
 # Processes pay once runs have taken this many seconds in all, and each takes at least this many.
 WORTH_STARTING = 2.0
 WORTH_SENDING = 0.01
+IDLE_SECONDS = 60  # after which a process ends
 AGREEMENT = 1e-7  # two runs are the same if they differ by this share of the response
 OVERRUN = 4  # rows run past those wanted, which an interpolated input may look at
 REMEMBERED = 2**22  # numbers kept from the latest runs
@@ -99,9 +102,10 @@ class Runner:
     @cached_property
     def _workers(self) -> int:
         """Count the processes to use, having seen that runs side by side give the same answer."""
-        import joblib
+        import loky
 
-        count = self.simulator.workers or joblib.cpu_count()
+        # A worker of some other pool has no cores to spare.
+        count = self.simulator.workers or (1 if parent_process() else loky.cpu_count())
         if count == 1:
             return 1
         try:
@@ -131,15 +135,13 @@ class Runner:
     def _elsewhere(
         self, points: list[dict[str, float]], record: xr.Dataset, workers: int
     ) -> list[np.ndarray]:
-        from concurrent.futures import BrokenExecutor
-
-        import joblib
+        import loky
 
         # Never threads: a program such as OpenSees holds one model for the whole process.
-        pool = joblib.Parallel(workers, backend="loky", max_nbytes=None)
-        call, setup = joblib.delayed(respond), (self.simulator.function, [*self.simulator.sensors])
+        pool = loky.get_reusable_executor(workers, timeout=IDLE_SECONDS)
+        call = partial(respond, self.simulator.function, [*self.simulator.sensors], record=record)
         try:
-            return pool(call(*setup, point, record) for point in points)
+            return list(pool.map(call, points))
         except BrokenExecutor as error:
             if len(points) == 1:
                 remedy = "Call the function with these values to see why, or narrow the priors."

@@ -1,0 +1,123 @@
+"""The prediction error's statistics: where they start, and how they are reported."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from scipy import optimize, special
+
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.scales import noise_floor
+from bayesdyn.kernels.noise_tracking import Belief, NoisePath, Tracking
+from bayesdyn.results.bands import CENTRAL_95, joined
+from bayesdyn.results.posterior import TAILS
+from bayesdyn.sequential.scoring import Optimum
+from bayesdyn.structure.priors import Prior
+
+# No variance falls below this share of its opening value, so that exact readings stay ordinary.
+FLOOR = 1e-12
+REACH = 12.0  # prior sd within which an overall level is sought
+
+
+def opening_levels(problem: Problem) -> np.ndarray:
+    """Return each sensor's stated noise, or else the most that its readings' roughness allows."""
+    levels = problem.noise(problem.values(np.zeros(len(problem.priors))))
+    rough = noise_floor(np.vstack([track.readings for track in problem.tracks]))
+    model = problem.model
+    unstated = [
+        s.noise is None and f"{n}.noise" not in model.parameters for n, s in model.sensors.items()
+    ]
+    return np.where(np.logical_and(unstated, rough > 0), np.fmin(rough, 2 * levels), levels)
+
+
+def opening_belief(
+    tracking: Tracking, levels: np.ndarray, count: int, initial: np.ndarray, before: Belief | None
+) -> Belief:
+    """Start a record, with `count` parameters and the root `initial` of its first state.
+
+    The parameters and the running totals come from the belief `before`, but the noise starts anew.
+    """
+    channels, states = len(levels), slice(count, count + len(initial))
+    size = states.stop + channels
+    mean, root = np.zeros(size), np.zeros((size, size))
+    root[:count, :count], root[states, states] = np.eye(count), initial
+    totals, evidence = np.zeros((2, channels)), np.zeros(1)
+    if before is not None:
+        mean[:count], root[:count, :count] = before.mean[:count], before.root[:count, :count]
+        totals, evidence = before.totals.copy(), before.log_evidence.copy()
+    # As light as it can be, while the first few samples cannot yet fill a covariance.
+    weight = float(channels)
+    return Belief(
+        mean=mean,
+        root=root,
+        scale=weight * np.diag(levels**2),
+        weight=np.array([weight]),
+        counts=np.full(channels, weight),
+        confidence=np.full(channels, 1.0 if tracking.adaptive else np.inf),
+        floor=FLOOR * levels**2,
+        totals=totals,
+        log_evidence=evidence,
+    )
+
+
+def empty_path(samples: int, channels: int) -> NoisePath:
+    """Make room for the error's statistics."""
+    shapes = [(channels,), (channels,), (channels, channels), (channels,)]
+    return NoisePath(*(np.empty((samples, *shape)) for shape in shapes))
+
+
+def overall_levels(problem: Problem, belief: Belief) -> Optimum:
+    """Return the posterior of the unknown noise levels, as root mean squares over all samples."""
+    if not problem.scales:
+        return Optimum(np.empty(0), 0.0, np.eye(0), True)
+    squares, counts = belief.totals
+    # Nothing is known below the floor, and a level of exactly zero has no logarithm.
+    sizes = np.sqrt(np.maximum(squares / np.maximum(counts, 1e-300), belief.floor))
+    blank = np.zeros(len(problem.priors))
+    usual, found = problem.noise(problem.values(blank)), []
+    for index in range(problem.structural, len(problem.priors)):
+        served = problem.noise(problem.values(np.eye(len(blank))[index])) != usual
+        count = counts[served].sum()
+        mean_square = counts[served] @ sizes[served] ** 2 / max(count, 1e-300)
+        found.append(_level(problem.priors[problem.names[index]], count, mean_square))
+    standard, precision = np.transpose(found)
+    return Optimum(standard, 0.0, np.diag(precision), True)
+
+
+def _level(prior: Prior, count: float, mean_square: float) -> tuple[float, float]:
+    """Return the mode and the precision of a standard variable that sets an sd."""
+
+    def cost(z: float) -> float:
+        sd = max(prior.value(z), 1e-150)
+        return count * (np.log(sd) + 0.5 * mean_square / sd**2) + 0.5 * z**2
+
+    options = {"xatol": 1e-8}
+    z = optimize.minimize_scalar(cost, bounds=(-REACH, REACH), options=options).x
+    return z, 1 + 2 * count * (prior.slope(z) / prior.value(z)) ** 2
+
+
+def noise_dataset(problem: Problem, paths: Sequence[NoisePath], tracking: Tracking) -> xr.Dataset:
+    """Label each record's path, and give it central 95 % bands."""
+    parts, sensors = [], list(problem.model.sensors)
+    for track, path in zip(problem.tracks, paths, strict=True):
+        reach = CENTRAL_95 * np.sqrt(path.mean_variances)
+        sd = lower = upper = np.sqrt(np.diagonal(path.covariances, axis1=1, axis2=2))
+        if tracking.adaptive:
+            # Each variance is inverse-gamma. The counts soon repeat, and the quantiles are dear.
+            counts, where = np.unique(path.counts.round(2).clip(1.0), return_inverse=True)
+            shares = counts / 2 / special.gammaincinv(counts / 2 + 1, TAILS[::-1, None])
+            lower, upper = sd * np.sqrt(shares)[:, where.reshape(sd.shape)]
+        columns = {"bias": path.means, "bias_lower": path.means - reach}
+        columns |= {
+            "bias_upper": path.means + reach,
+            "sd": sd,
+            "sd_lower": lower,
+            "sd_upper": upper,
+        }
+        part = xr.Dataset(
+            {name: (("time", "sensor"), values) for name, values in columns.items()},
+            {"time": track.time, "sensor": sensors, "other": sensors},
+        )
+        parts.append(part.assign(covariance=(("time", "sensor", "other"), path.covariances)))
+    used = {"forgetting": tracking.forgetting, "mean_forgetting": tracking.mean_forgetting}
+    return joined(parts).assign_attrs(used if tracking.adaptive else {})

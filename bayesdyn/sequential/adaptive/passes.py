@@ -1,0 +1,148 @@
+"""Repeat a pass until its linearisation stops mattering, and say if it still does."""
+
+from copy import copy
+from functools import partial
+
+import numpy as np
+
+from bayesdyn.errors import DivergenceError
+from bayesdyn.progress import SILENT, Progress
+from bayesdyn.results.checks import Finding, listed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.sequential.adaptive.sweeps import Sweep, Sweeper
+from bayesdyn.sequential.identifiability import load_model_findings
+from bayesdyn.sequential.passes import MOVED_SDS, WIDENED
+
+MOST_PASSES = 12
+# A pass that moves each parameter by fewer sd, and changes its sd by a smaller share, is the last.
+SETTLED_SDS = 0.2
+SETTLED_WIDTH = 0.1
+MEMORY_STEP = 2.5
+SHORTEST_MEMORY = 5  # samples
+
+
+def run_passes(
+    sweeper: Sweeper, passes: int | None, choose_memory: bool, progress: Progress
+) -> tuple[Sweep, bool]:
+    """Return the last pass, and whether it changed next to nothing."""
+    sweep, settled = _settle(sweeper, sweeper.sweep(None, progress), passes, progress)
+    if choose_memory and not sweep.run.failure:
+        # A mean that lags biases the estimates, and one that hurries only widens their intervals.
+        memory = max(_likeliest_memory(sweeper, sweep, progress) / MEMORY_STEP, SHORTEST_MEMORY)
+        again = _remembering(memory, sweeper, sweep, progress)
+        if not again.run.failure:
+            sweeper.tracking = sweeper.tracking._replace(mean_forgetting=1 - 1 / memory)
+            return _settle(sweeper, again, passes, progress)
+    return sweep, settled
+
+
+def _settle(
+    sweeper: Sweeper, first: Sweep, passes: int | None, progress: Progress
+) -> tuple[Sweep, bool]:
+    sweep, settled = first, not sweeper.count
+    for _ in progress.over(range((passes or MOST_PASSES) - 1), "passes"):
+        if sweep.run.failure or (settled and passes is None):
+            break
+        again = sweeper.sweep(sweep, progress)
+        if again.run.failure:
+            return sweep, False
+        moved, widened = _changes(sweep, again)
+        sweep = again
+        settled = bool(np.all((moved < SETTLED_SDS) & (abs(widened - 1) < SETTLED_WIDTH)))
+    return sweep, settled
+
+
+def _likeliest_memory(sweeper: Sweeper, sweep: Sweep, progress: Progress) -> float:
+    """Lengthen or shorten the mean's memory while the evidence grows, on one linearisation."""
+    start = best = 1 / (1 - sweeper.tracking.mean_forgetting)
+    evidence, longest = sweep.log_evidence, max(map(len, sweeper.problem.tracks))
+    for factor in (MEMORY_STEP, 1 / MEMORY_STEP):
+        while SHORTEST_MEMORY <= factor * best <= MEMORY_STEP * longest:
+            trial = _remembering(factor * best, sweeper, sweep, progress)
+            if trial.run.failure or trial.log_evidence <= evidence:
+                break
+            best, evidence = factor * best, trial.log_evidence
+        if best != start:
+            break
+    return best
+
+
+def _remembering(memory: float, sweeper: Sweeper, earlier: Sweep, progress: Progress) -> Sweep:
+    """Make a pass in which the error's mean remembers this many samples."""
+    trial = copy(sweeper)
+    trial.tracking = sweeper.tracking._replace(mean_forgetting=1 - 1 / memory)
+    return trial.sweep(earlier, progress)
+
+
+def finished(
+    method: Method, sweeper: Sweeper, sweep: Sweep, settled: bool, findings: list[Finding]
+) -> Fit:
+    """Return a pass as a fit whose checks will audit it, or raise if it failed."""
+    if sweep.run.failure:
+        raise _divergence(method, sweeper, sweep)
+    fit = sweeper.fit(method, sweep)
+    # A settled pass needs no other, so its traces can go.
+    unsettled = None if settled or not sweeper.count else (sweeper, sweep)
+    fit.findings = partial(_audit, fit, unsettled, findings)
+    return fit
+
+
+def _changes(before: Sweep, after: Sweep) -> tuple[np.ndarray, np.ndarray]:
+    sd, new_sd = (np.sqrt(np.diag(sweep.run.covariance)) for sweep in (before, after))
+    return np.abs(after.run.mean - before.run.mean) / sd, new_sd / sd
+
+
+def _audit(
+    fit: Fit, unsettled: tuple[Sweeper, Sweep] | None, findings: list[Finding]
+) -> list[Finding]:
+    posterior = fit.posterior
+    return [
+        *findings,
+        *(_one_more_pass(*unsettled) if unsettled else ()),
+        *load_model_findings(fit.problem, posterior.mean, posterior.covariance),
+    ]
+
+
+def _one_more_pass(sweeper: Sweeper, sweep: Sweep) -> list[Finding]:
+    again = sweeper.sweep(sweep, SILENT)
+    if again.run.failure:
+        message = (
+            f"A pass to check these estimates failed at time step {again.run.failure[1]}, so they "
+            f"may be far off. {again.cause or 'Narrow the priors, or use bd.Laplace().'}"
+        )
+        return [Finding("filter_not_converged", message)]
+    moved, widened = _changes(sweep, again)
+    doubtful = np.flatnonzero((moved > MOVED_SDS) | (widened > WIDENED))
+    if not doubtful.size:
+        return []
+    message = (
+        f"The filter has not settled on {listed([sweeper.problem.names[i] for i in doubtful])}: one "
+        f"more pass would move an estimate by {moved.max():.1f} sd, and widen one "
+        f"{widened.max():.1f} times. Its intervals are too narrow. Use more passes, priors nearer "
+        "these estimates, or bd.Laplace()."
+    )
+    return [Finding("filter_not_converged", message)]
+
+
+def _divergence(method: Method, sweeper: Sweeper, sweep: Sweep) -> DivergenceError:
+    """Describe a pass that failed, with a fit of the samples before it."""
+    assert sweep.run.failure is not None
+    problem, (index, row) = sweeper.problem, sweep.run.failure
+    place = f" of record {index}" if len(problem.records) > 1 else ""
+    error = sweep.cause or DivergenceError(
+        f"AdaptiveVB diverged at time step {row} (t = {problem.tracks[index].time[row]:g} s{place}). "
+        "Check the readings and inputs there, and that the priors allow no unstable structure; or "
+        "narrow them, or use bd.Laplace().",
+        row,
+    )
+    if row >= 2:
+        shorter = problem.changed(
+            records=(*problem.records[:index], problem.records[index].isel(time=slice(row))),
+            initial=problem.initial[: index + 1],
+            initial_covariances=problem.initial_covariances[: index + 1],
+        )
+        error.partial = sweeper.fit(method, sweep, shorter)
+        error.partial.findings = [Finding("diverged", str(error))]
+        error.args = (f"{error} The error's `partial` is the fit of the first {row} rows{place}.",)
+    return error

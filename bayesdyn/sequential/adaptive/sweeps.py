@@ -1,0 +1,120 @@
+"""What a pass over a declared model and a pass over a simulator have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdyn.compiler.memory import require_memory
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import DivergenceError
+from bayesdyn.kernels.gaussian import Trace
+from bayesdyn.kernels.noise_tracking import Belief, NoisePath, Tracking
+from bayesdyn.progress import Progress
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.results.paths import Moments, Path
+from bayesdyn.sequential.adaptive.noise import noise_dataset, opening_levels, overall_levels
+from bayesdyn.sequential.joint import Pass
+from bayesdyn.sequential.passes import joined_posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A filter's `run`, with each record's noise and the `belief` at the end.
+
+    `history` holds the parameters' filtered paths, and `cause` what stopped a run that failed.
+    A pass over a simulator suggests the `anchor` for the next one's tangent.
+    """
+
+    run: Pass
+    noise: list[NoisePath]
+    belief: Belief
+    history: Moments
+    cause: DivergenceError | None = None
+    anchor: np.ndarray | None = None
+
+    @property
+    def log_evidence(self) -> float:
+        """The sum of each sample's log density, given those before it."""
+        return float(self.belief.log_evidence[0])
+
+    @classmethod
+    def of(cls, count: int, traces: list[Trace], noise: list[NoisePath], belief: Belief) -> "Sweep":
+        """Gather a whole pass over `count` parameters."""
+        run = Pass(traces, belief.mean[:count].copy(), belief.root[:count, :count].copy())
+        return cls(run, noise, belief, run.parameter_paths())
+
+    @classmethod
+    def stopped(
+        cls,
+        count: int,
+        traces: list[Trace],
+        noise: list[NoisePath],
+        belief: Belief,
+        row: int,
+        cause: DivergenceError | None = None,
+    ) -> "Sweep":
+        """Gather a pass that failed at a row of its last record, keeping the rows before it."""
+        traces = [*traces[:-1], Trace(*(array[:row] for array in traces[-1]))]
+        noise = [*noise[:-1], NoisePath(*(array[:row] for array in noise[-1]))]
+        if row:
+            belief = belief._replace(mean=traces[-1].means[-1], root=traces[-1].roots[-1])
+        sound = np.isfinite(belief.totals).all(0)
+        belief = belief._replace(totals=np.where(sound, belief.totals, 0.0))
+        sweep = cls.of(count, traces, noise, belief)
+        return replace(sweep, run=replace(sweep.run, failure=(len(traces) - 1, row)), cause=cause)
+
+
+class Sweeper(ABC):
+    """Runs passes over a problem. `drift` is in prior sd for each root second."""
+
+    def __init__(self, problem: Problem, tracking: Tracking, drift: Mapping[str, float]) -> None:
+        self.problem, self.tracking, self.count = problem, tracking, problem.structural
+        self.drift = np.array([drift.get(n, 0.0) for n in problem.names[: self.count]], dtype=float)
+        self.levels = opening_levels(problem)
+
+    @abstractmethod
+    def sweep(self, earlier: Sweep | None, progress: Progress) -> Sweep:
+        """Filter every record from the prior, linearising about an `earlier` pass if given."""
+
+    @abstractmethod
+    def path(self, sweep: Sweep) -> Path:
+        """Return what a pass knows of the response."""
+
+    def standard(self, sweep: Sweep) -> np.ndarray:
+        """Return a pass's estimate of all the standard parameters."""
+        return np.r_[sweep.run.mean, overall_levels(self.problem, sweep.belief).standard]
+
+    def fit(self, method: Method, sweep: Sweep, problem: Problem | None = None) -> Fit:
+        """Return a pass as a fit with no findings; `problem` holds its samples, if not all."""
+        problem, run = problem or self.problem, sweep.run
+        return Fit(
+            problem,
+            method,
+            joined_posterior(run, overall_levels(problem, sweep.belief)),
+            self.path(sweep),
+            run.errors,
+            sweep.history,
+            log_evidence=None if run.failure else sweep.log_evidence,
+            extras={"noise": noise_dataset(problem, sweep.noise, self.tracking)},
+        )
+
+
+def empty_trace(samples: int, channels: int, size: int, spread: tuple[int, int] | None) -> Trace:
+    """Make room for a pass, and for a backward one too, given the shape of a step's `spread`."""
+    backward, spread = (samples, spread) if spread else (0, (0, 0))
+    numbers = samples * (size**2 + channels**2) + backward * (size**2 + spread[0] * spread[1])
+    remedy = "Use bd.stream, a shorter record, or a reduced model."
+    require_memory(numbers, "Keeping every sample's covariance", remedy)
+    return Trace(
+        innovations=np.empty((samples, channels)),
+        innovation_sds=np.empty((samples, channels)),
+        means=np.empty((samples, size)),
+        roots=np.empty((samples, size, size)),
+        predicted_means=np.empty((0, size)),
+        predicted_roots=np.empty((backward, size, size)),
+        corrections=np.empty((backward, size)),
+        spreads=np.empty((backward, *spread)),
+    )
