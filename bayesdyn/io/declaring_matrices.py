@@ -1,5 +1,6 @@
 """The tables of a model file that give its mechanics as matrices."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
@@ -105,6 +106,8 @@ def _from_file(entry: Entry, folder: Path) -> Any:
         if max(rows, columns) > MOST_ROWS:
             raise ValueError(f"it has more than {MOST_ROWS:,} rows")
         check_samples(entries)
-        return mmread(path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*spmatrix")  # either kind of sparse result serves
+            return mmread(path)
     except (ValueError, OverflowError, OSError, RecordError) as error:
         raise entry.error(f"Cannot read {entry.value!r} as Matrix Market: {error}") from None

@@ -120,7 +120,7 @@ def _whole_and_close(bands: Bands, names: list[str], record: int, data: Any, lab
                 axes.plot(time[rows], readings, ".", color=GREY, ms=size, label="recorded")
             _band(axes, time[rows], mean[name].values[rows], sd[name].values[rows], label)
         whole.axvspan(
-            *time[close][[0, -1]], color="C1", alpha=0.18, lw=0, label="close-up", zorder=3
+            *time[close][[0, -1]], color="C1", alpha=0.25, lw=1.5, label="close-up", zorder=3
         )
         whole.set_title(shortened(with_units(data, name), 60))
         detail.locator_params("x", nbins=5)

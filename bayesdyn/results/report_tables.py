@@ -33,9 +33,10 @@ def rounded(value: float, sd: float = 0.0, like: float = 0.0) -> str:
     sd = sd if sd < math.inf else 0.0
     if value == 0 and not sd:
         return "0"
-    size = math.floor(math.log10(max(abs(value), sd, abs(like))))
+    largest = max(abs(value), sd, abs(like)) if sd else float(f"{abs(value):.3g}")
+    size = math.floor(math.log10(largest))
     last = max(math.floor(math.log10(sd)) - 1, size - 9) if sd else size - 2
-    if -5 < size < 6:
+    if -4 < size < 6:
         text = f"{round(value, -last):.{max(0, -last)}f}"
     else:
         text = f"{value / 10.0**size:.{size - last}f}×10{str(size).translate(_RAISED)}"

@@ -67,7 +67,7 @@ def _text(text: object, x: float, y: float, most: int, style: str = "") -> str:
 
 def _inputs_at(model: Model, node: Hashable) -> list[str]:
     return [
-        name if load.unknown is None else f"{name} (unknown)"
+        name if load.unknown is None else f"{name} (?)"
         for name, load in model.inputs.items()
         if (GROUND if isinstance(load, GroundMotion) else getattr(load, "node", None)) == node
     ]
@@ -91,12 +91,13 @@ def _node(model: Model, node: Hashable, y: float) -> Iterator[str]:
         yield f'<rect x="{left}" y="{y - 13}" width="{2 * HALF}" height="26" rx="3" fill="{fill}"/>'
         yield _text(node, COLUMN, y, 14, 'fill="#fff" text-anchor="middle" font-weight="600"')
     if node in model.layout.masses:
-        yield _text(f"mass {spelled(model.layout.masses[node])}", NOTES, y, 17)
+        yield _text(f"mass: {spelled(model.layout.masses[node])}", NOTES, y, 17)
     if loads := _inputs_at(model, node):
         yield _line("M0 0h34m-7-5l7 5l-7 5", left - 38, y, INPUT)
-        yield _text(", ".join(loads), left - 6, y - 15, 19, f'fill="{INPUT}" text-anchor="end"')
+        for text, drop in zip([loads[0], ", ".join(loads[1:])], (-15, 15), strict=True):
+            yield _text(text, left - 6, y + drop, 18, f'fill="{INPUT}" text-anchor="end"')
     if sensors := _sensors_at(model, node):
-        yield _text("● " + ", ".join(sensors), NOTES + 120, y, 48, f'fill="{SENSOR}"')
+        yield _text("● " + ", ".join(sensors), NOTES + 120, y, 45, f'fill="{SENSOR}"')
 
 
 def _glyph(element: Element) -> str:
@@ -109,7 +110,7 @@ def _caption(edges: list[Edge]) -> str:
     laws = " + ".join(spelled(element) for edge in edges for element in edge.elements)
     names = ", ".join(edge.name for edge in edges if edge.name)
     caption = f"{names}: {laws}" if names else laws
-    if len(caption) <= 68:
+    if len(caption) <= 62:
         return caption
     return ": ".join(
         filter(None, [names, " + ".join(kind_of(x) for e in edges for x in e.elements)])
@@ -136,7 +137,7 @@ def _edges(model: Model, heights: dict[Hashable, int]) -> Iterator[str]:
             yield _line(_glyph(element), COLUMN + 28 * (i - (len(elements) - 1) / 2), top + 13)
         names = [edge.name for edge in edges if edge.name]
         gauges = [n for n, s in model.sensors.items() if getattr(s, "name", None) in names]
-        yield _text(_caption(edges), NOTES, middle - 7 * bool(gauges), 68, 'opacity=".7"')
+        yield _text(_caption(edges), NOTES, middle - 7 * bool(gauges), 62, 'opacity=".7"')
         if gauges:
             yield _text(
                 f"● {', '.join(gauges)} (force)", NOTES, middle + 10, 60, f'fill="{SENSOR}"'

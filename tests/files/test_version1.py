@@ -51,7 +51,7 @@ def test_a_saved_fit_or_stream(name):
         loaded = loaded.fit()
         del wanted["checks"]  # these are made afresh, and later releases may look for more
     else:
-        assert np.isfinite(loaded.predict(PUSH).sd.to_array()).all()
+        assert np.isfinite(loaded.predict(PUSH).sd.to_dataarray()).all()
     found = answers(loaded)
     for key, value in wanted.items():
         assert found[key] == (pytest.approx(value, rel=1e-6) if isinstance(value, dict) else value)
