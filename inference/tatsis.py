@@ -2,7 +2,7 @@
 
 Three masses, the first on a cubic spring, are shaken by a force on the second. The state, then
 the cubic stiffness too, and then the force too, are estimated from one displacement and three
-accelerations. Every filter runs with its defaults.
+accelerations. Every filter runs with its defaults, but for SigmaPointPF's 200 particles.
 """
 
 import time
@@ -64,7 +64,8 @@ def score(bands, truth, names):
 
 def trial(study, name, seed, samples):
     model, record, truth = experiment(study, seed, samples)
-    options = {"UKF": {"smooth": False}, "DualUKF": {}}.get(name, {"seed": seed})
+    options = {"seed": seed, "particles": 200 if name == "SigmaPointPF" else None}
+    options = {"UKF": {"smooth": False}, "DualUKF": {}}.get(name, options)
     began = time.process_time()
     fit = bd.infer(model, record, getattr(bd, name)(**options), initial="rest", progress=False)
     row = {"CPU s": time.process_time() - began}
@@ -81,7 +82,7 @@ def trial(study, name, seed, samples):
 def main():
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, default=10)
-    options.add_argument("--samples", type=int, default=4000)
+    options.add_argument("--samples", type=int, default=2000)
     options.add_argument("--study", choices=list(STUDIES), action="append")
     arguments = options.parse_args()
     for study in arguments.study or STUDIES:

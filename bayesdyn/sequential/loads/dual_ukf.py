@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -27,8 +26,8 @@ class DualUKF(UKF):
     """Loads, states and parameters, with the loads' covariance kept apart from the rest.
 
     Each side's update allows for the other's uncertainty, but their correlation is not carried
-    to the next sample. Noise levels and load scales that were not stated are learnt from this
-    filter's own evidence. It does not smooth.
+    to the next sample. Noise levels and load scales that were not stated are learnt as `UKF`
+    learns them. It makes one pass, and does not smooth.
 
     Parameters
     ----------
@@ -36,8 +35,14 @@ class DualUKF(UKF):
         See `UKF`.
     """
 
-    smooth: ClassVar[bool] = False  # type: ignore[misc]
-    passes: ClassVar[int] = 1  # type: ignore[misc]
+    smooth: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.smooth or self.passes != 1:
+            raise MethodError(
+                "DualUKF makes one pass, forwards. To smooth or repeat, use bd.UKF()."
+            )
 
     def joint_filter(self, problem: Problem) -> JointFilter:
         """Set up the two filters on a problem."""

@@ -57,12 +57,13 @@ class Health(NamedTuple):
                 f"t = {self.first_overflow:g} s. The priors allow structures that are unstable, or "
                 "too stiff for the time step, which the posterior leaves out. Narrow the priors.",
             )
-        if self.outliers and not (swarm.method.student_t or (self.collapses and swarm.unknowns)):
+        if self.outliers and not swarm.method.student_t:
             yield Finding(
                 "outliers",
                 f"{self.outliers:.0f} readings lay over {OUTLIER_SDS:g} sd from their prediction, "
                 f"the first at t = {self.first_outlier:g} s, and will have dragged the estimates. "
-                "If they are faulty, set them to NaN or use student_t=4.",
+                "If they are faulty, set them to NaN or use student_t=4. If not, the filter has "
+                "lost the structure there.",
             )
 
 
