@@ -173,7 +173,7 @@ def summary(rows):
     line |= {c: f"{rows[c].median():.1%}" for c in rows if c.endswith("error")}
     return line | {
         "coverage": f"{rows['coverage'].mean():.0%}",
-        "failed": rows["failed starts"].sum(),
+        "failed": int(rows["failed starts"].sum()),
     }
 
 

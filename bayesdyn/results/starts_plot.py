@@ -25,6 +25,7 @@ def plot_starts(fit: Fit, record: int = 0) -> Figure:
         right.plot(shortfall[number], number, "o", color=colour, ms=5 + 4 * selected, clip_on=False)
     left.set(title="KL divergence from the start", xlabel="time (s)", ylabel="nats")
     right.set_xscale("symlog", linthresh=1.0)
+    right.xaxis.set_major_formatter("{x:g}")
     widest = shortfall[np.isfinite(shortfall)].max(initial=1.0)
     right.set(title="Log evidence below the best", xlabel="nats", ylabel="start")
     right.set(xlim=(0, 2 * widest), ylim=(len(shortfall) - 0.5, -0.5))
