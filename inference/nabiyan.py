@@ -121,7 +121,7 @@ def tabulate(case, tolerance, figures=None):
         noise = {} if case.bias is None else tracking(case, fit)
         codes = " ".join(dict.fromkeys(finding.code for finding in fit.checks)) or "none"
         rows[label] = {**percent, "worst sd": worst, **noise, "CPU s": seconds, "findings": codes}
-        print(f"  {label}: {seconds:.1f} CPU-seconds", flush=True)
+        print(f"{label}: {percent.round(1).to_dict()}", flush=True)
     if figures:
         fit.plot_noise().savefig(f"{figures}-noise.png")
         fit.plot_history().savefig(f"{figures}-history.png")
@@ -134,7 +134,7 @@ def main():
     options.add_argument(
         "case", nargs="?", default="declared", choices=["declared", "noise", "steel"]
     )
-    options.add_argument("--seconds", type=float, default=20.0, help="of the earthquake")
+    options.add_argument("--seconds", type=float, default=16.0, help="of the earthquake")
     options.add_argument("--seed", type=int, default=0, help="of the noise")
     options.add_argument("--tolerance", type=float, default=bd.AdaptiveVB().tolerance)
     options.add_argument("--workers", type=int, help="processes that run OpenSees")

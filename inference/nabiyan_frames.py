@@ -28,7 +28,6 @@ class Frame:
     beam: tuple
     mass: float  # at each joint
     points: int  # of integration along an element
-    pieces: int = 1  # elements in a member
     steel: str = "Steel02"
 
     def __call__(self, parameters, record):
@@ -72,12 +71,7 @@ class Frame:
         ops.beamIntegration("Lobatto", tag, tag, self.points)
 
     def _member(self, ops, tail, head, section):
-        nodes = [tail]
-        for place in np.linspace(ops.nodeCoord(tail), ops.nodeCoord(head), self.pieces + 1)[1:-1]:
-            nodes.append(max(ops.getNodeTags()) + 1)
-            ops.node(nodes[-1], *map(float, place))
-        for ends in zip(nodes, [*nodes[1:], head], strict=True):
-            ops.element(self.element, len(ops.getEleTags()) + 1, *ends, 1, section)
+        ops.element(self.element, len(ops.getEleTags()) + 1, tail, head, 1, section)
 
 
 def _prepare(ops, dt, ag):
@@ -108,5 +102,5 @@ def _step(ops, dt):
     ops.algorithm("Newton")
 
 
-ONE_BAY = Frame(1, "forceBeamColumn", W14X145, W24X68, mass=40e3, points=7)
-THREE_BAYS = Frame(3, "dispBeamColumn", W14X145, W24X68, mass=20e3, points=3, pieces=1)
+ONE_BAY = Frame(1, "forceBeamColumn", W14X145, W24X68, mass=40e3, points=4)
+THREE_BAYS = Frame(3, "dispBeamColumn", W14X145, W24X68, mass=20e3, points=3)

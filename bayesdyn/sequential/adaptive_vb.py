@@ -13,11 +13,11 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.checks import integration_findings, listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
-from bayesdyn.sequential.adaptive.passes import finished, run_passes
+from bayesdyn.sequential.adaptive.passes import Outcome, finished, run_passes
 from bayesdyn.sequential.adaptive.simulated import SimulatorSweeper
 from bayesdyn.sequential.adaptive.stepped import ModelSweeper
 from bayesdyn.sequential.adaptive.stream import OnlineVB
-from bayesdyn.sequential.adaptive.sweeps import Sweep, Sweeper
+from bayesdyn.sequential.adaptive.sweeps import Sweeper
 from bayesdyn.sequential.passes import accurate_substeps
 from bayesdyn.structure.quantities import Frozen, is_number
 
@@ -93,8 +93,7 @@ class AdaptiveVB(Method):
         sweeper = SimulatorSweeper(
             problem, self._tracking(problem), self.drift or {}, self.tolerance
         )
-        sweep, settled = self._passes(sweeper, progress)
-        return finished(self, sweeper, sweep, settled, [])
+        return finished(self, sweeper, self._passes(sweeper, progress), [])
 
     def online(self, problem: Problem) -> OnlineVB:
         """Return the estimator that a stream feeds."""
@@ -111,17 +110,17 @@ class AdaptiveVB(Method):
         """Check the substeps at the result, and filter again if they were too few."""
         for retries in (3, 2, 1, 0):
             sweeper, error = self._model_sweeper(problem), 0.0
-            sweep, settled = self._passes(sweeper, progress)
-            if sweep.run.failure:
+            outcome = self._passes(sweeper, progress)
+            if outcome.last.run.failure:
                 finer = problem.changed(substeps=min(4 * problem.substeps, 64))
             else:
-                finer, error = problem.refined(sweeper.standard(sweep), stepped=True)
+                finer, error = problem.refined(sweeper.standard(outcome.last), stepped=True)
             if finer.substeps <= problem.substeps or not retries:
                 break
             problem = finer
-        return finished(self, sweeper, sweep, settled, integration_findings(error))
+        return finished(self, sweeper, outcome, integration_findings(error))
 
-    def _passes(self, sweeper: Sweeper, progress: Progress) -> tuple[Sweep, bool]:
+    def _passes(self, sweeper: Sweeper, progress: Progress) -> Outcome:
         open_choice = self.passes is None and self.mean_forgetting is None
         return run_passes(sweeper, self.passes, open_choice and sweeper.tracking.adaptive, progress)
 
@@ -134,7 +133,7 @@ class AdaptiveVB(Method):
         if (1 - forgetting) * (channels + 1) > 1:
             raise MethodError(
                 f"forgetting={forgetting:g} remembers too few samples for the covariance of "
-                f"{channels} sensors. Raise it above {channels / (channels + 1):.3g}, or leave it out."
+                f"{channels} sensors. Raise it above {channels / (channels + 1):.3g}."
             )
         adaptive, at_mode = self.variant != "non-adaptive", self.variant == "map"
         mean_forgetting = self.mean_forgetting or MEAN_FORGETTING

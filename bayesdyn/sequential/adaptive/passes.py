@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,48 +23,59 @@ MEMORY_STEP = 2.5
 SHORTEST_MEMORY = 5  # samples
 
 
+class Outcome(NamedTuple):
+    """The `last` pass, whether it changed next to nothing, and the one that best saw the noise."""
+
+    last: Sweep
+    settled: bool
+    likeliest: Sweep | None = None
+
+
 def run_passes(
     sweeper: Sweeper, passes: int | None, choose_memory: bool, progress: Progress
-) -> tuple[Sweep, bool]:
-    """Return the last pass, and whether it changed next to nothing."""
-    sweep, settled = _settle(sweeper, sweeper.sweep(None, progress), passes, progress)
-    if choose_memory and not sweep.run.failure:
-        # A mean that lags biases the estimates, and one that hurries only widens their intervals.
-        memory = max(_likeliest_memory(sweeper, sweep, progress) / MEMORY_STEP, SHORTEST_MEMORY)
-        again = _remembering(memory, sweeper, sweep, progress)
-        if not again.run.failure:
-            sweeper.tracking = sweeper.tracking._replace(mean_forgetting=1 - 1 / memory)
-            return _settle(sweeper, again, passes, progress)
-    return sweep, settled
+) -> Outcome:
+    """Filter until the linearisation has settled, or for a number of passes."""
+    outcome = _settle(sweeper, sweeper.sweep(None, progress), passes, progress)
+    if not choose_memory or outcome.last.run.failure:
+        return outcome
+    likeliest = _likeliest_memory(sweeper, outcome.last, progress)
+    # A mean that lags biases the parameters, and one that hurries only widens their intervals.
+    memory = max(_memory(likeliest) / MEMORY_STEP, SHORTEST_MEMORY)
+    cautious = _remembering(memory, sweeper, outcome.last, progress)
+    if cautious.run.failure:
+        return outcome
+    sweeper.tracking = cautious.tracking
+    return _settle(sweeper, cautious, passes, progress)._replace(likeliest=likeliest)
 
 
-def _settle(
-    sweeper: Sweeper, first: Sweep, passes: int | None, progress: Progress
-) -> tuple[Sweep, bool]:
+def _settle(sweeper: Sweeper, first: Sweep, passes: int | None, progress: Progress) -> Outcome:
     sweep, settled = first, not sweeper.count
     for _ in progress.over(range((passes or MOST_PASSES) - 1), "passes"):
         if sweep.run.failure or (settled and passes is None):
             break
         again = sweeper.sweep(sweep, progress)
         if again.run.failure:
-            return sweep, False
+            return Outcome(sweep, False)
         moved, widened = _changes(sweep, again)
         sweep = again
         settled = bool(np.all((moved < SETTLED_SDS) & (abs(widened - 1) < SETTLED_WIDTH)))
-    return sweep, settled
+    return Outcome(sweep, settled)
 
 
-def _likeliest_memory(sweeper: Sweeper, sweep: Sweep, progress: Progress) -> float:
+def _memory(sweep: Sweep) -> float:
+    return 1 / (1 - sweep.tracking.mean_forgetting)
+
+
+def _likeliest_memory(sweeper: Sweeper, sweep: Sweep, progress: Progress) -> Sweep:
     """Lengthen or shorten the mean's memory while the evidence grows, on one linearisation."""
-    start = best = 1 / (1 - sweeper.tracking.mean_forgetting)
-    evidence, longest = sweep.log_evidence, max(map(len, sweeper.problem.tracks))
+    best, longest = sweep, max(map(len, sweeper.problem.tracks))
     for factor in (MEMORY_STEP, 1 / MEMORY_STEP):
-        while SHORTEST_MEMORY <= factor * best <= MEMORY_STEP * longest:
-            trial = _remembering(factor * best, sweeper, sweep, progress)
-            if trial.run.failure or trial.log_evidence <= evidence:
+        while SHORTEST_MEMORY <= factor * _memory(best) <= MEMORY_STEP * longest:
+            trial = _remembering(factor * _memory(best), sweeper, sweep, progress)
+            if trial.run.failure or trial.log_evidence <= best.log_evidence:
                 break
-            best, evidence = factor * best, trial.log_evidence
-        if best != start:
+            best = trial
+        if best is not sweep:
             break
     return best
 
@@ -75,15 +87,13 @@ def _remembering(memory: float, sweeper: Sweeper, earlier: Sweep, progress: Prog
     return trial.sweep(earlier, progress)
 
 
-def finished(
-    method: Method, sweeper: Sweeper, sweep: Sweep, settled: bool, findings: list[Finding]
-) -> Fit:
-    """Return a pass as a fit whose checks will audit it, or raise if it failed."""
-    if sweep.run.failure:
-        raise _divergence(method, sweeper, sweep)
-    fit = sweeper.fit(method, sweep)
+def finished(method: Method, sweeper: Sweeper, outcome: Outcome, findings: list[Finding]) -> Fit:
+    """Return the passes' result as a fit whose checks will audit it, or raise if they failed."""
+    if outcome.last.run.failure:
+        raise _divergence(method, sweeper, outcome.last)
+    fit = sweeper.fit(method, outcome.last, noise=outcome.likeliest)
     # A settled pass needs no other, so its traces can go.
-    unsettled = None if settled or not sweeper.count else (sweeper, sweep)
+    unsettled = None if outcome.settled else (sweeper, outcome.last)
     fit.findings = partial(_audit, fit, unsettled, findings)
     return fit
 
@@ -117,8 +127,8 @@ def _one_more_pass(sweeper: Sweeper, sweep: Sweep) -> list[Finding]:
     if not doubtful.size:
         return []
     message = (
-        f"The filter has not settled on {listed([sweeper.problem.names[i] for i in doubtful])}: one "
-        f"more pass would move an estimate by {moved.max():.1f} sd, and widen one "
+        f"The filter has not settled on {listed([sweeper.problem.names[i] for i in doubtful])}: "
+        f"one more pass would move an estimate by {moved.max():.1f} sd, and widen one "
         f"{widened.max():.1f} times. Its intervals are too narrow. Use more passes, priors nearer "
         "these estimates, or bd.Laplace()."
     )
@@ -131,9 +141,9 @@ def _divergence(method: Method, sweeper: Sweeper, sweep: Sweep) -> DivergenceErr
     problem, (index, row) = sweeper.problem, sweep.run.failure
     place = f" of record {index}" if len(problem.records) > 1 else ""
     error = sweep.cause or DivergenceError(
-        f"AdaptiveVB diverged at time step {row} (t = {problem.tracks[index].time[row]:g} s{place}). "
-        "Check the readings and inputs there, and that the priors allow no unstable structure; or "
-        "narrow them, or use bd.Laplace().",
+        f"AdaptiveVB diverged at time step {row} (t = {problem.tracks[index].time[row]:g} s"
+        f"{place}). Check the readings and inputs there, and that the priors allow no unstable "
+        "structure; or narrow them, or use bd.Laplace().",
         row,
     )
     if row >= 2:

@@ -48,9 +48,9 @@ class SimulatorSweeper(Sweeper):
             noise.append(empty_path(*track.readings.shape))
             done, cause = self._filter(index, anchor, belief, traces[-1], noise[-1], progress)
             if done < len(track):
-                return Sweep.stopped(self.count, traces, noise, belief, done, cause)
+                return Sweep.stopped(self, traces, noise, belief, done, cause)
         assert belief is not None
-        sweep = Sweep.of(self.count, traces, noise, belief)
+        sweep = Sweep.of(self, traces, noise, belief)
         return (
             replace(sweep, anchor=sweep.run.mean)
             if earlier is None

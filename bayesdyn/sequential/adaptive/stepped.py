@@ -41,9 +41,9 @@ class ModelSweeper(Sweeper):
             traces.append(trace)
             noise.append(path)
             if done < len(track):
-                return Sweep.stopped(self.count, traces, noise, belief, done)
+                return Sweep.stopped(self, traces, noise, belief, done)
         assert belief is not None
-        return Sweep.of(self.count, traces, noise, belief)
+        return Sweep.of(self, traces, noise, belief)
 
     def path(self, sweep: Sweep) -> GaussianPath:
         """Return the parameters and the state: smoothed, if the pass kept what that needs."""

@@ -34,7 +34,7 @@ class OnlineVB:
                 "there, and that the priors allow no unstable structure.",
                 done,
             )
-        self.belief, self._latest = belief, Sweep.of(self.sweeper.count, [trace], [noise], belief)
+        self.belief, self._latest = belief, Sweep.of(self.sweeper, [trace], [noise], belief)
 
     def fit(self, latest: Problem) -> Fit:
         """Return the present estimate, with its paths over the samples of the last `advance`."""

@@ -28,6 +28,7 @@ class Sweep:
     A pass over a simulator suggests the `anchor` for the next one's tangent.
     """
 
+    tracking: Tracking
     run: Pass
     noise: list[NoisePath]
     belief: Belief
@@ -41,15 +42,18 @@ class Sweep:
         return float(self.belief.log_evidence[0])
 
     @classmethod
-    def of(cls, count: int, traces: list[Trace], noise: list[NoisePath], belief: Belief) -> "Sweep":
-        """Gather a whole pass over `count` parameters."""
+    def of(
+        cls, sweeper: "Sweeper", traces: list[Trace], noise: list[NoisePath], belief: Belief
+    ) -> "Sweep":
+        """Gather a whole pass."""
+        count = sweeper.count
         run = Pass(traces, belief.mean[:count].copy(), belief.root[:count, :count].copy())
-        return cls(run, noise, belief, run.parameter_paths())
+        return cls(sweeper.tracking, run, noise, belief, run.parameter_paths())
 
     @classmethod
     def stopped(
         cls,
-        count: int,
+        sweeper: "Sweeper",
         traces: list[Trace],
         noise: list[NoisePath],
         belief: Belief,
@@ -63,7 +67,7 @@ class Sweep:
             belief = belief._replace(mean=traces[-1].means[-1], root=traces[-1].roots[-1])
         sound = np.isfinite(belief.totals).all(0)
         belief = belief._replace(totals=np.where(sound, belief.totals, 0.0))
-        sweep = cls.of(count, traces, noise, belief)
+        sweep = cls.of(sweeper, traces, noise, belief)
         return replace(sweep, run=replace(sweep.run, failure=(len(traces) - 1, row)), cause=cause)
 
 
@@ -87,18 +91,27 @@ class Sweeper(ABC):
         """Return a pass's estimate of all the standard parameters."""
         return np.r_[sweep.run.mean, overall_levels(self.problem, sweep.belief).standard]
 
-    def fit(self, method: Method, sweep: Sweep, problem: Problem | None = None) -> Fit:
-        """Return a pass as a fit with no findings; `problem` holds its samples, if not all."""
-        problem, run = problem or self.problem, sweep.run
+    def fit(
+        self,
+        method: Method,
+        sweep: Sweep,
+        problem: Problem | None = None,
+        noise: Sweep | None = None,
+    ) -> Fit:
+        """Return a pass as a fit with no findings.
+
+        `problem` holds its samples, if not all; `noise` is a pass that saw the error better.
+        """
+        problem, noise = problem or self.problem, noise or sweep
         return Fit(
             problem,
             method,
-            joined_posterior(run, overall_levels(problem, sweep.belief)),
+            joined_posterior(sweep.run, overall_levels(problem, noise.belief)),
             self.path(sweep),
-            run.errors,
+            noise.run.errors,
             sweep.history,
-            log_evidence=None if run.failure else sweep.log_evidence,
-            extras={"noise": noise_dataset(problem, sweep.noise, self.tracking)},
+            log_evidence=None if noise.run.failure else noise.log_evidence,
+            extras={"noise": noise_dataset(problem, noise.noise, noise.tracking)},
         )
 
 
