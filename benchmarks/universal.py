@@ -85,7 +85,7 @@ def workload(samples):
     # Readings in units of their noise, or the transcription's inverses lose their digits.
     noise = np.array([sensor.noise for sensor in model.sensors.values()])
     c = np.vstack([np.eye(16)[[0, 2, 4, 6]], rates[8]]) / noise[:, None]
-    y = record[list(model.sensors)].to_array().values.T / noise
+    y = record[list(model.sensors)].to_dataarray().values.T / noise
     return model, record, (step[:, :-1], step[:, -1:], c, np.zeros((5, 1)), 0 * rates, np.eye(5), y)
 
 
@@ -96,7 +96,7 @@ def main():
     def ours():
         method = bd.UniversalSmoother(WINDOW, truncation=0, process_noise=0, hold="backward")
         fit = bd.infer(model, record, method, initial="rest")
-        results["ours"] = fit.states.mean.assign(fit.inputs.mean).to_array().values.T
+        results["ours"] = fit.states.mean.assign(fit.inputs.mean).to_dataarray().values.T
 
     def tuned():
         fit = bd.infer(model, record, bd.UniversalSmoother(WINDOW), initial="rest")

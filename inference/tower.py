@@ -80,7 +80,7 @@ def study(floors, names):
         inside = abs(fit.inputs.mean - truth) < 1.96 * fit.inputs.sd
         print(
             f"  {label:<23}{''.join(f'{value:9.4f}' for value in means)}"
-            f"{float(inside.to_array().mean()):9.0%}{seconds:9.1f}  "
+            f"{float(inside.to_dataarray().mean()):9.0%}{seconds:9.1f}  "
             + ", ".join(sorted({finding.code for finding in fit.checks})),
             flush=True,
         )

@@ -73,7 +73,7 @@ def test_noise_free_readings_give_the_exact_answer(layout, method, noise):
     truth = shaken(layout, 80, noise=False)
     fit = bd.infer(frame(layout, noise), truth, method)
     assert_same(estimates(fit).isel(time=slice(-1)), truth.isel(time=slice(-1)))
-    assert np.isfinite(estimates(fit, "sd").to_array()).all()
+    assert np.isfinite(estimates(fit, "sd").to_dataarray()).all()
 
 
 @pytest.mark.parametrize(("layout", "method"), CASES)
@@ -120,7 +120,7 @@ def discrete(model):
 def whitened(model, record):
     a, g, c, h = discrete(model)
     sds = np.array([[sensor.noise] for sensor in model.sensors.values()])
-    return a, g, c / sds, h / sds, (record[list(model.sensors)].to_array().values / sds).T
+    return a, g, c / sds, h / sds, (record[list(model.sensors)].to_dataarray().values / sds).T
 
 
 @pytest.mark.parametrize("window", [0, 3])
@@ -132,7 +132,7 @@ def test_the_papers_table_gives_the_same_answer(layout, window):
     method = bd.UniversalSmoother(window, truncation=0, process_noise=q, hold="backward")
     fit = bd.infer(model, record, method, initial="rest")
     for part, expected in (("mean", means), ("sd", np.sqrt(variances))):
-        found = estimates(fit, part).to_array().values.T[: len(means)]
+        found = estimates(fit, part).to_dataarray().values.T[: len(means)]
         np.testing.assert_allclose(
             found / np.abs(expected).max(0), expected / np.abs(expected).max(0), atol=1e-6
         )
@@ -154,8 +154,10 @@ def test_each_estimate_is_least_squares_on_the_readings_within_its_lag(layout):
         ahead = layout == "deficient" or (layout == "none" and bands is fit.inputs)
         used = np.arange(30)[:, None] <= k + window + ahead * ~h.any(axis=1)
         gain = target @ np.linalg.pinv(design[used], 1e-12)
-        np.testing.assert_allclose(bands.mean.to_array()[:, k], gain @ y[used], rtol=1e-6)
-        np.testing.assert_allclose(bands.sd.to_array()[:, k], linalg.norm(gain, axis=1), rtol=1e-6)
+        np.testing.assert_allclose(bands.mean.to_dataarray()[:, k], gain @ y[used], rtol=1e-6)
+        np.testing.assert_allclose(
+            bands.sd.to_dataarray()[:, k], linalg.norm(gain, axis=1), rtol=1e-6
+        )
 
 
 FAR = ([2], "d0 d1 d2")

@@ -42,7 +42,7 @@ def test_consistent_mass_matches_scipy():
     c, d = np.vstack([np.eye(2 * size)[6], a[[12, 13]]]), [[0, 0], [0, b[12, 1]], b[13]]
     expected = signal.lsim((a, b, c, d), np.c_[record.ag, record.u], record.time.values)[1]
     for variant in (model, bd.reduce(model, size)):
-        found = bd.simulate(variant, record)[list(sensors)].to_array().T
+        found = bd.simulate(variant, record)[list(sensors)].to_dataarray().T
         np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
 
 
@@ -121,7 +121,7 @@ def test_a_graph_with_all_its_modes_is_unchanged():
         graph, {"ag": bd.GroundMotion()}, sensors, {"m": 1.5, "k": 7}, bd.Rayleigh(0.1, 0.01)
     )
     full, reduced = (bd.simulate(m, shaking(200)) for m in (model, bd.reduce(model, 3)))
-    np.testing.assert_allclose(reduced.to_array(), full.to_array(), atol=1e-7)
+    np.testing.assert_allclose(reduced.to_dataarray(), full.to_dataarray(), atol=1e-7)
 
 
 def substructured():
@@ -158,7 +158,7 @@ def test_a_particle_method_finds_substructure_factors(modes):
     model, truth = substructured(), {"low": 0.9, "high": 1.1}
     model = bd.reduce(model, modes) if modes else model
     record = bd.simulate(model, shaking(100), truth, noise=True, seed=0)
-    fit = bd.infer(model, record, bd.ParticleFilter(particles=2000, seed=0), initial="rest")
+    fit = bd.infer(model, record, bd.MutationPF(particles=2000, seed=0), initial="rest")
     assert sds_off(fit, truth).max() < 4 and fit.parameters["sd"].max() < 0.05
 
 
