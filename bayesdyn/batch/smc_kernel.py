@@ -20,6 +20,9 @@ class MixtureKernel(stacks.load("pymc.smc.kernels").SMC_KERNEL):  # type: ignore
     and the target takes the whole population.
     """
 
+    beta: float
+    iteration: int
+
     def __init__(self, target: Target, draws: int, threshold: float) -> None:
         with pm.Model() as model:
             pm.Normal("standard", shape=target.problem.size)

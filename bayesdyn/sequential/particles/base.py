@@ -115,7 +115,8 @@ class ParticleMethod(Method):
 
 
 def _through_records(loop: ParticleLoop, progress: Progress) -> list[Stretch]:
-    problem, stretches = loop.swarm.problem, []
+    problem = loop.swarm.problem
+    stretches: list[Stretch] = []
     for track, initial in zip(problem.tracks, problem.initial_covariances, strict=True):
         loop.swarm.open_record(initial)
         try:

@@ -62,7 +62,8 @@ class Swarm:
         self.cloud, self.tally = self._allocate(tiles, lanes)
         self.founders = np.arange(tiles * lanes)
         self.initial = problem.initial_covariances[0]
-        self.forms, self._step = NO_FORMS, None
+        self.forms = NO_FORMS
+        self._step: tuple[float, float] | None = None
         self._drift = np.array([(method.drift or {}).get(n, 0.0) for n in problem.names])
         self.start(self.generator(0, 0))
 
@@ -88,7 +89,8 @@ class Swarm:
         prior = prior_map(tuple(self.problem.priors.values())[: self.unknowns])[0]
         self._functions = (system.step, system.measure, prior, levels, _EXP, _LOG)
         numbers = (self.problem.max_step, float(self.method.student_t or 0), seed, self.unknowns)
-        return Setup(*(f.handle(WIDTH) for f in self._functions), *numbers, system.carry)  # type: ignore[call-arg]
+        handles = (function.handle(WIDTH) for function in self._functions)
+        return Setup._make([*handles, *numbers, system.carry, 1.0])
 
     def _allocate(self, tiles: int, lanes: int) -> tuple[Cloud, Tally]:
         size, channels = self.size, len(self.system.sensors)
