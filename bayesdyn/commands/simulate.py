@@ -55,7 +55,8 @@ def _inputs(options: Namespace, model: Model) -> xr.Dataset:
     # A ground motion's file has one channel, under a name that no model would use.
     if len(given.data_vars) == len(inputs) == 1 and not {*inputs, *model.sensors} & set(given):
         (only,) = given.data_vars
-        note(options, f"Taking the only channel, {only!r}, for the only input, {inputs[0]!r}")
+        units = given[only].attrs.get("units", "unstated units")
+        note(options, f"Taking the only channel, {only!r} in {units}, for the input {inputs[0]!r}")
         return given.rename({only: inputs[0]})
     return given
 

@@ -15,6 +15,7 @@ from cases import oscillator, shaking
 import bayesdyn as bd
 from bayesdyn.cli import main
 from bayesdyn.commands.methods import method_class, parse_method
+from bayesdyn.io.public import class_names
 from bayesdyn.results.method import Method
 
 ROOT = Path(__file__).parents[2]
@@ -138,6 +139,7 @@ def test_one_method_failing_loses_no_other(run):
         ("fit model.toml test.csv --method ukf:pases=2", "Did you mean 'passes'"),
         ("fit model.toml test.csv --method ukf:smooth=no", "true or false"),
         ("fit model.toml test.csv --method nuts:seed=x", "whole number"),
+        ("fit model.toml test.csv --method multistart", "needs method and starts"),
         ("fit model.toml test.csv --rows 10:900", "within the record's 400 rows"),
         ("fit model.toml test.csv --scale b=2", "No file has the channel 'b'"),
         ("fit model.toml test.csv --out test.csv", "Cannot make this folder"),
@@ -154,7 +156,8 @@ def test_a_mistake_gets_one_line_and_exit_code_1(run, line, message):
 
 
 def test_every_exported_method_goes_by_its_lower_case_name():
-    exports = [getattr(bd, name) for name in bd.__all__ if name[0].isupper()]
+    names = set(bd.__all__) - set(class_names(("structure.",)))
+    exports = [getattr(bd, name) for name in names if name[0].isupper()]
     methods = [kind for kind in exports if issubclass(kind, Method)]
     assert len(methods) >= 20
     assert [method_class(kind.__name__.lower()) for kind in methods] == methods

@@ -16,6 +16,7 @@ SENSORS = {"x": bd.Displacement("f1", noise=0.01), "a": bd.Acceleration("f1", no
 NEED_KNOWN = ("KF", "MVUFilter", "MVUSmoother", "UniversalSmoother")
 NEED_LOAD = (*NEED_KNOWN, "EM", "DualUKF", "InputUKF", "ResidualKF")
 OPTIONS = {
+    "EM": {"R": np.diag([1e-4, 1e-2])},
     "NUTS": {"draws": 20, "tune": 20},
     "MultiStart": {
         "method": bd.UKF(),
@@ -39,7 +40,8 @@ def test_the_fit_of_each_method_survives_saving(tmp_path, name):
     fit = bd.infer(model, record, quick(name))
     fit.save(tmp_path / "fit.nc")
     loaded = bd.load(tmp_path / "fit.nc")
-    assert (loaded.method, loaded.model) == (fit.method, fit.model)
+    assert (type(loaded.method), loaded.model) == (type(fit.method), fit.model)
+    assert repr(loaded.method) == repr(fit.method)
     assert loaded._repr_html_() == fit._repr_html_()
     assert list(loaded.extras) == list(fit.extras)
     for key, data in fit.extras.items():
