@@ -112,9 +112,14 @@ class _Registered(pt.TensorVariable):
     def __setattr__(self, attribute: str, value: Any) -> None:
         context = pm.Model.get_context(error_if_none=False) if attribute == "name" else None
         if context is not None and any(term is self for term in context.potentials):
-            context.potentials[:] = [term for term in context.potentials if term is not self]
-            context.named_vars.pop(self.name)
+            for scope in _scopes(context):
+                list.remove(scope.potentials, self)
+                dict.pop(scope.named_vars, self.name)
         super().__setattr__(attribute, value)
+
+
+def _scopes(context: Any) -> list:
+    return [] if context is None else [context, *_scopes(context.parent)]
 
 
 def _add_likelihood(problem: Problem, given: Mapping[str, Any], name: str | None) -> Any:

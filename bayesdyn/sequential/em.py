@@ -16,6 +16,7 @@ from bayesdyn.results.checks import Finding, integration_findings
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import GaussianPath
+from bayesdyn.results.posterior import Gaussian
 from bayesdyn.sequential import em_setup
 from bayesdyn.sequential.covariances import FORMS, checked_covariance
 from bayesdyn.sequential.em_steps import Blocks, Steps
@@ -151,16 +152,24 @@ class EM(Method):
         findings = partial(
             _findings, problem, state.standard, run.covariance, error, stop, anchored
         )
+        posterior = joined_posterior(run, state.scales)
+        evidence = run.log_likelihood + scale_evidence(state.scales)
+        if joint.count and (problem.loads or "Q" in blocks) and "Q_parameters" not in blocks:
+            mode = steps.marginal_mode(state.standard, state.blocks, progress)
+            posterior, evidence = (
+                Gaussian(mode.standard, np.linalg.inv(mode.precision)),
+                mode.log_evidence,
+            )
         sensors = len(problem.model.sensors)
         return Fit(
             problem,
             self,
-            joined_posterior(run, state.scales),
+            posterior,
             run.path,
             [(errors[:, :sensors], sds[:, :sensors]) for errors, sds in run.errors],
             run.parameter_paths() if "Q_parameters" in blocks else paths,
             findings,
-            None if blocks else run.log_likelihood + scale_evidence(state.scales),
+            None if blocks else evidence,
             extras={"em": _summary(problem, state, stop)},
         )
 

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdyn.compiler.filtering import Keep
+from bayesdyn.compiler.filtering import Keep, default_rule
 from bayesdyn.kernels.gaussian import Samples
 from bayesdyn.kernels.residuals import residual_moments
+from bayesdyn.progress import Progress
 from bayesdyn.results.paths import GaussianPath
 from bayesdyn.sequential.covariances import Block, complete_moment
 from bayesdyn.sequential.joint import JointFilter, Pass
+from bayesdyn.sequential.noise_levels import score_scales
+from bayesdyn.sequential.scoring import Optimum
 
 Blocks = Mapping[str, Block]
 
@@ -54,6 +57,23 @@ class Steps:
                 else block.value + block.value @ score[entries] @ block.value
             )
         return moments
+
+    def marginal_mode(self, standard: np.ndarray, blocks: Blocks, progress: Progress) -> Optimum:
+        """Maximise over the parameters too, with the states integrated out.
+
+        The smoother finds the joint mode of parameters and states, which process noise biases.
+        """
+        problem, count = self.joint.problem, self.joint.count
+        given = problem.changed(scales=problem.names)
+        rows = {name: at if name[0] == "R" else at - count for name, at in self.rows.items()}
+        steps = Steps(
+            JointFilter(given, default_rule(len(given.system.states))), rows, self.initial
+        )
+
+        def innovations(point: np.ndarray) -> list:
+            return steps.run(point, blocks, None, Keep.NOTHING).errors
+
+        return score_scales(given, innovations, standard, progress, problem.nudge)
 
     def _prepare(self, index: int, p: np.ndarray, blocks: Blocks) -> tuple[Samples, np.ndarray]:
         samples, initial = self.joint.prepare(index, p)

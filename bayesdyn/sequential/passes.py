@@ -20,7 +20,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import GaussianPath
 from bayesdyn.results.posterior import Gaussian
-from bayesdyn.sequential.climbing import climb_by_windows, path_at
+from bayesdyn.sequential.climbing import climb, climb_by_windows, path_at
 from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.sequential.joint import JointFilter, Pass
 from bayesdyn.sequential.noise_levels import learn_scales
@@ -99,11 +99,22 @@ class GaussianFilter(Method):
         anchors = run.path if self.smooth or self.passes > 1 else None
         summary = Pass([], run.mean, run.root)
         findings = partial(_audit, joint, summary, standard, anchors, integration_findings(error))
-        evidence = run.log_likelihood + scale_evidence(scales)
+        posterior, evidence = (
+            joined_posterior(run, scales),
+            run.log_likelihood + scale_evidence(scales),
+        )
+        if self.passes > 1 and joint.count and problem.loads and not joint.drift.any():
+            # Relinearising finds the joint mode of parameters and states. Under an unknown load
+            # that is biased, most of all in damping, so the states are finally integrated out.
+            mode = climb(problem, standard, 0.01)
+            posterior, evidence = (
+                Gaussian(mode.standard, np.linalg.inv(mode.precision)),
+                mode.log_evidence,
+            )
         return Fit(
             problem,
             self,
-            joined_posterior(run, scales),
+            posterior,
             run.path,
             run.errors,
             paths,

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from bayesdyn.compiler import expressions, native
+from bayesdyn.compiler.derivatives import pullback
+from bayesdyn.compiler.llvm import print_function
+from bayesdyn.compiler.native import Native
+from bayesdyn.kernels.simulation import simulate
+
+
+def on_lanes(function, values):
+    x, out = values.reshape(1, -1).copy(), np.empty((1, len(function.outputs), len(values)))
+    handle = function.handle(len(values))
+    simulate(handle, handle, np.zeros((1, 1)), 1.0, np.ones(1), np.empty((0, 0, 0)), x, x, out)
+    return out[0]
+
+
+@pytest.mark.parametrize("copies", [1, 40], ids=["inline", "called"])
+def test_vector_exp_and_log_match_numpy(copies):
+    (x,) = expressions.variables("x", 1)
+    function = Native([expressions.apply(op, x) for _ in range(copies) for op in ("exp", "log")])
+    edges = [0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 800.0, -800.0]
+    values = np.r_[np.linspace(-700, 700, 800), np.geomspace(1e-300, 1e300, 800), edges]
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(
+            on_lanes(function, values)[:2], [np.exp(values), np.log(values)], 2e-15
+        )
+
+
+@pytest.mark.parametrize("op", [*expressions.LIBRARY, "sqrt", "abs"])
+def test_each_function_and_its_derivative(op):
+    (x,) = expressions.variables("x", 1)
+    y, values = expressions.apply(op, x), np.linspace(0.1, 0.8, 8)
+    function = Native([y, *pullback([y], [1.0], [x])])
+    found = on_lanes(function, values)
+    np.testing.assert_allclose(found[0], [expressions.apply(op, float(v)) for v in values], 1e-14)
+    differences = (on_lanes(function, values + 1e-6) - on_lanes(function, values - 1e-6))[0] / 2e-6
+    np.testing.assert_allclose(found[1], differences, 1e-7)
+
+
+def test_values_stay_out_of_the_code():
+    (x,) = expressions.variables("x", 1)
+    assert print_function([3.7 * x], [], 1)[0] == print_function([12.1 * x], [], 1)[0]
+
+
+def test_the_disk_cache_is_used_and_survives_damage(tmp_path, monkeypatch):
+    monkeypatch.setenv("BAYESDYN_CACHE", str(tmp_path))
+    text = print_function([expressions.variables("x", 1)[0] ** 7], [], 1)[0]
+    code = native._object_code(text, "seventh")
+    (stored,) = tmp_path.rglob("*.o")
+    assert native._object_code("not even code", "seventh") == code
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert native._object_code(text, "seventh") == code
