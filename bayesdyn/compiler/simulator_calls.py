@@ -66,7 +66,7 @@ def _shaped(values: Any, sensors: Sequence[str], rows: int) -> np.ndarray:
     try:
         if values is None or np.iscomplexobj(values):
             raise TypeError
-        array = np.ma.array(values, dtype=float, copy=True).filled(np.nan)
+        array: np.ndarray = np.ma.array(values, dtype=float, copy=True).filled(np.nan)
     except (TypeError, ValueError):
         raise ModelError(
             f"The simulator returned {values!r:.60} for {list(sensors)}. Return real numbers: "

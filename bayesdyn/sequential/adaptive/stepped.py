@@ -31,12 +31,12 @@ class ModelSweeper(Sweeper):
 
     def sweep(self, earlier: Sweep | None, progress: Progress) -> Sweep:
         """Filter every record, linearising about the `earlier` pass's smoothed path if given."""
-        anchors = earlier and self.path(earlier)
+        anchors = self.path(earlier) if earlier else None
         traces, noise, belief = [], [], None
         for index, track in enumerate(self.problem.tracks):
             samples, initial = self.joint.prepare(index, self.p)
             belief = self.opening(initial, belief)
-            about = anchors and (anchors.means[index], anchors.roots[index])
+            about = (anchors.means[index], anchors.roots[index]) if anchors else None
             trace, path, done = self.advance(samples, belief, True, about, progress)
             traces.append(trace)
             noise.append(path)
