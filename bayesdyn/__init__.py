@@ -53,7 +53,7 @@ _EXPORTS = {
     "sequential.loads.mvu_filter": "MVUFilter",
     "sequential.loads.mvu_smoother": "MVUSmoother",
     "sequential.loads.universal": "UniversalSmoother",
-    "sequential.streams": "stream",
+    "sequential.streams": "stream Stream",
     "batch.smc": "SMC",
     "campaigns.multistart": "MultiStart",
     "campaigns.many": "infer_many",

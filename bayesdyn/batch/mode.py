@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdyn.compiler.filtering import Keep, default_rule
-from bayesdyn.compiler.posing import initial_covariance
+from bayesdyn.compiler.posing import MOVING_ODDS, without_guessed_rest
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.scales import amplitudes
 from bayesdyn.errors import DivergenceError, MethodError
@@ -93,7 +93,7 @@ def _climb_from(problem: Problem, number: int, rng: np.random.Generator) -> Opti
 
 
 def _filtered(problem: Problem, start: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-    """Return the end of a filter pass that distrusts its sensors, which keeps it from locking on."""
+    """Return the end of a filter pass that distrusts its sensors, so as not to lock on early."""
     count = problem.structural
     joint = JointFilter(problem, default_rule(count + len(problem.system.states)))
     share, prepared = 0.15 if rng is None else 10 ** rng.uniform(-1.5, 0), []
@@ -146,25 +146,16 @@ def _free_initial_states(problem: Problem, best: Optimum) -> tuple[Problem, Opti
     """Take back a guess that a record starts at rest, if the evidence is against it."""
     if not any(problem.guessed_rest):
         return problem, best
-    system, p = problem.system, problem.values(best.standard)
-    parts = zip(problem.tracks, problem.initial_covariances, problem.guessed_rest, strict=True)
-    freed = problem.changed(
-        initial=tuple(
-            "unknown" if g else i
-            for g, i in zip(problem.guessed_rest, problem.initial, strict=True)
-        ),
-        guessed_rest=(),
-        initial_covariances=tuple(
-            initial_covariance(system, p, track, "unknown") if guessed else covariance
-            for track, covariance, guessed in parts
-        ),
-    )
+    p = problem.values(best.standard)
+    freed = without_guessed_rest(problem, p)
     start = np.zeros(freed.size)
     for matrix, x in zip(freed.initial_maps, problem.starts(best.standard), strict=True):
         start += np.linalg.lstsq(matrix, x)[0] if x.any() else 0.0
     start[: len(p)] = best.standard[: len(p)]
     other = climb(freed, start, 0.05, 20)
-    return (freed, other) if other.log_evidence > best.log_evidence + 2 else (problem, best)
+    return (
+        (freed, other) if other.log_evidence > best.log_evidence + MOVING_ODDS else (problem, best)
+    )
 
 
 def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:

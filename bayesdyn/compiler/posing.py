@@ -20,6 +20,7 @@ from bayesdyn.structure.quantities import Frozen
 
 INITIAL = ("auto", "rest", "unknown")
 REST_DRAWS = 32
+MOVING_ODDS = 2.0  # the log evidence by which a moving start must beat a guess of rest
 
 
 def pose(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> Problem:
@@ -57,6 +58,17 @@ def pose(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> P
     )
     vars(problem).update(system=system, tracks=tracks)
     return problem
+
+
+def without_guessed_rest(problem: Problem, p: np.ndarray) -> Problem:
+    """Return the problem with an unknown initial state wherever rest was only a guess."""
+    initial, covariances = list(problem.initial), list(problem.initial_covariances)
+    for i in np.flatnonzero(problem.guessed_rest):
+        initial[i] = "unknown"
+        covariances[i] = initial_covariance(problem.system, p, problem.tracks[i], "unknown")
+    return problem.changed(
+        initial=tuple(initial), initial_covariances=tuple(covariances), guessed_rest=()
+    )
 
 
 def initial_covariance(system: System, p: np.ndarray, track: Track, initial: str) -> np.ndarray:
@@ -182,6 +194,8 @@ def _starts_at_rest(system: System, priors: Mapping[str, Prior], track: Track, s
     # Fourth differences overstate the noise of a coarsely sampled signal, hence the cap.
     guessed = np.fmin(scales.noise_floor(track.readings), 0.2 * scales.amplitudes(track.readings))
     noise = np.where(levels, guessed, system.noise(median))
+    if np.any(runs[0].std(-1) > noise):
+        return False  # an unknown bias or mass could pass off any opening as rest
     with np.errstate(all="ignore"):
         squares = (head.readings - runs.mean(-1)) ** 2 / (noise**2 + 2 * runs.var(-1))
     seen = np.isfinite(head.readings)

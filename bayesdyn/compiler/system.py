@@ -24,6 +24,11 @@ RECENT_SYSTEMS = 4
 
 def point_values(model: Model, given: Mapping[str, float] | None = None) -> dict[str, float]:
     """Return a number for each parameter: the given one, the fixed one or the prior's median."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a bd.Model, not {type(model).__name__}. Wrap a graph in bd.Model; to run a "
+            "Simulator, call its own function."
+        )
     values = {
         name: float(value.value(0.0) if isinstance(value, Prior) else value)
         for name, value in model.parameters.items()

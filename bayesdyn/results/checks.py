@@ -114,24 +114,27 @@ def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]
             "law, a bias or a gain, an unknown load or another process for it, or priors nearer "
             "the true frequencies.",
         )
-    for name, values in series.items():
-        if len(values) < 10:
-            continue
-        size, tail = np.sqrt(np.mean(values**2)), special.chdtrc(len(values), values @ values)
-        if size > SIZE_RANGE[1] and tail < FALSE_ALARM:
-            yield Finding(
-                "noise_above_stated",
-                f"The prediction errors of {name!r} are {size:.3g} times the size that its noise "
-                "allows, so the intervals are too narrow. Leave out noise= to have it estimated, "
-                "or improve the model.",
-            )
-        elif size < SIZE_RANGE[0] and 1 - tail < FALSE_ALARM:
-            yield Finding(
-                "noise_below_stated",
-                f"The prediction errors of {name!r} are only {size:.2g} of the predicted size, so "
-                "the intervals are wider than they need be. Leave out noise= and the loads' "
-                "scales to have them estimated.",
-            )
+    sizes = {name: np.sqrt(np.mean(s**2)) for name, s in series.items() if len(s) >= 10}
+    tails = {name: special.chdtrc(len(s), s @ s) for name, s in series.items()}
+    if large := [n for n, size in sizes.items() if size > SIZE_RANGE[1] and tails[n] < FALSE_ALARM]:
+        stated = any(
+            problem.model.sensors[n].noise_quantity(n) not in problem.priors for n in large
+        )
+        yield Finding(
+            "noise_above_stated",
+            f"The prediction errors of {listed(large)} are up to {max(sizes.values()):.3g} times "
+            "the size that the noise allows, so the intervals are too narrow. Improve the model, "
+            + ("or leave out noise= to have it estimated." if stated else "or use bd.Laplace()."),
+        )
+    if small := [
+        n for n, size in sizes.items() if size < SIZE_RANGE[0] and tails[n] > 1 - FALSE_ALARM
+    ]:
+        yield Finding(
+            "noise_below_stated",
+            f"The prediction errors of {listed(small)} are as little as {min(sizes.values()):.2g} "
+            "of the predicted size, so the intervals are wider than they need be. Leave out "
+            "noise= and the loads' scales to have them estimated.",
+        )
 
 
 def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:

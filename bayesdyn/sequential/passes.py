@@ -1,5 +1,6 @@
 """The driver that the extended and the unscented filter share."""
 
+import contextlib
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from scipy.linalg import block_diag
 
 from bayesdyn.compiler.filtering import JACOBIAN, Keep
 from bayesdyn.compiler.memory import fits_in_memory
+from bayesdyn.compiler.posing import MOVING_ODDS, without_guessed_rest
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.runs import stable_substeps
 from bayesdyn.errors import DivergenceError, MethodError, suggest
@@ -91,6 +93,14 @@ class GaussianFilter(Method):
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Filter, and smooth if asked."""
         joint, run, scales, error = self.settle(problem, progress)
+        if any(problem.guessed_rest) and not _is_white(run):
+            freed = without_guessed_rest(
+                joint.problem, problem.values(np.r_[run.mean, scales.standard])
+            )
+            with contextlib.suppress(DivergenceError):
+                other = self.settle(freed, progress)
+                if other[1].log_likelihood > run.log_likelihood + MOVING_ODDS:
+                    joint, run, scales, error = other
         problem, standard = joint.problem, np.r_[run.mean, scales.standard]
         paths = run.parameter_paths()
         if self.smooth:
@@ -169,8 +179,7 @@ class GaussianFilter(Method):
         if run.failure:
             return run, scales, np.inf
         moved = np.abs(run.mean - before) / np.sqrt(np.diag(run.covariance))
-        white = all(is_white(series) for series in standard_errors(run.errors))
-        return run, scales, moved.max(initial=0.0) if white else np.inf
+        return run, scales, moved.max(initial=0.0) if _is_white(run) else np.inf
 
     def _keep(self, number: int) -> Keep:
         return Keep.ALL if self.smooth or number < self.passes else Keep.FILTERED
@@ -215,6 +224,10 @@ def divergence(method: Method, problem: Problem, run: Pass, scales: Optimum) -> 
     parts = (joined_posterior(kept, scales), kept.path, kept.errors, kept.parameter_paths())
     fit = Fit(shorter, method, *parts, [Finding("diverged", message)])
     return DivergenceError(f"{message} The error's `partial` is the fit up to that step.", row, fit)
+
+
+def _is_white(run: Pass) -> bool:
+    return all(is_white(series) for series in standard_errors(run.errors))
 
 
 def _innovations(

@@ -1,0 +1,106 @@
+"""An 8-storey linear frame under an unknown force, beside dynamax and pymc-extras."""
+
+import resource
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+import bayesdyn as bd
+from bayesdyn.compiler.discretization import discretize
+from bayesdyn.compiler.posing import pose
+from benchmarks.frame_peers import load_jax
+from benchmarks.timing import best_of, report
+
+SAMPLES = 20_000
+
+
+def case(samples, unknown=True):
+    sensors = {f"a{i}": bd.Acceleration(f"f{i}", noise=0.05) for i in (1, 3, 5, 7, 8)}
+    stiffness = {f"k{i}": bd.LogNormal(1600, 0.2) if unknown else 1600 for i in range(1, 9)}
+    inputs = {"wind": bd.Force("f8", unknown=bd.Matern(1.0, 0.05, order=0.5))}
+    model = bd.Model(bd.shear_frame(8, 1.0, "k{}", 2.0), inputs, sensors, stiffness)
+    return model, bd.simulate(model, bd.record(time=0.01 * np.arange(samples)), noise=True, seed=0)
+
+
+def matrices(problem):
+    """The peers are handed the discrete matrices, and differentiate only by those."""
+    form = discretize(problem.system, problem.tracks[0], problem.values(np.zeros(problem.size)))
+    m, first = form.matrices, problem.initial_covariances[0] + form.initial
+    return first, m.transition[0], m.process_noise[0], m.observation, m.sensor_noise
+
+
+def dynamax_jobs(problem):
+    jax, jnp = load_jax()
+    from dynamax.linear_gaussian_ssm.inference import (
+        lgssm_filter,
+        lgssm_smoother,
+        make_lgssm_params,
+    )
+
+    arrays, readings = matrices(problem), problem.tracks[0].readings
+
+    def density(arrays, y):
+        return lgssm_filter(make_lgssm_params(jnp.zeros(17), *arrays), y).marginal_loglik
+
+    def smoothed(arrays, y):
+        result = lgssm_smoother(make_lgssm_params(jnp.zeros(17), *arrays), y)
+        return result.smoothed_means, jnp.diagonal(result.smoothed_covariances, axis1=1, axis2=2)
+
+    jobs = (jax.jit(jax.value_and_grad(density)), jax.jit(smoothed))
+    return [lambda job=job: jax.block_until_ready(job(arrays, readings)) for job in jobs]
+
+
+def pymc_extras_job(problem):
+    import pytensor
+    import pytensor.tensor as pt
+    from pymc_extras.statespace.filters import StandardFilter
+
+    arrays, readings = matrices(problem), problem.tracks[0].readings
+    first, f, q, h, r = symbols = [pt.tensor(shape=array.shape) for array in arrays]
+    zeros = [pt.zeros(size) for size in (17, 17, 5)]
+    outputs = StandardFilter().build_graph(
+        pt.constant(readings), zeros[0], first, *zeros[1:], f, h, pt.eye(17), r, q
+    )
+    density = outputs[-1].sum()
+    run = pytensor.function(symbols, [density, *pytensor.grad(density, symbols)], mode="NUMBA")
+    return lambda: run(*arrays)
+
+
+def smooth_long(samples):
+    model, record = case(samples, unknown=False)
+    bd.infer(model, record.isel(time=slice(100)), bd.KF()).states  # noqa: B018
+    began = time.perf_counter()
+    assert np.isfinite(bd.infer(model, record, bd.KF()).states.sd["f8.velocity"]).all()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(
+        f"  {samples:>9,} samples: {time.perf_counter() - began:.2f} s, peak memory {peak:.2f} GB"
+    )
+
+
+def main():
+    print("KF smoothing, in a process of its own", flush=True)
+    for samples in (100_000, 1_000_000):
+        code = f"from benchmarks.linear import smooth_long; smooth_long({samples})"
+        subprocess.run([sys.executable, "-c", code], check=True)
+    problem, point = pose(*case(SAMPLES), "unknown"), np.zeros(8)
+    (gradient, smoother), extras = dynamax_jobs(problem), pymc_extras_job(problem)
+    for peer in (gradient, extras):
+        np.testing.assert_allclose(peer()[0], problem.log_likelihood(point), rtol=5e-3)
+    jobs = {"dynamax": gradient, "pymc-extras statespace": extras}
+    seconds = best_of(3, bayesdyn=lambda: problem.log_posterior_gradient(point), **jobs)
+    report("Linear likelihood with gradient, 17 states, 5 sensors", seconds, SAMPLES)
+    observer, p = problem.observer(problem.state_probes()), problem.values(point)[:, None]
+
+    def ours():
+        return problem.likelihoods[0].observe(observer, p, np.zeros((17, 1)))
+
+    assert np.median(np.abs(smoother()[0][:, :16] - ours()[0]) / np.sqrt(ours()[1])) < 0.2
+    report(
+        "Linear smoother, means and variances", best_of(bayesdyn=ours, dynamax=smoother), SAMPLES
+    )
+
+
+if __name__ == "__main__":
+    main()
