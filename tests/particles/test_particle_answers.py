@@ -197,3 +197,15 @@ def test_arviz_keeps_both_signs_of_a_gain():
     gains = fit.to_arviz()["posterior"]["g"].values
     assert np.mean(gains > 0) == pytest.approx(0.5, abs=0.1)
     assert np.mean(np.abs(gains) < 0.5) < 0.01
+
+
+@pytest.mark.parametrize("method", FILTERS[1:])
+def test_an_unknown_load_scale_matches_the_kalman_filter(method):
+    model, record = linear_case(bd.WhiteNoise(0.05))
+    unknown = {"u": bd.Force("f1"), "w": bd.Force("f1", unknown=bd.WhiteNoise())}
+    case = (model.replace(inputs=unknown), record)
+    exact, fit = (bd.infer(*case, m, "rest") for m in (bd.KF(), method(2000, 0)))
+    assert abs(fit.posterior.mean - exact.posterior.mean) < 0.5 * exact.posterior.covariance**0.5
+    assert fit.posterior.covariance == pytest.approx(exact.posterior.covariance, rel=0.4)
+    if method is not bd.MutationPF:  # a known limit, which its manual page measures
+        assert fit.log_evidence == pytest.approx(exact.log_evidence, abs=0.7)
