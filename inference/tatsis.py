@@ -56,9 +56,9 @@ def experiment(study, seed, samples):
 
 def score(bands, truth, names):
     """Return the RMS error as a share of the RMS, and the 95 % band's coverage, both in %."""
-    errors = (bands.mean[names] - truth[names]).to_array()
-    relative = np.sqrt((errors**2).mean("time") / (truth[names].to_array() ** 2).mean("time"))
-    covered = abs(errors) <= 1.96 * bands.sd[names].to_array()
+    errors = (bands.mean[names] - truth[names]).to_dataarray()
+    relative = np.sqrt((errors**2).mean("time") / (truth[names].to_dataarray() ** 2).mean("time"))
+    covered = abs(errors) <= 1.96 * bands.sd[names].to_dataarray()
     return 100 * float(relative.mean()), 100 * float(covered.mean())
 
 

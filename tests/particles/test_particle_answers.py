@@ -29,7 +29,7 @@ def distances(fit, exact):
     """The RMS errors of the means, in sd, and of the sds, and the error of the evidence."""
     known = exact.states.sd.where(exact.states.sd > 0)
     parts = ((fit.states.mean - exact.states.mean) / known, fit.states.sd / known - 1)
-    errors = [float(np.sqrt((part.to_array() ** 2).mean())) for part in parts]
+    errors = [float(np.sqrt((part.to_dataarray() ** 2).mean())) for part in parts]
     return np.array([*errors, abs(fit.log_evidence - exact.log_evidence)])
 
 

@@ -28,7 +28,7 @@ def disturbed(unit=1.0):
 
 
 def outcome(fit):
-    return np.r_[fit.parameters.to_numpy().ravel(), fit.states.sd.to_array().values.ravel()]
+    return np.r_[fit.parameters.to_numpy().ravel(), fit.states.sd.to_dataarray().values.ravel()]
 
 
 @pytest.mark.parametrize("method", FILTERS)
