@@ -1,4 +1,4 @@
-"""The three-storey Bouc-Wen frame of Teymouri et al., under a ground motion that nobody measured."""
+"""The three-storey Bouc-Wen frame of Teymouri et al., under an unmeasured ground motion."""
 
 import argparse
 

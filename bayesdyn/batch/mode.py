@@ -135,8 +135,9 @@ def _rival_findings(problem: Problem, found: list[Optimum]) -> list[Finding]:
             )
             names = [name for name, gap in zip(problem.names, gaps, strict=False) if gap > 3]
             message = (
-                f"Quite different values of {listed(names or problem.names)} fit about as well, and "
-                "this fit describes only one set. Use bd.SMC(), or priors that rule the other out."
+                f"Quite different values of {listed(names or problem.names)} fit about as well, "
+                "and this fit describes only one set. Use bd.SMC(), or priors that rule the "
+                "other out."
             )
             return [Finding("several_modes", message)]
     return []

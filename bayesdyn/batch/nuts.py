@@ -148,11 +148,11 @@ def sampler_findings(names: tuple[str, ...], posterior: Sampled) -> list[Finding
         )
         findings.append(Finding("poor_r_hat", message))
     if few := [name for name, n in zip(names, effective, strict=True) if not n >= FEWEST_EFFECTIVE]:
-        message = f"As few as {effective.min():.0f} effective draws describe {listed(few)}. Use more draws."
+        message = f"Only {effective.min():.0f} effective draws describe {listed(few)}. Draw more."
         findings.append(Finding("few_effective_draws", message))
     if diverged := int(np.sum(posterior.statistics.get("diverging", 0))):
         message = (
-            f"{diverged} of the draws ended in divergences, so part of the posterior may be missing. "
+            f"{diverged} of the draws ended in divergences, so the posterior may lack a part. "
             "Raise target_accept, or narrow the priors of weakly determined parameters."
         )
         findings.append(Finding("divergences", message))

@@ -107,7 +107,7 @@ def likelihood(
 
 
 class _Registered(pt.TensorVariable):
-    """A potential that leaves its old place when renamed, so `pm.Potential` cannot count it twice."""
+    """A potential that leaves its place when renamed, so `pm.Potential` cannot count it twice."""
 
     def __setattr__(self, attribute: str, value: Any) -> None:
         context = pm.Model.get_context(error_if_none=False) if attribute == "name" else None

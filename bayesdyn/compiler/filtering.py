@@ -120,10 +120,14 @@ class Filter:
         require_memory(self.footprint(count, keep), "Keeping every sample's covariance", remedy)
         forward, backward = (count if keep >= level else 0 for level in (Keep.FILTERED, Keep.ALL))
         trace = Trace(
-            *np.empty((2, *samples.readings.shape)),
-            *(np.empty((forward, *shape)) for shape in [(size,), (size, size)]),
-            *(np.empty((backward, *shape)) for shape in [(size,), (size, size), (size,)]),
-            np.empty((backward, states, 2 * size + 1)),
+            innovations=np.empty(samples.readings.shape),
+            innovation_sds=np.empty(samples.readings.shape),
+            means=np.empty((forward, size)),
+            roots=np.empty((forward, size, size)),
+            predicted_means=np.empty((backward, size)),
+            predicted_roots=np.empty((backward, size, size)),
+            corrections=np.empty((backward, size)),
+            spreads=np.empty((backward, states, 2 * size + 1)),
         )
         anchors = anchors or (np.empty((0, size)), np.empty((0, size, size)))
         setup = (self.functions(), self.rule, samples, self.lanes(p, samples))

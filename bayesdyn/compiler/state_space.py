@@ -83,7 +83,7 @@ class StateSpace:
         size = len(self._x)
         whole = np.zeros((len(rows), size + len(self._u)))
         for i, row in enumerate(rows):
-            whole[i, list(row)] = list(row.values())
+            whole[i, list(row)] = np.array(list(row.values()))
         top, bottom = whole[:size], whole[size:]
         return signal.StateSpace(top[:, :size], top[:, size:], bottom[:, :size], bottom[:, size:])
 

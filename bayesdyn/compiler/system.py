@@ -173,7 +173,8 @@ def compiled(model: Model, names: Sequence[str]) -> System:
     """Return a model's system, shared with recent calls on the same model object."""
     # A System holds its model, so that the id cannot pass to another while it is kept.
     key = (id(model), tuple(names))
-    system = _recent[key] = _recent.pop(key, None) or System(model, names)
+    kept = _recent.pop(key, None)
+    system = _recent[key] = kept or System(model, names)
     for stale in list(_recent)[:-RECENT_SYSTEMS]:
         _recent.pop(stale, None)
     return system

@@ -88,7 +88,7 @@ def _channel(name: str, values: Any) -> np.ndarray:
     if np.iscomplexobj(values):
         raise RecordError(f"Channel {name!r} is complex. Give a real time history.")
     try:
-        array = np.ma.asarray(values, dtype=float).filled(np.nan).copy()
+        array: np.ndarray = np.ma.asarray(values, dtype=float).filled(np.nan).copy()
     except (TypeError, ValueError) as error:
         raise RecordError(f"Channel {name!r} must hold numbers: {error}.") from None
     if array.ndim == 2 and 1 in array.shape:

@@ -270,9 +270,8 @@ class Fit:
         return [record["time"].values for record in self.problem.records]
 
     def __repr__(self) -> str:
-        lines = [
-            f"{type(self.method).__name__} fit in {self.seconds:.2g} s, initial state: {self.initial}"
-        ]
+        name = type(self.method).__name__
+        lines = [f"{name} fit in {self.seconds:.3g} s, initial state: {self.initial}"]
         if len(self.parameters):
             lines.append(self.parameters.to_string(float_format="{:.5g}".format))
         return "\n".join([*lines, *map(str, self.checks)])

@@ -29,7 +29,7 @@ STYLE: Any = {
     "legend.frameon": False,
     "lines.linewidth": 1.0,
 }
-styled = plt.rc_context(STYLE)
+styled: Any = plt.rc_context(STYLE)
 GREY = "0.6"
 
 

@@ -142,7 +142,8 @@ def free_load_covariance(problem: Problem, standard: np.ndarray) -> np.ndarray:
     run = joint.run(standard, Keep.NOTHING, path_at(problem, standard), prepared=prepared)
     if run.failure:
         raise DivergenceError(
-            f"The model diverges at time step {run.failure[1]} at these values. Check their signs and units.",
+            f"The model diverges at time step {run.failure[1]} at these values. "
+            "Check their signs and units.",
             run.failure[1],
         )
     if not (loads and joint.count):
@@ -196,11 +197,12 @@ def _assumption_findings(
     assumed = free & ~weak_directions(covariance[:count, :count])[0]
     if not assumed.any():
         return []
+    names = [problem.names[i] for i in np.flatnonzero(assumed)]
     message = (
-        f"These sensors cannot determine {listed([problem.names[i] for i in np.flatnonzero(assumed)])}: "
-        f"another history of {listed(loads)} would explain other values equally well. The estimates "
-        "and their intervals rest on the load's assumed spectrum alone, and may be far off. Measure "
-        "the load, add a sensor relative to the ground, or fix those values."
+        f"These sensors cannot determine {listed(names)}: another history of {listed(loads)} "
+        "would explain other values equally well. The estimates and their intervals rest on the "
+        "load's assumed spectrum alone, and may be far off. Measure the load, add a sensor "
+        "relative to the ground, or fix those values."
     )
     return [Finding("unidentified_without_load_model", message)]
 

@@ -70,7 +70,7 @@ class JointFilter:
         self.drift = np.array([(drift or {}).get(n, 0.0) for n in problem.names[: self.count]])
 
     def prepare(self, index: int, p: np.ndarray) -> tuple[Samples, np.ndarray]:
-        """Return a record's samples and its initial covariance, with the noise worked out at `p`."""
+        """Return a record's samples and its initial covariance, with the noise taken at `p`."""
         problem, system, count = self.problem, self.problem.system, self.count
         track, initial = problem.tracks[index], problem.initial_covariances[index]
         if system.loads:
@@ -105,12 +105,13 @@ class JointFilter:
         for index in range(len(self.problem.tracks)):
             samples, initial = prepared[index] if prepared else self.prepare(index, p)
             mean, root = np.zeros(size), np.zeros((size, size))
-            mean[:count], root[:count, :count], root[count:, count:] = *known, root_of(initial)
-            about = anchors and (anchors.means[index], anchors.roots[index])
+            mean[:count], root[:count, :count] = known
+            root[count:, count:] = root_of(initial)
+            about = (anchors.means[index], anchors.roots[index]) if anchors else None
             trace, done = self.filter.run(samples, p, mean, root, keep, about, progress)
             traces.append(trace)
             if done < len(samples.drive):
-                return Pass(traces, *known, (index, done))
+                return Pass(traces, known[0], known[1], (index, done))
             known = (mean[:count], root[:count, :count])
         return Pass(traces, *known)
 

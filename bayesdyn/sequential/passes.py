@@ -206,10 +206,11 @@ def divergence(method: Method, problem: Problem, run: Pass, scales: Optimum) -> 
     """Describe a pass that diverged, with a fit of the samples before it."""
     assert run.failure is not None
     index, row = run.failure
+    which = f" of record {index}" if len(problem.records) > 1 else ""
     message = (
-        f"{type(method).__name__} diverged at time step {row} (t = {problem.tracks[index].time[row]:g} s"
-        f"{f' of record {index}' if len(problem.records) > 1 else ''}). Check the readings and inputs "
-        "there, and that the priors allow no unstable structure; or narrow them, or use bd.Laplace()."
+        f"{type(method).__name__} diverged at time step {row} "
+        f"(t = {problem.tracks[index].time[row]:g} s{which}). Check the readings and inputs there, "
+        "and that the priors allow no unstable structure; or narrow them, or use bd.Laplace()."
     )
     if row < 2:
         return DivergenceError(message, row)
@@ -264,9 +265,9 @@ def _audit(
     ]
     if doubtful:
         message = (
-            f"The filter has not settled on {listed(doubtful)}: one more pass would move an estimate "
-            f"by {moved.max():.1f} sd, and widen one {np.max(new_sd / sd):.1f} times. Its intervals "
-            "are too narrow. Use more passes, such as passes=5, or bd.Laplace()."
+            f"The filter has not settled on {listed(doubtful)}: one more pass would move an "
+            f"estimate by {moved.max():.1f} sd, and widen one {np.max(new_sd / sd):.1f} times. Its "
+            "intervals are too narrow. Use more passes, such as passes=5, or bd.Laplace()."
         )
         findings = [*findings, Finding("filter_not_converged", message)]
     return findings

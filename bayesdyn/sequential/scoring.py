@@ -65,7 +65,7 @@ def maximize(
             return Optimum(point, value, precision, True)
         for _ in range(12):
             step = _within(slopes, curvatures, radius)
-            hoped, length = step @ (slopes - 0.5 * curvatures * step), np.linalg.norm(step)
+            hoped, length = step @ (slopes - 0.5 * curvatures * step), math.hypot(*step)
             step = axes @ step
             # Scoring is exact for a variance, not for its logarithm.
             swing = 2 * np.maximum(leverage[scales], 1e-6)
@@ -105,8 +105,8 @@ def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.nda
     damping = 0.0
     for _ in range(30):
         step = slopes / (curvatures + damping)
-        length = np.linalg.norm(step)
+        length = math.hypot(*step)
         if length <= 1.05 * radius:
             break
-        damping += (length / radius - 1) * length**2 / (step @ (step / (curvatures + damping)))
+        damping += (length / radius - 1) * length**2 / float(step @ (step / (curvatures + damping)))
     return step

@@ -18,7 +18,7 @@ def test_load_noise_and_scales_are_learnt_with_honest_bands(element):
     record = bd.simulate(model, bd.record(time=np.arange(1200) * 0.02), truth, noise=True, seed=0)
     record = with_gaps(record, ["a"], 0.1).assign(x=record.x.where(np.arange(1200) % 4 == 0))
     for method in (bd.Laplace(), bd.UKF(passes=2) if element else bd.KF()):
-        fit = bd.infer(model, record, method)
+        fit = bd.infer(model, record, method, "rest")
         assert sds_off(fit, truth).max() < 4
         errors = (fit.inputs.mean.u - record.u) / fit.inputs.sd.u
         assert 0.85 < errors.std() < 1.15

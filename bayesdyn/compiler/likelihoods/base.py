@@ -47,7 +47,7 @@ class Likelihood(ABC):
     def observe(
         self, observer: System, p: np.ndarray, x: np.ndarray, smooth: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and variance of other sensors, over draws that are columns of `p`, `x`."""
+        """Return the mean and variance of other sensors, over the columns of `p` and `x`."""
 
     def value(self, p: np.ndarray, x: np.ndarray) -> float:
         """Return the log-likelihood."""

@@ -38,11 +38,13 @@ def kalman_sweep(model: Matrices, track: Track, mean: np.ndarray, covariance: np
     room = min(len(track), max(4, BLOCK_ENTRIES // size**2))
     while True:
         schedule = Schedule(
-            np.empty(len(track), np.int64),
-            *np.empty((2, room), np.int64),
-            *(np.empty((room, size, size)) for _ in range(2)),
-            np.empty((room, channels, size)),
-            np.empty((room, channels, channels)),
+            entries=np.empty(len(track), np.int64),
+            births=np.empty(room, np.int64),
+            parents=np.empty(room, np.int64),
+            predicted=np.empty((room, size, size)),
+            filtered=np.empty((room, size, size)),
+            gains=np.empty((room, channels, size)),
+            whiteners=np.empty((room, channels, channels)),
         )
         used = plan(model, track.kinds, track.patterns, track.readings, covariance, schedule)
         if used >= 0:
