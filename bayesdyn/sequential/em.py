@@ -49,7 +49,7 @@ class _State:
         return np.r_[self.structure, self.scales.standard]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class EM(Method):
     """Alternate an unscented smoother with updates of the noise covariances.
 

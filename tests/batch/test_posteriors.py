@@ -1,4 +1,5 @@
 import numpy as np
+import pytensor
 import pytest
 from cases import codes, oscillator, sds_off, shaking
 from scipy import integrate, signal, stats
@@ -66,7 +67,8 @@ def test_sampler_findings_name_disagreement_and_divergences():
 
 def test_to_pymc_samples_the_same_posterior(damping_case):
     model, record, _, mean, sd, _ = damping_case
-    with bd.to_pymc(model, record):
+    # The default backends are compiled in the next test; here that would take half a minute.
+    with bd.to_pymc(model, record), pytensor.config.change_flags(mode="FAST_COMPILE"):
         trace = pm.sample(
             400,
             tune=200,
