@@ -102,7 +102,7 @@ class Runner:
     @cached_property
     def _workers(self) -> int:
         """Count the processes to use, having seen that runs side by side give the same answer."""
-        import loky
+        from joblib.externals import loky
 
         # A worker of some other pool has no cores to spare.
         count = self.simulator.workers or (1 if parent_process() else loky.cpu_count())
@@ -135,7 +135,7 @@ class Runner:
     def _elsewhere(
         self, points: list[dict[str, float]], record: xr.Dataset, workers: int
     ) -> list[np.ndarray]:
-        import loky
+        from joblib.externals import loky
 
         # Never threads: a program such as OpenSees holds one model for the whole process.
         pool = loky.get_reusable_executor(workers, timeout=IDLE_SECONDS)
