@@ -42,7 +42,7 @@ def free_run(
         lanes = np.minimum(np.arange(padded(draws)), draws - 1)
         p, x = np.array(p[:, lanes], order="C"), np.array(x[:, lanes], order="C")
         step, measure = system.step.handle(len(lanes)), system.measure.handle(len(lanes))
-    rows = max(1, BLOCK_ENTRIES // (padded(draws) * (size + len(system.sensors))))
+    rows = max(1, BLOCK_ENTRIES // (padded(draws) * (1 + size + len(system.sensors))))
     for start in range(0, len(track), rows):
         block = track.rows(start, start + rows)
         shocks = np.empty((draws, 0, size))

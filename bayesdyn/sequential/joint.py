@@ -9,11 +9,14 @@ from bayesdyn.compiler.discretization import discretize
 from bayesdyn.compiler.filtering import Filter, Keep, make_samples
 from bayesdyn.compiler.likelihoods.base import log_densities
 from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.scales import amplitudes
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian import Samples, Trace
 from bayesdyn.kernels.moments import Rule
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.paths import GaussianPath, Moments
+
+EXACT_SENSOR = 1e-3  # the noise, as a share of its signal, that a deterministic model needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,12 @@ class JointFilter:
         if self.drift.any():
             noise = np.pad(noise, [(0, 0), (count, 0), (count, 0)])
             noise[:, range(count), range(count)] = track.steps[:, :1] * self.drift**2
-        sensor_noise = np.diag(system.noise(p) ** 2)
+        levels = system.noise(p)
+        if count and not noise.any() and not levels.all():
+            # Nothing else could absorb the error of linearising and of the time step.
+            floors = EXACT_SENSOR * np.nan_to_num(amplitudes(track.readings))
+            levels = np.where(levels > 0, levels, floors)
+        sensor_noise = np.diag(levels**2)
         return make_samples(system, track, problem.max_step, noise, sensor_noise), initial
 
     def run(

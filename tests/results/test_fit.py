@@ -1,5 +1,6 @@
 import pickle
 
+import networkx as nx
 import numpy as np
 import pytest
 from cases import codes, oscillator, shaking
@@ -125,3 +126,14 @@ def test_progress_goes_to_standard_error_on_request(frame, capsys, monkeypatch):
         bd.infer(*frame, bd.UKF(smooth=False), progress=wanted)
         printed = capsys.readouterr()
         assert ("filtering" in printed.err, printed.out) == (wanted, "")
+
+
+def test_a_device_with_no_state_is_fitted():
+    graph = nx.DiGraph([("ground", "ram", {"element": bd.Friction("f", 0.1), "name": "device"})])
+    sensors = {"force": bd.ElementForce("device", noise=0.1)}
+    model = bd.Model(graph, {"d": bd.Motion("ram")}, sensors, {"f": bd.LogNormal(1.3, 0.4)})
+    record = bd.simulate(model, shaking(name="d"), {"f": 1}, noise=True, seed=0)
+    for method in (bd.UKF(), bd.Laplace()):
+        fit = bd.infer(model, record, method)
+        assert fit.parameters.loc["f", "mean"] == pytest.approx(1, abs=0.02)
+        assert not fit.states.mean.data_vars

@@ -3,6 +3,7 @@ import pytest
 from cases import codes, oscillator, sds_off, shaking, with_gaps
 
 import bayesdyn as bd
+from bayesdyn.demo import TRUTH
 from inference import ambient, teymouri
 
 
@@ -128,3 +129,11 @@ def test_ambient_vibration_gives_the_same_answer_by_em_and_in_batch():
     assert sds_off(fits[1], truth).max() < 4
     assert bd.compare(fits)["disagreement"].max() < 1
     assert not fits[1].checks
+
+
+def test_exact_sensors_and_unknown_parameters(frame):
+    model = frame[0].replace(
+        sensors={f"a{i}": bd.Acceleration(f"f{i}", noise=0) for i in (1, 2, 3)}
+    )
+    fit = bd.infer(model, bd.simulate(model, frame[1], TRUTH), bd.UKF(passes=3))
+    np.testing.assert_allclose(fit.parameters["mean"], list(TRUTH.values()), 1e-3)
