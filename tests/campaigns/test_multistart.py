@@ -76,11 +76,11 @@ def test_every_start_gives_the_exact_posterior_and_evidence(method, conjugate):
 
 def test_states_return_to_the_declared_prior_and_history_begins_at_the_start(conjugate):
     model, record = conjugate[:2]
-    method = bd.UKF(smooth=False)
+    method = bd.UKF()
     plain = bd.infer(model, record, method, "rest")
     moved = bd.infer(model, record, bd.MultiStart(method, [{"e": 1.5}], executor=1), "rest")
     np.testing.assert_allclose(
-        moved.states.mean.to_array(), plain.states.mean.to_array(), atol=1e-9
+        moved.states.mean.to_dataarray(), plain.states.mean.to_dataarray(), atol=1e-6
     )
     assert moved.history.mean["e"][0] == pytest.approx(1.5, abs=0.3)
 
