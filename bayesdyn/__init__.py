@@ -35,6 +35,8 @@ _EXPORTS = {
     "batch.pymc_models": "to_pymc likelihood",
     "infer": "infer",
     "structure.modal_damping": "ModalDamping",
+    "structure.baber_noori": "BaberNoori",
+    "results.derived": "damage_probability",
     "structure.simulator": "Simulator",
     "io.model_files": "read_model write_model",
     "compiler.simulator_calls": "SimulatorError",

@@ -14,6 +14,7 @@ from bayesdyn.compiler.problem import Problem
 from bayesdyn.errors import MethodError
 from bayesdyn.results.bands import Bands, make_bands, over_time
 from bayesdyn.results.checks import Finding, general_findings
+from bayesdyn.results.derived import posterior_modes
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import Moments, Path
 from bayesdyn.results.posterior import Posterior, moments_in_units
@@ -176,6 +177,22 @@ class Fit:
             They include the uncertainty of the parameters.
         """
         return predict(self.problem, self.posterior, record, sensors, noise)
+
+    def modes(self, draws: int = 400) -> xr.Dataset:
+        """Return the posterior of the modes of small vibration, as `bayesdyn.modes` defines them.
+
+        Parameters
+        ----------
+        draws : int
+            How many draws of the parameters to use.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``frequency`` in Hz, ``damping`` and ``shape``, each with the ``statistic`` "mean",
+            "sd", and the central 95 % "lower" and "upper".
+        """
+        return posterior_modes(self, draws)
 
     def to_arviz(
         self,

@@ -6,7 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from cases import oscillator, shaking
-from scipy import linalg, signal
+from scipy import linalg, signal, stats
 from scipy.integrate import solve_ivp
 
 import bayesdyn as bd
@@ -205,3 +205,20 @@ def test_divergence_names_its_step_and_keeps_the_rest():
         bd.simulate(model, bd.record(dt=0.01, u=np.ones(500)))
     assert caught.value.partial.sizes["time"] == caught.value.step > 50
     assert np.isfinite(caught.value.partial.a).all()
+
+
+def test_baber_noori_matches_its_series_form():
+    element = bd.BaberNoori(9, 2, 1, 1.5, 0.1, weakening=0.2, softening=0.1, slip=0.05, width=0.1)
+    time = np.arange(1000) * 0.01
+    model = oscillator(
+        {"c": 0}, element, load=bd.Motion("f1"), sensors={"f": bd.ElementForce("storey1")}
+    )
+    ours = bd.simulate(model, bd.record(time=time, u=np.sin(2 * time))).f
+
+    def rates(t, x):
+        (z, e), v = x, 2 * np.cos(2 * t)
+        smooth = (1 + 0.1 * e) / (1 - (1 + 0.2 * e) * (2 * np.sign(v * z) + 1) * abs(z) ** 1.5)
+        return [v / (smooth + 0.05 * e * stats.norm.pdf(z, 0, 0.1)), z * v]
+
+    z = solve_ivp(rates, (0, 10), [0, 0], t_eval=time, rtol=1e-8, atol=1e-10).y[0]
+    np.testing.assert_allclose(ours, 0.9 * np.sin(2 * time) + 8.1 * z, atol=1e-3)
