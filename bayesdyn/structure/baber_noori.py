@@ -12,9 +12,9 @@ from bayesdyn.structure.quantities import Quantity
 class BaberNoori(BoucWen):
     """A Bouc-Wen law whose loops shrink, soften and pinch as it dissipates energy.
 
-    The state ``e``, the integral of ``z v``, is the hysteretic work over ``(1 - alpha) k``. Pinching
-    is a slip in series, which opens as ``z`` passes zero. With the three rates at 0 this is
-    `BoucWen`.
+    The state ``e``, the integral of ``z v``, is the hysteretic work over ``(1 - alpha) k``.
+    Pinching is a slip in series, which opens as ``z`` passes zero. With the three rates at 0 this
+    is `BoucWen`.
 
     Parameters
     ----------
