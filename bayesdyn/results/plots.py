@@ -148,7 +148,7 @@ def plot_innovations(fit: Fit, record: int = 0) -> Figure:
 def plot_posteriors(fits: Mapping[str, Fit]) -> Figure:
     """Plot each fit's posterior of each parameter, over the prior."""
     priors = {n: prior for fit in fits.values() for n, prior in fit.problem.priors.items()}
-    figure, grid = panels(len(priors), 3, (3.1, 1.7))
+    figure, grid = panels(len(priors), 2 if len(priors) == 4 else 3, (3.1, 1.7))
     standard = np.linspace(-4, 4, 200)
     for axes, name in zip(grid, priors, strict=True):
         for colour, (label, fit) in enumerate(fits.items()):
