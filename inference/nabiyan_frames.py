@@ -103,4 +103,4 @@ def _step(ops, dt):
 
 
 ONE_BAY = Frame(1, "forceBeamColumn", W14X145, W24X68, mass=40e3, points=4)
-THREE_BAYS = Frame(3, "dispBeamColumn", W14X145, W24X68, mass=20e3, points=3)
+THREE_BAYS = Frame(3, "dispBeamColumn", W14X145, W24X68, mass=40e3, points=3)

@@ -121,10 +121,13 @@ def test_a_stream_matches_one_pass_however_it_is_cut():
         bd.AdaptiveVB(passes=2).online(problem)
 
 
-@pytest.mark.filterwarnings("ignore:overflow")
 def test_a_divergence_carries_the_fit_before_it():
-    model, record = rig(300)
-    record["a"][200] = 1e200
+    linear, record = rig(300)
+    graph = bd.shear_frame(1, 1.0, "k", "c")
+    graph.add_edge("ground", "f1", element=bd.CubicSpring(1.0))
+    model = bd.Model(graph, {"u": bd.Force("f1", hold="zero")}, linear.sensors, PRIORS)
+    record = bd.simulate(model, record, TRUTH, noise=True, seed=0)
+    record["u"][199] = 1e40
     with pytest.raises(bd.DivergenceError, match="time step 200") as caught:
         bd.infer(model, record, bd.AdaptiveVB(), initial="rest")
     partial = caught.value.partial

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesdyn.compiler.scales import amplitudes
 from bayesdyn.errors import DivergenceError
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.checks import Finding, listed
@@ -19,6 +20,7 @@ MOST_PASSES = 12
 # A pass that moves each parameter by fewer sd, and changes its sd by a smaller share, is the last.
 SETTLED_SDS = 0.2
 SETTLED_WIDTH = 0.1
+DOUBT = 0.15  # the noise added in a first pass that others will follow, as a share of the signal
 MEMORY_STEP = 2.5
 SHORTEST_MEMORY = 5  # samples
 
@@ -35,7 +37,9 @@ def run_passes(
     sweeper: Sweeper, passes: int | None, choose_memory: bool, progress: Progress
 ) -> Outcome:
     """Filter until the linearisation has settled, or for a number of passes."""
-    outcome = _settle(sweeper, sweeper.sweep(None, progress), passes, progress)
+    scouting = passes is None and sweeper.count and sweeper.tracking.adaptive
+    first = (_doubting(sweeper) if scouting else sweeper).sweep(None, progress)
+    outcome = _settle(sweeper, first, passes, progress)
     if not choose_memory or outcome.last.run.failure:
         return outcome
     likeliest = _likeliest_memory(sweeper, outcome.last, progress)
@@ -46,6 +50,14 @@ def run_passes(
         return outcome
     sweeper.tracking = cautious.tracking
     return _settle(sweeper, cautious, passes, progress)._replace(likeliest=likeliest)
+
+
+def _doubting(sweeper: Sweeper) -> Sweeper:
+    """Return a sweeper that distrusts its sensors, which keeps it from locking on early."""
+    scout, readings = copy(sweeper), np.vstack([t.readings for t in sweeper.problem.tracks])
+    with np.errstate(over="ignore"):
+        scout.doubts = np.nan_to_num(DOUBT * amplitudes(readings), posinf=0.0)
+    return scout
 
 
 def _settle(sweeper: Sweeper, first: Sweep, passes: int | None, progress: Progress) -> Outcome:

@@ -43,7 +43,9 @@ class SimulatorSweeper(Sweeper):
         anchor = None if earlier is None else earlier.anchor
         traces, noise, belief = [], [], None
         for index, track in enumerate(self.problem.tracks):
-            belief = opening_belief(self.tracking, self.levels, self.count, np.eye(0), belief)
+            belief = opening_belief(
+                self.tracking, self.levels, self.doubts, self.count, np.eye(0), belief
+            )
             traces.append(empty_trace(len(track), len(self.levels), len(belief.mean), None))
             noise.append(empty_path(*track.readings.shape))
             done, cause = self._filter(index, anchor, belief, traces[-1], noise[-1], progress)

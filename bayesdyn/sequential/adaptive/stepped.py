@@ -58,7 +58,8 @@ class ModelSweeper(Sweeper):
 
     def opening(self, initial: np.ndarray, before: Belief | None = None) -> Belief:
         """Return the belief at the start of a record whose state has the covariance `initial`."""
-        return opening_belief(self.tracking, self.levels, self.count, root_of(initial), before)
+        noise = (self.tracking, self.levels, self.doubts)
+        return opening_belief(*noise, self.count, root_of(initial), before)
 
     def advance(
         self,

@@ -78,6 +78,7 @@ class Sweeper(ABC):
         self.problem, self.tracking, self.count = problem, tracking, problem.structural
         self.drift = np.array([drift.get(n, 0.0) for n in problem.names[: self.count]], dtype=float)
         self.levels = opening_levels(problem)
+        self.doubts = np.zeros(len(self.levels))
 
     @abstractmethod
     def sweep(self, earlier: Sweep | None, progress: Progress) -> Sweep:
