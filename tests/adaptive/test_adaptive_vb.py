@@ -128,10 +128,10 @@ def test_a_divergence_carries_the_fit_before_it():
     model = bd.Model(graph, {"u": bd.Force("f1", hold="zero")}, linear.sensors, PRIORS)
     record = bd.simulate(model, record, TRUTH, noise=True, seed=0)
     record["u"][199] = 1e40
-    with pytest.raises(bd.DivergenceError, match="time step 200") as caught:
+    with pytest.raises(bd.DivergenceError, match="time step 199") as caught:
         bd.infer(model, record, bd.AdaptiveVB(), initial="rest")
     partial = caught.value.partial
-    assert partial.noise.sizes["time"] == 200 and sds_off(partial, TRUTH).max() < 4
+    assert partial.noise.sizes["time"] == 199 and sds_off(partial, TRUTH).max() < 4
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,8 @@ from bayesdyn.sequential.adaptive.noise import noise_dataset, opening_levels, ov
 from bayesdyn.sequential.joint import Pass
 from bayesdyn.sequential.passes import joined_posterior
 
+WILD_SDS = 30.0  # from the prior's median
+
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
@@ -61,6 +63,9 @@ class Sweep:
         cause: DivergenceError | None = None,
     ) -> "Sweep":
         """Gather a pass that failed at a row of its last record, keeping the rows before it."""
+        # The estimates may have been thrown far off some samples before anything overflowed.
+        wild = np.abs(traces[-1].means[:row, : sweeper.count]).max(axis=1, initial=0.0) > WILD_SDS
+        row = int(np.argmax(wild)) if wild.any() else row
         traces = [*traces[:-1], Trace(*(array[:row] for array in traces[-1]))]
         noise = [*noise[:-1], NoisePath(*(array[:row] for array in noise[-1]))]
         if row:
