@@ -55,7 +55,7 @@ _EXPORTS = {
     "sequential.loads.mvu_filter": "MVUFilter",
     "sequential.loads.mvu_smoother": "MVUSmoother",
     "sequential.loads.universal": "UniversalSmoother",
-    "sequential.streams": "stream Stream",
+    "sequential.streams": "stream",
     "batch.smc": "SMC",
     "campaigns.multistart": "MultiStart",
     "campaigns.many": "infer_many",

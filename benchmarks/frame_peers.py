@@ -87,7 +87,7 @@ def dynamax_ukf(work):
     )
     options = UKFHyperParams(np.sqrt(3 / 16), 2.0, 0.0)
     run = jax.jit(lambda y, ag: unscented_kalman_filter(parameters, y, options, ag).filtered_means)
-    return lambda: np.asarray(run(work.readings, np.roll(work.ag, -1, 0)))[-1, :9]
+    return lambda: np.asarray(run(work.readings, work.ag))[-1, :9]
 
 
 def dynamax_sigma_gradient(work, process_noise):
@@ -109,7 +109,7 @@ def dynamax_sigma_gradient(work, process_noise):
         return posterior.marginal_loglik - 0.5 * standard @ standard
 
     run = jax.jit(jax.value_and_grad(density))
-    return lambda z: [np.asarray(a) for a in run(z, work.readings, np.roll(work.ag, -1, 0))]
+    return lambda z: [np.asarray(a) for a in run(z, work.readings, work.ag)]
 
 
 def _density(work, standard, predicted):

@@ -61,9 +61,10 @@ def pymc_extras_job(problem):
     first, f, q, h, r = symbols = [pt.tensor(shape=array.shape) for array in arrays]
     zeros = [pt.zeros(size) for size in (17, 17, 5)]
     outputs = StandardFilter().build_graph(
-        pt.constant(readings), zeros[0], first, *zeros[1:], f, h, pt.eye(17), r, q
+        pt.constant(readings), zeros[0], first, *zeros[1:], f, h, pt.eye(17), r, q, cov_jitter=0.0
     )
-    density = outputs[-1].sum()
+    # It counts the constant of a Gaussian once for each sample, not for each of the 5 sensors.
+    density = outputs[-1].sum() - 2 * np.log(2 * np.pi) * len(readings)
     run = pytensor.function(symbols, [density, *pytensor.grad(density, symbols)], mode="NUMBA")
     return lambda: run(*arrays)
 
@@ -87,7 +88,7 @@ def main():
     problem, point = pose(*case(SAMPLES), "unknown"), np.zeros(8)
     (gradient, smoother), extras = dynamax_jobs(problem), pymc_extras_job(problem)
     for peer in (gradient, extras):
-        np.testing.assert_allclose(peer()[0], problem.log_likelihood(point), rtol=5e-3)
+        np.testing.assert_allclose(peer()[0], problem.log_likelihood(point), rtol=1e-5)
     jobs = {"dynamax": gradient, "pymc-extras statespace": extras}
     seconds = best_of(3, bayesdyn=lambda: problem.log_posterior_gradient(point), **jobs)
     report("Linear likelihood with gradient, 17 states, 5 sensors", seconds, SAMPLES)

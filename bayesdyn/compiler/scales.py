@@ -83,7 +83,7 @@ def white_densities(system: System, p: np.ndarray, track: Track) -> np.ndarray:
         if not np.isfinite(density):
             raise ModelError(
                 f"No sensor in the record responds to the unknown input {name!r}. "
-                "Add a sensor that it moves, or remove the input."
+                "Add a sensor that it moves, or remove the input; or look for an absurd reading."
             )
     return densities
 

@@ -86,8 +86,7 @@ def make_track(model: Model, record: xr.Dataset, sensors: Sequence[str] = ()) ->
     for i, name in enumerate(sensors):
         if name in record:
             readings[:, i] = values = channel(record, name)
-            fault = f"Sensor {name!r} is infinite, or too large to square,"
-            _refuse(np.abs(values) > 1e150, time, fault, "Use NaN for a gap.")
+            _refuse(np.isinf(values), time, f"Sensor {name!r} is infinite", "Use NaN for a gap.")
     return Track(time, drive, readings, steps, kinds)
 
 

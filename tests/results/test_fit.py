@@ -36,7 +36,7 @@ def test_virtual_sensors_and_predictions_hold_the_truth(frame, frame_fits, label
 def test_the_two_families_give_the_same_state_bands(frame_fits):
     online, batch = (frame_fits[label].states for label in ("UKF", "Laplace"))
     assert np.abs(errors_in_sd(online, batch.mean)).max() < 0.5
-    ratios = (online.sd / batch.sd).to_array()[:, 50:]
+    ratios = (online.sd / batch.sd).to_dataarray()[:, 50:]
     assert 0.9 < ratios.min() < ratios.max() < 1.1
 
 
