@@ -6,6 +6,7 @@ import sys
 import time
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
 from bayesdyn.compiler.discretization import discretize
@@ -85,12 +86,13 @@ def main():
     for samples in (100_000, 1_000_000):
         code = f"from benchmarks.linear import smooth_long; smooth_long({samples})"
         subprocess.run([sys.executable, "-c", code], check=True)
+    threadpool_limits(1, "blas")  # as inside bd.infer; threads only slow matrices this small
     problem, point = pose(*case(SAMPLES), "unknown"), np.zeros(8)
     (gradient, smoother), extras = dynamax_jobs(problem), pymc_extras_job(problem)
     for peer in (gradient, extras):
         np.testing.assert_allclose(peer()[0], problem.log_likelihood(point), rtol=1e-5)
     jobs = {"dynamax": gradient, "pymc-extras statespace": extras}
-    seconds = best_of(3, bayesdyn=lambda: problem.log_posterior_gradient(point), **jobs)
+    seconds = best_of(7, bayesdyn=lambda: problem.log_posterior_gradient(point), **jobs)
     report("Linear likelihood with gradient, 17 states, 5 sensors", seconds, SAMPLES)
     observer, p = problem.observer(problem.state_probes()), problem.values(point)[:, None]
 
@@ -99,7 +101,7 @@ def main():
 
     assert np.median(np.abs(smoother()[0][:, :16] - ours()[0]) / np.sqrt(ours()[1])) < 0.2
     report(
-        "Linear smoother, means and variances", best_of(bayesdyn=ours, dynamax=smoother), SAMPLES
+        "Linear smoother, means and variances", best_of(7, bayesdyn=ours, dynamax=smoother), SAMPLES
     )
 
 

@@ -161,23 +161,68 @@ def sweep(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the predicted means, the filtered means and the standard innovations."""
     count, channels = readings.shape
-    size, ones = len(first), model.forcing.shape[2]
-    predicted, filtered = np.empty((count, size)), np.empty((count, size))
-    innovations, errors = np.empty((count, channels)), np.empty(channels)
-    copy(first, predicted[0])
-    for k in range(count):
-        x, kind, entry = predicted[k], kinds[k], schedule.entries[k]
+    means, innovations = np.empty((2, count, len(first))), np.empty((count, channels))
+    copy(first, means[0, 0])
+    _sweep(model, kinds, drive, readings, schedule, means, innovations, np.empty(channels))
+    return means[0], means[1], innovations
+
+
+@inner
+def _sweep(
+    model: Matrices,
+    kinds: np.ndarray,
+    drive: np.ndarray,
+    readings: np.ndarray,
+    schedule: Schedule,
+    means: np.ndarray,
+    innovations: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    ones = model.forcing.shape[2]
+    for k in range(len(readings)):
+        x, filtered, entry = means[0, k], means[1, k], schedule.entries[k]
         if k > 0:
-            for i in range(size):
-                x[i] = dot(model.transition[kind, i], filtered[k - 1])
-                x[i] += dot(model.forcing[kind, i], drive[k, 1:])
-        copy(x, filtered[k])
-        for i in range(channels):
-            expected = dot(model.observation[i], x) + dot(model.direct[i], drive[k, ones:])
+            transition, forcing = model.transition[kinds[k]], model.forcing[kinds[k]]
+            before, step_part = means[1, k - 1], drive[k, 1:]
+            for i in range(len(x)):
+                x[i] = dot(transition[i], before) + dot(forcing[i], step_part)
+        copy(x, filtered)
+        gains, whitener, sample_part = (
+            schedule.gains[entry],
+            schedule.whiteners[entry],
+            drive[k, ones:],
+        )
+        for i in range(len(errors)):
+            expected = dot(model.observation[i], x) + dot(model.direct[i], sample_part)
             errors[i] = 0.0 if math.isnan(readings[k, i]) else readings[k, i] - expected
-            add_scaled(filtered[k], errors[i], schedule.gains[entry, i])
-            innovations[k, i] = dot(errors[: i + 1], schedule.whiteners[entry, i])
-    return predicted, filtered, innovations
+        for i in range(len(errors)):
+            add_scaled(filtered, errors[i], gains[i])
+            innovations[k, i] = dot(errors[: i + 1], whitener[i])
+
+
+@inner
+def _smooth_mean(
+    observation: np.ndarray,
+    transition: np.ndarray,
+    filtered: np.ndarray,
+    gains: np.ndarray,
+    whitener: np.ndarray,
+    innovations: np.ndarray,
+    mean: np.ndarray,
+    pull: np.ndarray,
+    before: np.ndarray,
+) -> None:
+    for i in range(len(mean)):
+        mean[i] += dot(filtered[i], pull)
+    copy(pull, before)
+    for i in range(len(gains)):
+        weight = -dot(gains[i], pull)
+        for j in range(i, len(gains)):
+            weight += whitener[j, i] * innovations[j]
+        add_scaled(before, weight, observation[i])
+    clear(pull)
+    for i in range(len(mean)):
+        add_scaled(pull, before[i], transition[i])
 
 
 @kernel
@@ -190,8 +235,9 @@ def smooth(
     means: np.ndarray,
     pull: np.ndarray,
     information: np.ndarray,
-) -> np.ndarray:
-    """Smooth the filtered `means` in place, and return the variance of each row of `probes`.
+    variances: np.ndarray,
+) -> None:
+    """Smooth the filtered `means` in place, and write the variance of each row of `probes`.
 
     This is the Bryson-Frazier form of the Rauch-Tung-Striebel smoother, which inverts no state
     covariance. `pull` and `information` say what later samples know of the last state, and are
@@ -199,46 +245,38 @@ def smooth(
     """
     count, channels = innovations.shape
     size = len(pull)
-    variances = np.empty((count, len(probes)))
-    before, seen = np.empty(size), np.empty((channels, size))
-    kept, work, previous = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
-    settled = False
+    before, seen, moved = np.empty(size), np.empty((channels, size)), np.empty((channels, size))
+    closed, gained = np.empty((size, size)), np.empty((size, size))
+    work, previous = np.empty((size, size)), np.empty((size, size))
+    reach, informed = np.empty(probes.shape), np.empty(probes.shape)
+    observation, settled = model.observation, False
     for k in range(count - 1, -1, -1):
         entry, transition = schedule.entries[k], model.transition[kinds[k]]
         filtered, whitener = schedule.filtered[entry], schedule.whiteners[entry]
-        for i in range(size):
-            means[k, i] += dot(filtered[i], pull)
-        copy(pull, before)
-        for i in range(channels):
-            weight = -dot(schedule.gains[entry, i], pull)
-            for j in range(i, channels):
-                weight += whitener[j, i] * innovations[k, j]
-            add_scaled(before, weight, model.observation[i])
-        clear(pull)
-        for i in range(size):
-            add_scaled(pull, before[i], transition[i])
-        if settled and entry == schedule.entries[k + 1]:
+        gains, mean = schedule.gains[entry], means[k]
+        _smooth_mean(
+            observation, transition, filtered, gains, whitener, innovations[k], mean, pull, before
+        )
+        if k == count - 1 or entry != schedule.entries[k + 1]:
+            settled = False
+            np.dot(probes, filtered, reach)
+            np.dot(observation, transition, moved)
+            np.dot(gains.T, moved, closed)
+            add_scaled(closed, -1.0, transition)
+            np.dot(whitener, moved, seen)
+            np.dot(seen.T, seen, gained)
+        if settled:
             copy(variances[k + 1], variances[k])
             continue
-        reach = np.dot(probes, filtered)
-        informed = np.dot(reach, information)
+        np.dot(reach, information, informed)
         for i in range(len(probes)):
             variances[k, i] = dot(reach[i], probes[i]) - dot(informed[i], reach[i])
         copy(information, previous)
-        np.dot(schedule.gains[entry].T, model.observation, kept)
-        for i in range(size):
-            kept[i, i] -= 1.0
-        np.dot(information, kept, work)
-        np.dot(kept.T, work, information)
-        np.dot(whitener, model.observation, seen)
-        np.dot(seen.T, seen, work)
-        for i in range(size):
-            add_scaled(information[i], 1.0, work[i])
-        np.dot(information, transition, work)
-        np.dot(transition.T, work, information)
+        np.dot(information, closed, work)
+        np.dot(closed.T, work, information)
+        add_scaled(information, 1.0, gained)
         symmetrize(information)
         settled = distance(information, previous) <= 0.1 * CLOSE
-    return variances
 
 
 @kernel

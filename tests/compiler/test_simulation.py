@@ -76,7 +76,9 @@ def test_simulation_converges_to_scipy_at_fourth_order():
     exact = branched_reference(time, ag, u)
 
     def error(substeps):
-        ours = bd.simulate(model, record, substeps=substeps)[list(model.sensors)].to_dataarray().values
+        ours = (
+            bd.simulate(model, record, substeps=substeps)[list(model.sensors)].to_dataarray().values
+        )
         return np.max(np.abs(ours - exact).max(1) / np.abs(exact).max(1))
 
     orders = np.log2(np.divide([error(4), error(8)], [error(8), error(16)]))

@@ -14,6 +14,7 @@ from bayesdyn.kernels.linear import Matrices, Schedule, plan, smooth, sweep
 from bayesdyn.kernels.linear_adjoint import pull_back_gains, pull_back_means
 
 BLOCK_ENTRIES = 2**23  # covariance entries held at once, should the gains never settle
+USUAL_ENTRIES = 2000  # most gains settle within this many, and room for more is slow to map
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Sweep:
 def kalman_sweep(model: Matrices, track: Track, mean: np.ndarray, covariance: np.ndarray) -> Sweep:
     """Filter a track from the mean and covariance predicted for its first sample."""
     channels, size = model.observation.shape
-    room = min(len(track), max(4, BLOCK_ENTRIES // size**2))
+    room = min(len(track), USUAL_ENTRIES, max(4, BLOCK_ENTRIES // size**2))
     while True:
         schedule = Schedule(
             entries=np.empty(len(track), np.int64),
@@ -123,20 +124,14 @@ class KalmanLikelihood(Likelihood):
             run = run or kalman_sweep(model, self.track.rows(rows.start, rows.stop), *start)
             kinds, schedule = run.track.kinds, run.schedule
             if smoothed:
-                variances[rows] = smooth(
-                    model,
-                    kinds,
-                    schedule,
-                    run.standard,
-                    observation,
-                    run.filtered,
-                    pull,
-                    information,
-                )
+                state = (run.filtered, pull, information, variances[rows])
+                smooth(model, kinds, schedule, run.standard, observation, *state)
             else:
                 reach = observation @ schedule.filtered[: run.used]
                 variances[rows] = (reach * observation).sum(-1)[schedule.entries]
-            means[rows] = run.filtered @ observation.T + run.track.drive[:, ones:] @ probes.direct.T
+            np.matmul(run.filtered, observation.T, out=means[rows])
+            if probes.direct.any():
+                means[rows] += run.track.drive[:, ones:] @ probes.direct.T
             run = None
         return means, np.maximum(variances, 0.0, out=variances)
 
