@@ -12,7 +12,7 @@ from bayesdyn.structure.quantities import Quantity
 
 @dataclass(frozen=True)
 class MissingElement(Element):
-    """Keeps the place of a law that this program has not defined, and says so when the law is needed."""
+    """Keeps the place of a law that is not defined here, and says so when the law is needed."""
 
     stands_for: str
     values: Mapping[str, Quantity]

@@ -143,7 +143,14 @@ class GaussianOnline:
         information = np.linalg.inv(opening.posterior.covariance[count:, count:])
         known = (self._start.mean, root_of(np.ascontiguousarray(self._start.covariance)))
         starts = [steps.start(*known) for steps in self._steps(substeps, scales)]
-        findings = json.dumps(pack_findings(opening.method_findings())).encode()
+        doubts = opening.method_findings()
+        if opening.problem.initial != problem.initial:
+            message = (
+                "The stream was taken to start at rest, but its opening fits a moving start "
+                "better, so its estimates are biased. Start it again with initial='unknown'."
+            )
+            doubts = [*doubts, Finding("not_at_rest", message)]
+        findings = json.dumps(pack_findings(doubts)).encode()
         return State(
             substeps=substeps,
             opening=len(problem.tracks[0]),
