@@ -18,10 +18,6 @@ TERMS = 16
 BATCH_ENTRIES = 2**17  # steps are taken in batches that keep the series' terms small in memory
 
 
-def _t(matrices: np.ndarray) -> np.ndarray:
-    return np.swapaxes(matrices, -1, -2)
-
-
 class _Series:
     """The exponential and the noise integral for a batch of step lengths."""
 
@@ -37,31 +33,31 @@ class _Series:
             moved, noise = self.terms[-1]
             if self.noisy:
                 spread = scaled[:, :size, :size] @ noise
-                noise = source + (spread + _t(spread)) / (order + 1)
+                noise = source + (spread + spread.mT) / (order + 1)
             self.terms.append((identity + scaled @ moved / order, noise))
         for _ in range(halvings):
             moved, noise = self.terms[-1]
             if self.noisy:
-                noise = noise + moved[:, :size, :size] @ noise @ _t(moved[:, :size, :size])
+                noise = noise + moved[:, :size, :size] @ noise @ moved[:, :size, :size].mT
             self.terms.append((moved @ moved, noise))
 
     def pullback(self, moved: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn weights of the two results into those of the generator and the density."""
         size, scaled = self.size, self.scaled
         for half, half_noise in reversed(self.terms[TERMS:-1]):
-            moved = moved @ _t(half) + _t(half) @ moved
+            moved = moved @ half.mT + half.mT @ moved
             if self.noisy:
                 block = half[:, :size, :size]
                 moved[:, :size, :size] += 2 * noise @ block @ half_noise
-                noise = noise + _t(block) @ noise @ block
+                noise = noise + block.mT @ noise @ block
         generator, density = np.zeros_like(scaled), noise
         for order, (term, term_noise) in enumerate(reversed(self.terms[:TERMS]), start=1):
-            generator += moved @ _t(term) / order
-            moved = _t(scaled) @ moved / order
+            generator += moved @ term.mT / order
+            moved = scaled.mT @ moved / order
             if self.noisy:
                 generator[:, :size, :size] += 2 / (order + 1) * noise @ term_noise
                 spread = noise @ scaled[:, :size, :size]
-                noise = (spread + _t(spread)) / (order + 1)
+                noise = (spread + spread.mT) / (order + 1)
                 density = density + noise
         return (generator * self.short).sum(0), (density * self.short).sum(0)
 
@@ -99,7 +95,7 @@ class Discrete:
         transition = np.ascontiguousarray(moved[:, :size, :size])
         if len(self._white):
             now, following = (model.white / steps[:, i, None, None] for i in (0, 1))
-            noise = noise - (transition * now) @ _t(transition) + np.eye(size) * following
+            noise = noise - (transition * now) @ transition.mT + np.eye(size) * following
         forcing = np.ascontiguousarray(moved[:, :size, size:])
         self.matrices = Matrices(
             transition, forcing, noise, model.observation, model.direct, sensor_noise

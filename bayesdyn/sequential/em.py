@@ -16,7 +16,6 @@ from bayesdyn.results.checks import Finding, integration_findings
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import GaussianPath
-from bayesdyn.results.posterior import Gaussian
 from bayesdyn.sequential import em_setup
 from bayesdyn.sequential.covariances import FORMS, checked_covariance
 from bayesdyn.sequential.em_steps import Blocks, Steps
@@ -156,10 +155,7 @@ class EM(Method):
         evidence = run.log_likelihood + scale_evidence(state.scales)
         if joint.count and (problem.loads or "Q" in blocks) and "Q_parameters" not in blocks:
             mode = steps.marginal_mode(state.standard, state.blocks, progress)
-            posterior, evidence = (
-                Gaussian(mode.standard, np.linalg.inv(mode.precision)),
-                mode.log_evidence,
-            )
+            posterior, evidence = mode.posterior, mode.log_evidence
         sensors = len(problem.model.sensors)
         return Fit(
             problem,

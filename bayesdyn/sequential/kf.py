@@ -11,7 +11,6 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.checks import listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.paths import ConditionalPath, Moments
-from bayesdyn.results.posterior import Gaussian
 from bayesdyn.sequential.ekf import EKF
 from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.sequential.noise_levels import learn_scales
@@ -65,7 +64,7 @@ class KF(EKF):
                     "unstable: check the signs of its stiffness and damping.",
                     row,
                 )
-        posterior = Gaussian(scales.standard, np.linalg.inv(scales.precision))
+        posterior = scales.posterior
         evidence = sum(log_densities(*part).sum() for part in errors) + scale_evidence(scales)
         findings = load_model_findings(problem, posterior.mean, posterior.covariance)
         path = ConditionalPath(self.smooth)

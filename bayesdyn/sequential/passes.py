@@ -117,10 +117,7 @@ class GaussianFilter(Method):
             # Relinearising finds the joint mode of parameters and states. Under an unknown load
             # that is biased, most of all in damping, so the states are finally integrated out.
             mode = climb(problem, standard, 0.01)
-            posterior, evidence = (
-                Gaussian(mode.standard, np.linalg.inv(mode.precision)),
-                mode.log_evidence,
-            )
+            posterior, evidence = mode.posterior, mode.log_evidence
         return Fit(
             problem,
             self,

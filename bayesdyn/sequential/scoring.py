@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdyn.compiler.likelihoods.base import log_densities
+from bayesdyn.results.posterior import Gaussian
 
 # Columns of standard normal variables -> errors and their sds, each (columns, readings).
 Errors = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -26,6 +27,11 @@ class Optimum:
     log_density: float
     precision: np.ndarray
     converged: bool
+
+    @property
+    def posterior(self) -> Gaussian:
+        """The Gaussian that this point and its information describe."""
+        return Gaussian(self.standard, np.linalg.inv(self.precision))
 
     @property
     def log_evidence(self) -> float:

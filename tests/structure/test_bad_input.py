@@ -52,7 +52,7 @@ MISTAKES = {
     r"'u' is NaN or infinite at row 7 \(t = 0.7": lambda: fit(
         a=ONES, u=np.where(np.arange(50) == 7, np.nan, 1)
     ),
-    "'a' is infinite.*at row 0": lambda: fit(a=ONES * np.inf, u=ONES),
+    "'a' is infinite at row 0": lambda: fit(a=ONES * np.inf, u=ONES),
     "no sensor readings": lambda: fit(a=ONES * np.nan, u=ONES),
     "runs backwards at row 2": lambda: bd.record(time=[0, 2, 1], a=[0, 0, 0]),
     "'b' has 2 samples": lambda: bd.record(dt=1, a=[0, 0, 0], b=[0, 0]),
