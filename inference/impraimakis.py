@@ -1,8 +1,7 @@
 """Impraimakis's cases: how often each rule selects the start that ends with the least error.
 
 Each case is simulated for several seeds, and fitted from 0.5, 0.75 and 1.5 times the true
-parameters; records last 15 s, where the paper's last 30 s or more.
-The error is the paper's Eq. 39 over the number of parameters: the mean relative error.
+parameters. The error is the paper's Eq. 39 over the number of parameters: the mean relative error.
 """
 
 import time
@@ -41,7 +40,7 @@ class Case:
     ambient: float = 2.0
     pulses: int = 0
     noise: float = 0.05
-    seconds: float = 15.0
+    seconds: float = 30.0
     displacements: bool = False
     harmonic: bool = False
     after: dict = field(default_factory=dict)
