@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 from bayesdyn.batch.laplace import Laplace
 from bayesdyn.compiler.posing import pose
 from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.simulator_problem import pose_simulator
+from bayesdyn.compiler.simulators.problem import pose_simulator
 from bayesdyn.errors import MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit

@@ -5,8 +5,8 @@ from typing import Any
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.archives import reading_archive
-from bayesdyn.results.storage import unpack_fit
-from bayesdyn.sequential.streams import resume
+from bayesdyn.results.storage.fits import unpack_fit
+from bayesdyn.sequential.streaming.stream import resume
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -11,7 +11,7 @@ import xarray as xr
 from bayesdyn.commands.outcome import note
 from bayesdyn.commands.tables import as_cell
 from bayesdyn.errors import ModelError, RecordError, suggest
-from bayesdyn.io.model_files import read_model
+from bayesdyn.io.models.files import read_model
 from bayesdyn.io.reading import read
 from bayesdyn.structure.model import Model
 

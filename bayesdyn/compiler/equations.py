@@ -12,11 +12,10 @@ from bayesdyn.compiler.expressions import Expr, Scalar, apply, variables
 from bayesdyn.compiler.laws import Outcome, law_of
 from bayesdyn.compiler.mechanics import Mechanics, initial_stiffness, modal_damping
 from bayesdyn.errors import ModelError, suggest
-from bayesdyn.structure.damping import Rayleigh
+from bayesdyn.structure.damping import ModalDamping, Rayleigh
 from bayesdyn.structure.elements import Element
 from bayesdyn.structure.inputs import Force, GroundMotion, Motion
 from bayesdyn.structure.layout import GROUND, Edge
-from bayesdyn.structure.modal_damping import ModalDamping
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Quantity

@@ -18,10 +18,10 @@ from bayesdyn.compiler.mechanics import (
 )
 from bayesdyn.compiler.system import point_values
 from bayesdyn.errors import ModelError
+from bayesdyn.structure.damping import ModalDamping
 from bayesdyn.structure.elements import Damper, Spring
 from bayesdyn.structure.layout import Basis, Edge, Layout, Terms
 from bayesdyn.structure.matrices import MOST_COORDINATES
-from bayesdyn.structure.modal_damping import ModalDamping
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Quantity

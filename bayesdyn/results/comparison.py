@@ -41,7 +41,7 @@ class Comparison(pd.DataFrame):
 
     def plot(self) -> "Figure":  # type: ignore[override]
         """Plot the fits' posteriors over one another, a panel for each parameter."""
-        from bayesdyn.results.plots import plot_posteriors
+        from bayesdyn.results.plots.fits import plot_posteriors
 
         return plot_posteriors(self.fits)
 

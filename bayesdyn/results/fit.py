@@ -227,18 +227,18 @@ class Fit:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its model and settings, as a netCDF file that `load` opens."""
-        from bayesdyn.results.storage import save_fit
+        from bayesdyn.results.storage.fits import save_fit
 
         save_fit(self, path)
 
     def report(self, path: str | os.PathLike, others: Mapping[str, "Fit"] | None = None) -> None:
         """Write one self-contained HTML page, with any `others` set beside this fit."""
-        from bayesdyn.results.report import write_report
+        from bayesdyn.results.report.page import write_report
 
         write_report(self, path, others)
 
     def _repr_html_(self) -> str:
-        from bayesdyn.results.report import fit_html
+        from bayesdyn.results.report.page import fit_html
 
         return fit_html(self)
 
@@ -268,13 +268,13 @@ class Fit:
 
     def plot_noise(self, record: int = 0) -> "Figure":
         """Plot the mean and the size of each sensor's prediction error, with their 95 % bands."""
-        from bayesdyn.results.noise_plot import plot_noise
+        from bayesdyn.results.plots.noise import plot_noise
 
         return plot_noise(self.noise, record)
 
     def plot_starts(self, record: int = 0) -> "Figure":
         """Plot each start's KL divergence over time, and its evidence, for a `MultiStart` fit."""
-        from bayesdyn.results.starts_plot import plot_starts
+        from bayesdyn.results.plots.starts import plot_starts
 
         return plot_starts(self, record)
 
@@ -295,6 +295,6 @@ class Fit:
 
 
 def _plots() -> Any:
-    from bayesdyn.results import plots
+    from bayesdyn.results.plots import fits as plots
 
     return plots

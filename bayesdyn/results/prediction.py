@@ -10,7 +10,7 @@ from bayesdyn.compiler.likelihoods.simulation import run_moments
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.runs import free_run, refine, relative_error, run_once, stable_substeps
 from bayesdyn.compiler.simulate import with_recorded_loads
-from bayesdyn.compiler.simulator_problem import SimulatorProblem
+from bayesdyn.compiler.simulators.problem import SimulatorProblem
 from bayesdyn.compiler.system import System
 from bayesdyn.compiler.track import make_track
 from bayesdyn.errors import DivergenceError, ModelError

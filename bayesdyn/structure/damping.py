@@ -1,7 +1,11 @@
 """Damping of the structure as a whole."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from bayesdyn.errors import ModelError
 from bayesdyn.structure.quantities import Quantity, Use
 
 
@@ -24,3 +28,32 @@ class Rayleigh:
             Use(self.mass, "Rayleigh mass factor", "non-negative"),
             Use(self.stiffness, "Rayleigh stiffness factor", "non-negative"),
         ]
+
+
+@dataclass(frozen=True)
+class ModalDamping:
+    """Viscous damping that gives each undamped mode a ratio to critical damping.
+
+    Parameters
+    ----------
+    ratio : float, str or a sequence of them
+        One for all modes, or one for each from the lowest up; the last serves all higher modes.
+        0.02 is 2 %.
+    """
+
+    ratio: Quantity | Sequence[Quantity]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.ratio, list | tuple) or np.ndim(self.ratio):
+            object.__setattr__(self, "ratio", tuple(self.ratio))
+            if not self.ratio:
+                raise ModelError("ModalDamping needs at least one ratio, such as 0.02.")
+
+    @property
+    def ratios(self) -> tuple[Quantity, ...]:
+        """The ratios that were given."""
+        return self.ratio if isinstance(self.ratio, tuple) else (self.ratio,)
+
+    def uses(self) -> list[Use]:
+        """Return where the damping needs a quantity."""
+        return [Use(ratio, "modal damping ratio", "non-negative") for ratio in self.ratios]

@@ -7,11 +7,10 @@ from typing import Any
 import networkx as nx
 
 from bayesdyn.errors import ModelError, suggest
-from bayesdyn.structure.damping import Rayleigh
+from bayesdyn.structure.damping import ModalDamping, Rayleigh
 from bayesdyn.structure.inputs import Force, GroundMotion, Input, Motion
 from bayesdyn.structure.layout import Layout, read_graph
 from bayesdyn.structure.matrices import read_matrices
-from bayesdyn.structure.modal_damping import ModalDamping
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Use, is_number
 from bayesdyn.structure.sensors import Displacement, ElementForce, Sensor, Velocity

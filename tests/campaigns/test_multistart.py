@@ -13,8 +13,8 @@ from bayesdyn.campaigns.selection import gaussian_kl
 from bayesdyn.compiler.posing import pose
 from bayesdyn.progress import SILENT
 from bayesdyn.results.paths import ConditionalPath
+from bayesdyn.results.plots.starts import plot_starts
 from bayesdyn.results.posterior import Sampled
-from bayesdyn.results.starts_plot import plot_starts
 
 NOISE = 2.0
 

@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from bayesdyn.compiler.scales import amplitudes
-from bayesdyn.compiler.simulator_calls import SimulatorError
-from bayesdyn.compiler.simulator_problem import SimulatorProblem, finite_responses
+from bayesdyn.compiler.simulators.calls import SimulatorError
+from bayesdyn.compiler.simulators.problem import SimulatorProblem, finite_responses
 from bayesdyn.kernels.adaptive import Tangent, track_tangent
 from bayesdyn.kernels.gaussian import Trace
 from bayesdyn.kernels.noise_tracking import Belief, NoisePath, Tracking, make_room

@@ -14,7 +14,7 @@ from bayesdyn.results.checks import Finding, integration_findings, listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.posterior import Posterior
-from bayesdyn.sequential.particles.audit import audit
+from bayesdyn.sequential.audit import audit
 from bayesdyn.sequential.particles.health import better_methods
 from bayesdyn.sequential.particles.loop import ParticleLoop
 from bayesdyn.sequential.particles.outcome import Stretch, make_fit

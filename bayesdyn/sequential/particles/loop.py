@@ -29,7 +29,7 @@ MOST_STAGES = 40
 
 @dataclass(eq=False)
 class ParticleLoop:
-    """Log weights, resampling and the evidence, for any `Swarm`; see `sequential.online`."""
+    """Log weights, resampling and the evidence, for any `Swarm`; see `Online`."""
 
     swarm: Swarm
     tick: int = 0

@@ -1,0 +1,200 @@
+"""Sequential Monte Carlo, which tempers from the prior to the posterior."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesdyn.batch.tempering.moves import Population, Proposal, Target, log_prior
+from bayesdyn.compiler.memory import require_memory
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import MethodError
+from bayesdyn.progress import Progress
+from bayesdyn.results.checks import Finding, integration_findings, listed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.results.paths import ConditionalPath
+from bayesdyn.results.posterior import Sampled
+from bayesdyn.sequential.identifiability import load_model_findings
+from bayesdyn.sequential.particles.renewal import effective_size
+from bayesdyn.structure.quantities import is_number
+
+MOST_STAGES = 300
+FINAL_SWEEPS = 4
+FEWEST_EFFECTIVE = 50  # importance draws, for their evidence to be taken over the tempering's
+APART_SDS = 0.5
+APART_EVIDENCE = 3.0
+
+
+class Chain(NamedTuple):
+    """One run from the prior; `stages` has a row for each."""
+
+    columns: np.ndarray
+    log_evidence: float
+    stages: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class SMC(Method):
+    """A tempered sampler through PyMC, for a posterior with several modes, and for evidence.
+
+    It needs no gradient and no start, but far more runs of the model than `NUTS`.
+
+    Parameters
+    ----------
+    draws : int
+        The particles in each chain.
+    chains : int
+        Independent runs from the prior, which check one another.
+    seed : int, optional
+        The seed of all the chains.
+    threshold : float
+        The share of the effective particles that each stage keeps. Higher takes more stages.
+    """
+
+    draws: int = 500
+    chains: int = 2
+    seed: int | None = None
+    _: KW_ONLY
+    threshold: float = 0.5
+
+    def __post_init__(self) -> None:
+        self.require_count("draws", 20)
+        self.require_count("chains")
+        if self.seed is not None:
+            self.require_count("seed", 0)
+        if not (is_number(self.threshold) and 0.05 <= self.threshold <= 0.9):
+            raise MethodError(f"SMC's threshold must be from 0.05 to 0.9, not {self.threshold!r}.")
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Temper each chain, and then let the chains exchange modes."""
+        from bayesdyn.batch.tempering.kernel import MixtureKernel
+
+        self._check(problem)
+        target, rng = Target(problem), np.random.default_rng(self.seed)
+        kernel = MixtureKernel(target, self.draws, self.threshold)
+        chains = [_temper(kernel, own, progress) for own in rng.spawn(self.chains)]
+        population, evidence, error = _merge(target, chains, rng)
+        columns, problem = population.columns, target.problem
+        densities = population.likelihoods + log_prior(columns)
+        shape = (self.chains, self.draws)
+        posterior = Sampled(columns.T.reshape(*shape, -1), {"lp": densities.reshape(shape)})
+        best = columns[:, np.argmax(densities)]
+        findings = [
+            *_sampling_findings(list(problem.priors), chains, posterior, error),
+            *integration_findings(target.integration_error),
+        ]
+        return Fit(
+            problem,
+            self,
+            posterior,
+            ConditionalPath(),
+            problem.innovations(best),
+            findings=partial(_all_findings, problem, best, posterior, findings),
+            log_evidence=evidence,
+            extras={"tempering": _stages(chains, error)},
+        )
+
+    def _check(self, problem: Problem) -> None:
+        if not problem.priors:
+            raise MethodError(
+                "Nothing is unknown, so SMC has nothing to sample. Give a parameter a prior, or "
+                "use bd.KF() or bd.UKF(), which give the states and the evidence."
+            )
+        if self.draws < (least := 10 * problem.size):
+            raise MethodError(
+                f"With {problem.size} unknowns SMC needs draws={least} or more. Or use bd.NUTS()."
+            )
+        require_memory(self.draws * self.chains * 64 * problem.size, "SMC", "Use fewer draws.")
+        if any((sds == 0).any() for _, sds in problem.innovations(np.zeros(problem.size))):
+            raise MethodError(
+                "With noise=0 on a sensor the likelihood has no density. State a small noise, "
+                "leave it out to have it estimated, or use bd.UKF()."
+            )
+
+
+def _temper(kernel: Any, rng: np.random.Generator, progress: Progress) -> Chain:
+    kernel.begin(rng)
+    stages = []
+    for stage in progress.over(count(1), "tempering"):
+        kernel.update_beta_and_weights()
+        stages.append(kernel.step())
+        if kernel.beta == 1:
+            break
+        if stage == MOST_STAGES:
+            raise MethodError(
+                f"After {stage} stages SMC had taken in only {kernel.beta:.2g} of the likelihood. "
+                "Check that the stated noise is not far too small, or use bd.Laplace()."
+            )
+    return Chain(kernel.tempered_posterior.T, kernel.log_marginal_likelihood, pd.DataFrame(stages))
+
+
+def _merge(
+    target: Target, chains: list[Chain], rng: np.random.Generator
+) -> tuple[Population, float, float]:
+    """Move all the chains under one proposal; return them, the log evidence and its sd.
+
+    These moves correct the modes' weights. Their offers are also an importance sample, whose
+    evidence is free of the error that tempering gathers at every stage.
+    """
+    columns = np.hstack([chain.columns for chain in chains])
+    population = Population(target, columns, target(columns), 1.0, rng)
+    offers = []
+    for _ in range(FINAL_SWEEPS):
+        offers.append(population.jump(Proposal.fitted(columns))[1])
+    logs = np.concatenate(offers)
+    if np.isfinite(logs).any() and (ess := effective_size(logs)) >= FEWEST_EFFECTIVE:
+        error = math.sqrt(max(1 / ess - 1 / len(logs), 0.0))
+        return population, float(special.logsumexp(logs, b=1 / len(logs))), error
+    own = [chain.log_evidence for chain in chains]
+    return population, float(special.logsumexp(own, b=1 / len(own))), math.nan
+
+
+def _stages(chains: list[Chain], error: float) -> xr.Dataset:
+    table = pd.concat(dict(enumerate(chain.stages for chain in chains)), names=["chain", "stage"])
+    own = [chain.log_evidence for chain in chains]
+    return table.to_xarray().assign(log_evidence=("chain", own), log_evidence_sd=error)
+
+
+def _sampling_findings(
+    names: list[str], chains: list[Chain], posterior: Sampled, error: float
+) -> Iterator[Finding]:
+    means = np.array([chain.columns.mean(1) for chain in chains])
+    gaps = np.ptp(means, axis=0) / np.sqrt(np.diag(posterior.covariance)).clip(1e-300)
+    chance = 6 / math.sqrt(posterior.draws.shape[1])
+    apart = [name for name, gap in zip(names, gaps, strict=False) if gap > max(APART_SDS, chance)]
+    evidence_gap = np.ptp([chain.log_evidence for chain in chains])
+    if apart or evidence_gap > APART_EVIDENCE:
+        yield Finding(
+            "chains_disagree",
+            f"Independent chains disagreed on {listed(apart) or 'the evidence'}, by up to "
+            f"{gaps.max():.2g} sd and by {evidence_gap:.2g} in log evidence, so a mode may still "
+            "be missing. Use more draws and chains, or narrower priors.",
+        )
+    if (unmoved := max(chain.stages["unmoved"].iloc[-1] for chain in chains)) > 0.4:
+        yield Finding(
+            "few_effective_draws",
+            f"{unmoved:.0%} of the particles could not be moved at the last stage, so many draws "
+            "are copies. Use more draws, or bd.NUTS() if there is one mode.",
+        )
+    if math.isnan(error):
+        yield Finding(
+            "evidence_uncertain",
+            "The posterior is too far from a mixture of Gaussians for an accurate evidence, which "
+            "may be off by several units. Use more draws.",
+        )
+
+
+def _all_findings(
+    problem: Problem, best: np.ndarray, posterior: Sampled, findings: list[Finding]
+) -> list[Finding]:
+    if problem.system is None:  # an outside simulator has no unknown loads
+        return findings
+    return [*findings, *load_model_findings(problem, best, posterior.covariance)]

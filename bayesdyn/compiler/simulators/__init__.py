@@ -1,0 +1,1 @@
+"""The problem of an outside simulator, and how its function is run."""

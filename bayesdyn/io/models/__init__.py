@@ -1,0 +1,1 @@
+"""Models as plain tables, and as TOML files."""

@@ -1,0 +1,1 @@
+"""Figures of fits. Importing any of these loads matplotlib."""

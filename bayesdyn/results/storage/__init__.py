@@ -1,0 +1,1 @@
+"""What a saved fit or stream holds."""

@@ -1,0 +1,173 @@
+"""Recursive variational Bayes, under a prediction error whose mean and covariance wander."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.compiler.simulators.problem import SimulatorProblem
+from bayesdyn.errors import MethodError, suggest
+from bayesdyn.kernels.noise_tracking import Tracking
+from bayesdyn.progress import Progress
+from bayesdyn.results.checks import integration_findings, listed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.sequential.adaptive.online import OnlineVB
+from bayesdyn.sequential.adaptive.passes import Outcome, finished, run_passes
+from bayesdyn.sequential.adaptive.simulated import SimulatorSweeper
+from bayesdyn.sequential.adaptive.stepped import ModelSweeper
+from bayesdyn.sequential.adaptive.sweeps import Sweeper
+from bayesdyn.sequential.passes import accurate_substeps
+from bayesdyn.structure.quantities import Frozen, is_number
+
+VARIANTS = ("variational", "map", "non-adaptive")
+# Samples remembered by default, and for each sensor: a covariance needs many more than its size.
+MEMORY = 50
+MEMORY_PER_SENSOR = 10
+MEAN_FORGETTING = 0.95
+
+
+@dataclass(frozen=True)
+class AdaptiveVB(Method):
+    """A filter that learns the parameters with the mean and covariance of the prediction error.
+
+    Both may change over time. They come back in `Fit.noise`. A sensor's stated noise is only
+    where the estimate starts. It fits a `Model` or a `Simulator`.
+
+    Parameters
+    ----------
+    variant : {"variational", "map", "non-adaptive"}
+        "map" is the two-step marginal MAP method, which leaves the model's uncertainty out of the
+        error's covariance and takes that at its mode. "non-adaptive" keeps the stated noise and a
+        mean of zero.
+    forgetting, mean_forgetting : float, optional
+        The weight that the past keeps at each sample, in the covariance and in the mean; 1 makes
+        them constant. `forgetting` is by default 0.98, or more with over five sensors.
+        `mean_forgetting` is chosen by the evidence; in a stream, or with `passes`, it is 0.95.
+    passes : int, optional
+        Each pass after the first linearises about the last one's result, and starts from the
+        original prior. By default they go on until the estimates settle. A stream makes one.
+    drift : mapping, optional
+        Parameters that change, each with the sd of its change over one second, as a share of its
+        prior's sd.
+    tolerance : float
+        A simulator is rerun once the error of its last linearisation may have reached this share
+        of the noise's sd. With 0, it is rerun at every sample.
+    """
+
+    variant: str = "variational"
+    _: KW_ONLY
+    forgetting: float | None = None
+    mean_forgetting: float | None = None
+    passes: int | None = None
+    drift: Mapping[str, float] | None = None
+    tolerance: float = 0.2
+
+    def __post_init__(self) -> None:
+        if self.variant not in VARIANTS:
+            raise MethodError(
+                f"AdaptiveVB has no variant {self.variant!r}. {suggest(self.variant, VARIANTS)}"
+            )
+        factors = {"mean_forgetting": self.mean_forgetting, "forgetting": self.forgetting}
+        for name, value in factors.items():
+            if value is not None and not (is_number(value) and 0 < value <= 1):
+                raise MethodError(f"{name} must be above 0 and at most 1, not {value!r}.")
+        if self.passes is not None:
+            self.require_count("passes")
+        if not (is_number(self.tolerance) and self.tolerance >= 0):
+            raise MethodError(f"tolerance must be a number of 0 or more, not {self.tolerance!r}.")
+        if self.drift is not None:
+            rates = self.drift.values() if isinstance(self.drift, Mapping) else [-1.0]
+            if not all(is_number(rate) and rate >= 0 for rate in rates):
+                raise MethodError(
+                    f"drift takes {{name: rate}} with rates of 0 or more, not {self.drift!r}."
+                )
+            object.__setattr__(self, "drift", Frozen(self.drift))
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Filter until the linearisation has settled."""
+        self._check(problem)
+        if not isinstance(problem, SimulatorProblem):
+            return self._run_model(_stepped(problem), progress)
+        sweeper = SimulatorSweeper(
+            problem, self._tracking(problem), self.drift or {}, self.tolerance
+        )
+        return finished(self, sweeper, self._passes(sweeper, progress), [])
+
+    def online(self, problem: Problem) -> OnlineVB:
+        """Return the estimator that a stream feeds."""
+        if isinstance(problem, SimulatorProblem):
+            raise MethodError(
+                "A Simulator reruns the whole past, so it cannot stream. Use bd.infer."
+            )
+        if self.passes not in (None, 1):
+            raise MethodError("A stream sees each sample once. Leave out passes=, or use bd.infer.")
+        self._check(problem)
+        return OnlineVB(self, self._model_sweeper(_stepped(problem)))
+
+    def _run_model(self, problem: Problem, progress: Progress) -> Fit:
+        """Check the substeps at the result, and filter again if they were too few."""
+        for retries in (3, 2, 1, 0):
+            sweeper, error = self._model_sweeper(problem), 0.0
+            outcome = self._passes(sweeper, progress)
+            if outcome.last.run.failure:
+                finer = problem.changed(substeps=min(4 * problem.substeps, 64))
+            else:
+                finer, error = problem.refined(sweeper.standard(outcome.last), stepped=True)
+            if finer.substeps <= problem.substeps or not retries:
+                break
+            problem = finer
+        return finished(self, sweeper, outcome, integration_findings(error))
+
+    def _passes(self, sweeper: Sweeper, progress: Progress) -> Outcome:
+        open_choice = self.passes is None and self.mean_forgetting is None
+        return run_passes(sweeper, self.passes, open_choice and sweeper.tracking.adaptive, progress)
+
+    def _model_sweeper(self, problem: Problem) -> ModelSweeper:
+        return ModelSweeper(problem, self._tracking(problem), self.drift or {})
+
+    def _tracking(self, problem: Problem) -> Tracking:
+        channels = len(problem.model.sensors)
+        forgetting = self.forgetting or 1 - 1 / max(MEMORY, MEMORY_PER_SENSOR * channels)
+        if (1 - forgetting) * (channels + 1) > 1:
+            raise MethodError(
+                f"forgetting={forgetting:g} remembers too few samples for the covariance of "
+                f"{channels} sensors. Raise it above {channels / (channels + 1):.3g}."
+            )
+        adaptive, at_mode = self.variant != "non-adaptive", self.variant == "map"
+        mean_forgetting = self.mean_forgetting or MEAN_FORGETTING
+        return Tracking(adaptive, at_mode, float(forgetting), float(mean_forgetting))
+
+    def _check(self, problem: Problem) -> None:
+        """Refuse what this method cannot serve."""
+        known, sensors = problem.names[: problem.structural], problem.model.sensors
+        for name in set(self.drift or {}) - set(known):
+            raise MethodError(
+                f"drift names {name!r}, which is not a parameter of the structure with a prior. "
+                f"{suggest(name, known)}"
+            )
+        noises = {sensor.noise_quantity(name) for name, sensor in sensors.items()}
+        if loads := [name for name in problem.scales if name not in noises]:
+            raise MethodError(
+                f"AdaptiveVB cannot tell the unknown {listed(loads)} from a changing noise. State "
+                "the loads' scales, or use bd.UKF() or bd.EM()."
+            )
+        if problem.scales and self.variant == "non-adaptive":
+            raise MethodError(
+                f"The non-adaptive variant keeps the noise as stated, and {listed(problem.scales)} "
+                "is not. State it, or use bd.AdaptiveVB() or bd.Laplace()."
+            )
+        levels = problem.noise(problem.values(np.zeros(len(problem.priors))))
+        if exact := [name for name, level in zip(sensors, levels, strict=True) if level == 0]:
+            raise MethodError(
+                f"AdaptiveVB cannot start from noise=0 on {listed(exact)}. State a small noise, "
+                "leave it out, or use bd.UKF()."
+            )
+
+
+def _stepped(problem: Problem) -> Problem:
+    """Give substeps enough to a problem that was posed for an exact or a forgetful likelihood."""
+    if problem.system.is_linear or problem.loads:
+        return problem.changed(substeps=accurate_substeps(problem))
+    return problem

@@ -1,0 +1,1 @@
+"""Estimates that are updated as samples arrive."""

@@ -1,0 +1,259 @@
+"""KF, EKF and UKF, one chunk at a time.
+
+The opening samples are fitted as `infer` would fit them, which settles the substeps and any noise
+levels and load scales that were not stated. From then on those scales follow by recursive Fisher
+scoring: each block of samples is filtered at the estimate that the earlier blocks left.
+"""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayesdyn.compiler.likelihoods.base import log_densities
+from bayesdyn.compiler.problem import INTEGRATION_SDS, Problem
+from bayesdyn.compiler.track import Track
+from bayesdyn.errors import DivergenceError, MethodError
+from bayesdyn.kernels.dense import root_of
+from bayesdyn.progress import SILENT
+from bayesdyn.results.checks import Finding
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.paths import GaussianPath
+from bayesdyn.results.posterior import Gaussian
+from bayesdyn.results.storage.fits import pack_findings, unpack_findings
+from bayesdyn.sequential.kf import KF
+from bayesdyn.sequential.passes import GaussianFilter, scale_evidence
+from bayesdyn.sequential.scoring import Optimum
+from bayesdyn.sequential.streaming.handover import shifted
+from bayesdyn.sequential.streaming.steps import JointSteps, LinearSteps, Steps, Stretch
+
+BLOCK = 500  # samples between changes of the scales
+NUDGE = 1e-4  # in prior sd
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the filter carries. Its field names are part of the checkpoint's format.
+
+    `means` and `spreads` hold the filter's Gaussian. With unknown loads they go on with a twin for
+    each scale, which runs with that scale nudged. `score` is the gradient by the scales since they
+    last changed, and `leverage` the most that each has moved an innovation's log sd.
+    """
+
+    substeps: int
+    opening: int
+    rows: int
+    means: np.ndarray
+    spreads: np.ndarray
+    log_evidence: float
+    scales: np.ndarray
+    information: np.ndarray
+    score: np.ndarray
+    leverage: np.ndarray
+    findings: np.ndarray
+
+    def rescaled(self) -> "State":
+        """Return the state with the score spent on a step of the scales."""
+        step = np.linalg.solve(self.information, self.score)
+        # Scoring is exact for a variance, not for its logarithm.
+        swing = 2 * np.maximum(self.leverage, 1e-6)
+        step = np.log1p(np.maximum(swing * step, -0.9)) / swing
+        return replace(self, scales=self.scales + step, score=0 * self.score)
+
+
+class GaussianOnline:
+    """The `Online` form of a Gaussian filter.
+
+    `start` is a Gaussian over the structure's standard parameters, in place of their priors.
+    """
+
+    def __init__(self, method: GaussianFilter, problem: Problem, start: Gaussian | None) -> None:
+        if method.passes > 1:
+            raise MethodError(
+                f"A stream sees each sample once, so it cannot make passes={method.passes}. "
+                "Leave passes out, and give a fit of an earlier record as prior=."
+            )
+        if isinstance(method, KF):
+            method.check(problem)
+        method.joint_filter(problem)
+        count = problem.structural
+        self._method, self._problem, self._given = method, problem, start is not None
+        self._start = start or Gaussian(np.zeros(count), np.eye(count))
+        self._state: State | None = None
+        self._filters: tuple[tuple, list[Steps]] = ((), [])
+        self._last: list[tuple[State, Track, Stretch]] = []
+
+    @property
+    def state(self) -> State:
+        """The present state. Unless it was restored, the first one comes from the opening."""
+        if self._state is None:
+            self._state = self._open()
+        return self._state
+
+    def advance(self, track: Track) -> None:
+        """Consume the next samples."""
+        self._last, done = [], 0
+        while done < len(track):
+            state, room = self.state, len(track)
+            if len(state.scales):
+                late = state.rows - state.opening
+                room = -late if late < 0 else BLOCK - late % BLOCK
+            piece = track.rows(done, done + room)
+            self._state = self._advanced(state, piece)
+            if len(state.scales) and len(piece) == room:
+                self._state = self._state.rescaled()
+            done += len(piece)
+
+    def fit(self, latest: Problem) -> Fit:
+        """Return the present estimate, with its paths over the last `advance`."""
+        state, count = self.state.rescaled(), self._problem.structural
+        parts = [(*run.path(), run.errors, run.sds) for _, _, run in self._last]
+        means, roots, errors, sds = map(np.concatenate, zip(*parts, strict=True))
+        block = roots[:, :count, :count]
+        covariance = block_diag(block[-1].T @ block[-1], np.linalg.inv(state.information))
+        return Fit(
+            latest.changed(substeps=state.substeps),
+            self._method,
+            Gaussian(np.r_[means[-1, :count], state.scales], covariance),
+            GaussianPath((means,), (roots,)),
+            [(errors, sds)],
+            [(means[:, :count], np.linalg.norm(block, axis=1))],
+            partial(self._findings, state, self._last),
+            state.log_evidence,
+        )
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        """Return the state as arrays."""
+        return {name: np.array(value) for name, value in vars(self.state).items()}
+
+    def restore(self, checkpoint: Mapping[str, np.ndarray]) -> None:
+        """Carry on from a checkpoint."""
+        self._state = State(**{n: v if v.ndim else v.item() for n, v in checkpoint.items()})  # type: ignore[arg-type]
+
+    def _open(self) -> State:
+        method, problem, count = self._method, self._problem, self._problem.structural
+        if self._given:
+            method, problem = shifted(method, problem, self._start)
+        opening = method.run(problem, SILENT)
+        scales, substeps = opening.posterior.mean[count:], opening.problem.substeps
+        information = np.linalg.inv(opening.posterior.covariance[count:, count:])
+        known = (self._start.mean, root_of(np.ascontiguousarray(self._start.covariance)))
+        starts = [steps.start(*known) for steps in self._steps(substeps, scales)]
+        doubts = opening.method_findings()
+        if opening.problem.initial != problem.initial:
+            message = (
+                "The stream was taken to start at rest, but its opening fits a moving start "
+                "better, so its estimates are biased. Start it again with initial='unknown'."
+            )
+            doubts = [*doubts, Finding("not_at_rest", message)]
+        findings = json.dumps(pack_findings(doubts)).encode()
+        return State(
+            substeps=substeps,
+            opening=len(problem.tracks[0]),
+            rows=0,
+            means=np.array([mean for mean, _ in starts]),
+            spreads=np.array([spread for _, spread in starts]),
+            log_evidence=scale_evidence(Optimum(scales, 0.0, information, True)),
+            scales=scales,
+            information=information,
+            score=0 * scales,
+            leverage=0 * scales,
+            findings=np.frombuffer(findings, np.uint8),
+        )
+
+    def _values(self, scales: np.ndarray) -> list[np.ndarray]:
+        """Return the parameters at some scales, and then with each scale nudged."""
+        nudged = scales + NUDGE * np.eye(len(scales) + 1, len(scales), -1)
+        return [self._problem.values(np.r_[self._start.mean, row]) for row in nudged]
+
+    def _steps(self, substeps: int, scales: np.ndarray) -> list[Steps]:
+        """Return the filter and any twins, set up again only when their settings change."""
+        if self._filters[0] != (key := (substeps, *scales)):
+            problem = self._problem.changed(substeps=substeps)
+            values = self._values(scales)[: None if problem.system.loads else 1]
+            if isinstance(self._method, KF):
+                self._filters = key, [LinearSteps(problem, p) for p in values]
+            else:
+                joint = self._method.joint_filter(problem)
+                self._filters = key, [JointSteps(joint, p) for p in values]
+        return self._filters[1]
+
+    def _advanced(self, state: State, track: Track) -> State:
+        gaussians = zip(
+            self._steps(state.substeps, state.scales), state.means, state.spreads, strict=True
+        )
+        runs = [steps.run(track, mean, spread) for steps, mean, spread in gaussians]
+        with np.errstate(all="ignore"):
+            failed = np.any([np.isinf(run.errors**2).any(axis=1) for run in runs], axis=0)
+        if failed.any():
+            row = int(np.argmax(failed))
+            raise DivergenceError(
+                f"{type(self._method).__name__} diverged at time step {state.rows + row} "
+                f"(t = {track.time[row]:g} s). Check the readings and inputs there.",
+                state.rows + row,
+            )
+        self._last.append((state, track, runs[0]))
+        moved = replace(
+            state,
+            rows=state.rows + len(track),
+            means=np.array([run.mean for run in runs]),
+            spreads=np.array([run.spread for run in runs]),
+            log_evidence=state.log_evidence
+            + float(log_densities(runs[0].errors, runs[0].sds).sum()),
+        )
+        learning = len(state.scales) and state.rows >= state.opening
+        return self._scored(moved, runs) if learning else moved
+
+    def _scored(self, state: State, runs: list[Stretch]) -> State:
+        seen = runs[0].sds > 0
+        errors = np.array([run.errors[seen] for run in runs])
+        sds = np.array([run.sds[seen] for run in runs])
+        if len(runs) == 1:
+            # With no process noise, each innovation's sd scales with its sensor's.
+            levels = np.array([self._problem.system.noise(p) for p in self._values(state.scales)])
+            ratios = np.divide(levels, levels[0], out=np.ones_like(levels), where=levels[0] > 0)
+            sds, errors = sds * ratios[:, np.nonzero(seen)[1]], errors.repeat(len(levels), axis=0)
+        standard, unit = errors[0] / sds[0], 1 / (NUDGE * sds[0])
+        by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
+        return replace(
+            state,
+            score=state.score + by_sd @ (standard**2 - 1) - by_error @ standard,
+            information=state.information + by_error @ by_error.T + 2 * by_sd @ by_sd.T,
+            leverage=np.maximum(state.leverage, np.abs(by_sd).max(axis=1, initial=0.0)),
+        )
+
+    def _findings(self, state: State, last: list[tuple[State, Track, Stretch]]) -> list[Finding]:
+        """Repeat what the opening showed, and see whether its substeps still serve."""
+        findings = [
+            finding if state.rows <= state.opening else of_the_opening(finding)
+            for finding in unpack_findings(json.loads(state.findings.tobytes()))
+        ]
+        if isinstance(self._method, KF):
+            return findings
+        gaussian, squares, sizes = (last[0][0].means[0], last[0][0].spreads[0]), 0.0, []
+        for before, track, run in last:
+            finer = self._steps(2 * state.substeps, before.scales)[0].run(track, *gaussian)
+            gaussian, seen = (finer.mean, finer.spread), run.sds > 0
+            squares += np.sum(((finer.errors - run.errors)[seen] / run.sds[seen]) ** 2)
+            sizes += list((run.errors[seen] / run.sds[seen]) ** 2)
+        # Unless they drift, the parameters have gathered this error over the whole stream.
+        repeats = 1 if self._method.drift else state.rows / (state.rows - last[0][0].rows)
+        error = math.sqrt(squares * repeats / max(1.0, np.mean(sizes or [1.0])))
+        if not error <= 3 * INTEGRATION_SDS:
+            message = (
+                f"Finer time steps would change the estimates, by up to {error:.2g} posterior sd: "
+                "the motion is stronger, or the posterior narrower, than in the opening samples. "
+                f"Start a stream with substeps={2 * state.substeps} or more."
+            )
+            findings.append(Finding("integration_inaccurate", message))
+        return findings
+
+
+def of_the_opening(finding: Finding) -> Finding:
+    """Reword a finding about the opening samples, which a stream goes on reporting."""
+    remedy = "For a stream, fit a first record with bd.infer and give that fit as prior=."
+    return replace(finding, message=f"Over the opening samples: {finding.message} {remedy}")

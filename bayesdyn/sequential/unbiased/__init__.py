@@ -1,0 +1,1 @@
+"""Unbiased estimators of arbitrary loads on a known linear structure."""
