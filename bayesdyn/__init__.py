@@ -17,7 +17,7 @@ _EXPORTS = {
     "structure.elements": "Element Spring Damper CubicSpring BoucWen Bilinear Friction Gap Maxwell",
     "structure.baber_noori": "BaberNoori",
     "structure.damping": "Rayleigh ModalDamping",
-    "structure.sensors": "Acceleration Velocity Displacement ElementForce Strain",
+    "structure.sensors": "Sensor Acceleration Velocity Displacement ElementForce Strain",
     "structure.inputs": "Force GroundMotion Motion",
     "structure.processes": "WhiteNoise RandomWalk Matern",
     "structure.priors": "LogNormal Normal Uniform",

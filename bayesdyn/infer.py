@@ -14,7 +14,7 @@ from bayesdyn.compiler.simulators.problem import pose_simulator
 from bayesdyn.errors import MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
+from bayesdyn.results.method import Method, require_method
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.simulator import Simulator
 
@@ -50,9 +50,9 @@ def infer(
     Fit
         Read its ``checks`` before its ``parameters``.
     """
-    if not isinstance(method, Method):
-        hint = f"bd.{method.__name__}()" if isinstance(method, type) else "such as bd.UKF()"
-        raise MethodError(f"method must be a method object, {hint}, not {method!r}.")
+    require_method(method)
+    if isinstance(model, Model):
+        method.admit(model)
     began = time.perf_counter()
     # The matrices are small, so BLAS threads would only fight the chains for the cores.
     with _thread_pools().limit(limits=1, user_api="blas"):

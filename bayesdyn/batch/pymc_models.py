@@ -14,6 +14,7 @@ from bayesdyn.compiler.posing import pose
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.errors import ModelError, suggest
 from bayesdyn.progress import SILENT
+from bayesdyn.results.method import refuse_held_loads
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import LogNormal, Normal, Prior, Uniform
 from bayesdyn.structure.quantities import is_number
@@ -42,6 +43,7 @@ def to_pymc(model: Model, record: Any, *, initial: str = "auto", whiten: bool = 
         It has a variable for each unknown parameter, in the user's units.
     """
     problem = pose(model, record, initial)
+    refuse_held_loads(model, "to_pymc")
     with pm.Model() as built:
         if not whiten or not problem.size:
             _add_likelihood(problem, {}, "likelihood")
@@ -103,6 +105,7 @@ def likelihood(
             # Any prior frees the parameter; only this one's median is used.
             declared[key] = Normal(fixed, 0.1 * abs(fixed)) if fixed else Uniform(0, 1e-300)
     problem = pose(model.replace(parameters=declared), record, initial)
+    refuse_held_loads(model, "likelihood")
     return _add_likelihood(problem, given, name)
 
 

@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Mapping
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from bayesdyn.io.atomic import replacing
 from bayesdyn.io.records import as_record
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
+from bayesdyn.results.method import Method, require_count
 from bayesdyn.results.posterior import Sampled
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
@@ -73,9 +72,8 @@ def calibrate(
     check_declaration(model, method)
     if not isinstance(model, Model):
         raise ModelError("calibrate simulates a declared bd.Model, and cannot use a Simulator.")
-    for name, value, least in (("runs", runs, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-            raise MethodError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    require_count("runs", runs)
+    require_count("seed", seed, 0)
     records = [as_record(r) for r in (record if isinstance(record, list | tuple) else [record])]
     if not records:
         raise RecordError("The list of records is empty. Give at least one.")
@@ -147,7 +145,10 @@ def _run(
     scores = {
         name: {"truth": value, **fit.parameters.loc[name], "rank": _rank(fit, name, value)}
         for name, value in truth.items()
+        if name in fit.problem.priors
     }
+    if not scores:
+        raise MethodError(f"{type(method).__name__} estimates none of {list(truth)}. Use bd.KF().")
     return {"scores": scores, "checks": sorted({finding.code for finding in fit.checks})}
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bayesdyn.results.plots.fits import GREY, panels, styled
+from bayesdyn.results.plots.panels import GREY, panels, styled
 
 CHANCE = {"color": GREY, "alpha": 0.3, "lw": 0, "label": "99 % range if calibrated"}
 

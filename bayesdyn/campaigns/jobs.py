@@ -17,6 +17,7 @@ from bayesdyn.campaigns.local import LocalProcesses, core_count
 from bayesdyn.campaigns.shipping import pack, pack_result, unpack_result
 from bayesdyn.errors import BayesdynError, MethodError
 from bayesdyn.progress import Progress
+from bayesdyn.structure.quantities import is_count
 
 ATTEMPTS = 2  # for a job whose worker dies: the first death may be no fault of its own
 MOST_SUBMITTED = 1024  # to the user's executor at once, which bounds the memory in flight
@@ -26,9 +27,8 @@ _inside_job = ContextVar("inside_job", default=False)
 
 def check_executor(executor: Any) -> None:
     """Refuse what cannot run jobs."""
-    count = isinstance(executor, Integral) and not isinstance(executor, bool) and int(executor) >= 1
     runs_jobs = hasattr(executor, "submit") and not isinstance(executor, type)
-    if not (executor is None or count or runs_jobs):
+    if not (executor is None or is_count(executor) or runs_jobs):
         raise MethodError(
             "executor= takes a number of processes, a concurrent.futures executor or a Dask "
             f"Client, not {executor!r}. Leave it out to use every core."

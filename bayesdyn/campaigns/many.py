@@ -11,13 +11,13 @@ import xarray as xr
 
 from bayesdyn.batch.laplace import Laplace
 from bayesdyn.campaigns.resuming import Task, run_resumably
-from bayesdyn.errors import BayesdynError, MethodError, ModelError, RecordError
+from bayesdyn.errors import BayesdynError, ModelError, RecordError
 from bayesdyn.infer import infer
 from bayesdyn.io.reading import read
 from bayesdyn.loading import load
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
+from bayesdyn.results.method import Method, require_method
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.simulator import Simulator
 
@@ -124,8 +124,7 @@ def check_declaration(model: Any, method: Any) -> None:
     """Refuse at once what every job would refuse."""
     if not isinstance(model, Model | Simulator):
         raise ModelError(f"Expected a bd.Model, not {type(model).__name__}. Wrap a graph in one.")
-    if not isinstance(method, Method):
-        raise MethodError(f"method must be a method object, such as bd.UKF(), not {method!r}.")
+    require_method(method)
 
 
 def _fit(model: Model, record: Any, method: Method, initial: Any) -> Fit:

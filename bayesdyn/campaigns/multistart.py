@@ -19,6 +19,7 @@ from bayesdyn.results.bands import joined
 from bayesdyn.results.checks import Finding, listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
+from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import Frozen, is_number
 
 RULES = ("evidence", "kl")
@@ -94,6 +95,10 @@ class MultiStart(Method):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}
+
+    def admit(self, model: Model) -> None:
+        """Refuse what the method itself refuses."""
+        self.method.admit(model)
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Run every start, and select one."""

@@ -5,8 +5,7 @@ the declared prior is N(0, I) and the moved one N(s, I). Their ratio is ``exp(-s
 ``y = z - s``, which turns a posterior and an evidence under one into those under the other.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -16,31 +15,11 @@ from bayesdyn.results.checks import Finding
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.paths import GaussianPath, Path
 from bayesdyn.results.posterior import Gaussian, Posterior, Sampled
-from bayesdyn.structure.priors import LogNormal, Normal, Prior
+from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
 from bayesdyn.structure.quantities import Frozen
 
 FARTHEST_SDS = 3.0  # that a Gaussian may be moved before its shape is an extrapolation
 LEAST_SHARE = 0.5  # of the draws that must stay effective
-
-
-@dataclass(frozen=True)
-class Shifted(Prior):
-    """A prior whose standard variable is centred on `shift`."""
-
-    base: Prior
-    shift: float
-
-    def value(self, standard: Any, functions: Any = special) -> Any:
-        """Return the base's value at the shifted variable."""
-        return self.base.value(standard + self.shift, functions)
-
-    def standard(self, value: Any) -> Any:
-        """Invert `value`."""
-        return self.base.standard(value) - self.shift
-
-    def slope(self, standard: Any) -> Any:
-        """Return the derivative of `value`."""
-        return self.base.slope(standard + self.shift)
 
 
 def begun_at(problem: Problem, start: np.ndarray) -> Problem:

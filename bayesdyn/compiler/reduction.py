@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from bayesdyn.structure.layout import Basis, Edge, Layout, Terms
 from bayesdyn.structure.matrices import MOST_COORDINATES
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
-from bayesdyn.structure.quantities import Frozen, Quantity
+from bayesdyn.structure.quantities import Frozen, Quantity, is_count
 
 CORRECTIONS = 12  # massless shapes through which the modes follow unknown stiffness factors
 
@@ -51,9 +51,7 @@ def reduce(model: Model, modes: int, parameters: Mapping[str, float] | None = No
     _check(model, modes)
     values, layout = point_values(model, parameters), model.layout
 
-    def value(quantity: Quantity) -> float:
-        return values[quantity] if isinstance(quantity, str) else float(quantity)
-
+    value = partial(_value, values)
     basis = layout.basis or _graph_basis(layout, value)
     if basis.shapes.shape[1] <= MOST_COORDINATES and layout.basis:
         Mechanics(layout, value).require_no_creep()
@@ -70,16 +68,36 @@ def reduce(model: Model, modes: int, parameters: Mapping[str, float] | None = No
         basis.influence,
         _projected(basis.stiffness, kept),
         _projected(basis.damping, kept),
+        found_at=basis.found_at or Frozen(values if modes < len(layout.masses) else {}),
     )
     masses: Mapping = Frozen({f"mode{i + 1}": 1.0 for i in range(modes)})
     return _with_layout(model, replace(layout, masses=masses, basis=reduced))
+
+
+def stiffness_changes(model: Model, parameters: Mapping[str, float]) -> np.ndarray:
+    """Return the log of each part's stiffness, over that at which the model was reduced."""
+    layout, now = model.layout, point_values(model) | dict(parameters)
+    assert layout.basis is not None
+    factors = [factor for factor, _ in layout.basis.stiffness]
+    loose = [edge for edge in layout.edges if not layout.is_assembled(edge)]
+
+    def parts(values: Mapping[str, float]) -> np.ndarray:
+        value = partial(_value, values)
+        return np.array([*map(value, factors), *(initial_stiffness(e, value) for e in loose)])
+
+    before, after = parts(now | dict(layout.basis.found_at)), parts(now)
+    return np.log((after[before != 0] / before[before != 0]).clip(1e-3))
+
+
+def _value(values: Mapping[str, float], quantity: Quantity) -> float:
+    return values[quantity] if isinstance(quantity, str) else float(quantity)
 
 
 def _check(model: Model, modes: int) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"reduce takes a bd.Model, not {type(model).__name__}.")
     size = len(model.layout.masses)
-    if isinstance(modes, bool) or not isinstance(modes, Integral) or not 1 <= modes <= size:
+    if not is_count(modes) or modes > size:
         raise ModelError(
             f"modes must be a whole number from 1 to {size}, the degrees of freedom that have "
             f"mass, not {modes!r}."

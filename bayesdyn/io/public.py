@@ -19,10 +19,7 @@ def class_names(folders: tuple[str, ...]) -> list[str]:
 
 def public_class(name: str) -> type | None:
     """Return the exported class of this name, if there is one."""
-    try:
-        found = getattr(bayesdyn, name) if name in bayesdyn.__all__ else None
-    except ModuleNotFoundError:
-        return None
+    found = getattr(bayesdyn, name) if name in bayesdyn.__all__ else None
     return found if isinstance(found, type) else None
 
 

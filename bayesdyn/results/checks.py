@@ -8,14 +8,19 @@ from scipy import special
 
 from bayesdyn.compiler.posing import separable_loads
 from bayesdyn.compiler.problem import INTEGRATION_SDS, Problem
+from bayesdyn.compiler.reduction import stiffness_changes
+from bayesdyn.results.clusters import clusters
 from bayesdyn.results.paths import Moments
-from bayesdyn.results.posterior import Posterior
+from bayesdyn.results.posterior import Posterior, Sampled
+from bayesdyn.structure.model import Model
 
 LAGS = 20
 FALSE_ALARM = 1e-4  # the chance that a sound fit fails one statistical check
 SLIGHT_CORRELATION = 0.03
 SIZE_RANGE = (0.75, 1.25)
 CONFLICT_SDS = 3.5
+# Modes found elsewhere misstate a stiffness by about this share of its squared uneven change.
+STALE_MODES = 0.25
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ def general_findings(
         *(_innovation_findings(problem, errors) if errors else ()),
         *_prior_findings(problem, posterior),
         *_load_findings(problem, posterior),
+        *_reduction_findings(problem, posterior),
     ]
 
 
@@ -140,6 +146,19 @@ def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]
 def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
     names, count = problem.names, problem.structural
     covariance = posterior.covariance[:count, :count]
+    modes = clusters(posterior.pooled[:count]) if isinstance(posterior, Sampled) else []
+    if len(modes) > 1:
+        # The distance between modes is no sign that the data leave a direction free.
+        shares = np.array([mode.shape[1] for mode in modes]) / sum(m.shape[1] for m in modes)
+        within = np.average([np.atleast_2d(np.cov(mode)) for mode in modes], 0, shares)
+        apart = [names[i] for i in np.flatnonzero(np.diag(covariance) > 2 * np.diag(within))]
+        covariance = within
+        yield Finding(
+            "several_modes",
+            f"Separate values of {listed(apart or names[:count])} fit, with probabilities of "
+            f"{', '.join(f'{share:.0%}' for share in sorted(shares)[::-1])}. The draws hold them "
+            "all, but a mean lies between them. Look at plot_parameters(), or add a sensor.",
+        )
     weak = np.flatnonzero(weak_directions(covariance)[0])
     untouched = [names[i] for i in weak if covariance[i, i] > 0.8 and abs(posterior.mean[i]) < 1]
     tied = [names[i] for i in weak if names[i] not in untouched]
@@ -178,3 +197,22 @@ def _load_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
                 "their histories are mixed. Add sensors, declare fewer loads or, if they are only "
                 "ambient noise, give them one shared intensity.",
             )
+
+
+def _reduction_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
+    model = problem.model
+    if not (isinstance(model, Model) and model.layout.basis and model.layout.basis.found_at):
+        return
+    points = np.column_stack([posterior.mean, posterior.representatives(16)[:, :16]])
+    values = [dict(zip(problem.names, p, strict=True)) for p in problem.values(points).T.tolist()]
+    fitted, *drawn = (stiffness_changes(model, point) for point in values)
+    sds = np.std(drawn, axis=0)
+    # Scaling every stiffness alike leaves the modes as they are.
+    if (sds > 0).any() and (error := STALE_MODES * np.ptp(fitted) ** 2) > sds[sds > 0].min():
+        yield Finding(
+            "reduced_elsewhere",
+            f"The fitted stiffnesses differ in proportion by {np.expm1(np.ptp(fitted)):.0%} from "
+            f"those at which the modes were found. That may bias them by {100 * error:.2g} %, "
+            "which is over their sd. Reduce the full model again at these estimates, with "
+            "bd.reduce(model, modes, parameters), and fit again.",
+        )

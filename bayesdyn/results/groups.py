@@ -9,6 +9,7 @@ from bayesdyn.compiler.problem import Problem
 from bayesdyn.results.bands import joined, over_time
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.posterior import Sampled, thinned
+from bayesdyn.results.prediction import require_load_scales
 
 SAMPLE = ("chain", "draw")
 PRIOR_DRAWS = 500
@@ -33,6 +34,7 @@ def arviz_groups(
         statistics = fit.posterior.statistics.items()
         groups["sample_stats"] = xr.Dataset({n: (SAMPLE, v[:, kept]) for n, v in statistics})
     if predictive or log_likelihood:
+        require_load_scales(fit.model, problem.names, "Leave out these groups")
         times = [record["time"].values for record in problem.records]
         numbers = 4 * standard[..., :1].size * sum(map(len, times)) * len(sensors)
         require_memory(numbers, "A value for each draw and reading", "Pass a smaller draws=.")

@@ -7,6 +7,7 @@ import numpy as np
 from bayesdyn.compiler.filtering import Filter, default_rule
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.system import System
+from bayesdyn.errors import MethodError
 from bayesdyn.results.posterior import Posterior
 
 Moments = list[tuple[np.ndarray, np.ndarray]]
@@ -44,6 +45,7 @@ class ConditionalPath:
 
     def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
         """Return the mean and the variance of an observer's sensors, for each record."""
+        _require_linear_sensors(problem, observer)
         cheap = problem.runs_cheaply
         draws = posterior.representatives(SIMULATED_DRAWS if cheap else SMOOTHED_DRAWS)
         p, likelihoods = problem.values(draws), problem.likelihoods
@@ -67,6 +69,7 @@ class LinearPath:
 
     def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
         """Return the mean and the variance of an observer's sensors, for each record."""
+        _require_linear_sensors(problem, observer)
         linear = observer.at_rest(problem.values(posterior.mean))
         loads = [block.start for block in observer.loads.values()]
         rows, moments = linear.observation[:, [*range(loads[0]), *loads]], []
@@ -79,6 +82,15 @@ class LinearPath:
             mean = np.hstack([means, known]) @ np.hstack([rows, linear.direct]).T
             moments.append((mean, variances[entries]))
         return moments
+
+
+def _require_linear_sensors(problem: Problem, observer: System) -> None:
+    """Refuse what the exact filter of a linear model would read by its tangent at rest."""
+    if problem.system and problem.system.is_linear and not observer.is_linear:
+        raise MethodError(
+            "This fit keeps the state in a form that only linear sensors can read. Sense the "
+            "linear parts and combine them, or fit with bd.UKF()."
+        )
 
 
 Path = GaussianPath | ConditionalPath | LinearPath

@@ -1,6 +1,6 @@
 """Run a fitted model under new inputs."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import singledispatch
 from typing import Any
 
@@ -13,14 +13,28 @@ from bayesdyn.compiler.simulate import with_recorded_loads
 from bayesdyn.compiler.simulators.problem import SimulatorProblem
 from bayesdyn.compiler.system import System
 from bayesdyn.compiler.track import make_track
-from bayesdyn.errors import DivergenceError, ModelError
+from bayesdyn.errors import DivergenceError, MethodError, ModelError
 from bayesdyn.io.records import as_record
 from bayesdyn.results.bands import Bands, make_bands
 from bayesdyn.results.paths import SIMULATED_DRAWS, SMOOTHED_DRAWS
 from bayesdyn.results.posterior import Posterior
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Sensor
 
 TOLERANCE = 1e-5
+
+
+def require_load_scales(model: Model, estimated: Collection[str], remedy: str) -> None:
+    """Refuse to run a load's process whose scales were neither stated nor estimated."""
+    for name, load in model.inputs.items():
+        for scale in load.unknown.quantities(name).values() if load.unknown else ():
+            stated = is_number(model.parameters.get(scale, scale))
+            if not (stated or scale in estimated):
+                raise MethodError(
+                    f"This needs the process of {name!r}, and the fit has no estimate of "
+                    f"{scale!r}. {remedy}, or fit with bd.KF()."
+                )
 
 
 @singledispatch
@@ -35,6 +49,7 @@ def predict(
     record = as_record(record)
     model = with_recorded_loads(problem.model, record, {})[0]
     model.check_sensors(sensors or {})
+    require_load_scales(model, problem.names, "Give the load in the record")
     system, track = System(model, problem.names, sensors=sensors), make_track(model, record)
     p = problem.values(posterior.representatives(SIMULATED_DRAWS))
     if system.loads and p.shape[1] == 1:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdyn.compiler.likelihoods.base import log_densities
 from bayesdyn.compiler.problem import Problem
-from bayesdyn.errors import DivergenceError, MethodError
+from bayesdyn.errors import MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.results.checks import listed
 from bayesdyn.results.fit import Fit
@@ -14,6 +14,7 @@ from bayesdyn.results.paths import ConditionalPath, Moments
 from bayesdyn.sequential.ekf import EKF
 from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.sequential.noise_levels import learn_scales
+from bayesdyn.sequential.partial_fits import place, refitted
 from bayesdyn.sequential.passes import scale_evidence
 
 
@@ -56,14 +57,16 @@ class KF(EKF):
 
         scales = learn_scales(problem, innovations, np.zeros(len(problem.scales)), progress, 1e-5)
         errors = innovations(scales.standard)
-        for track, (values, _) in zip(problem.tracks, errors, strict=True):
-            if np.isinf(values).any():
-                row = int(np.argmax(np.isinf(values).any(axis=1)))
-                raise DivergenceError(
-                    f"KF diverged at time step {row} (t = {track.time[row]:g} s). The structure is "
-                    "unstable: check the signs of its stiffness and damping.",
-                    row,
+        for index, (values, sds) in enumerate(errors):
+            with np.errstate(all="ignore"):
+                failed = np.isinf(values**2).any(axis=1) | np.isinf(sds).any(axis=1)
+            if failed.any():
+                row = int(np.argmax(failed))
+                message = (
+                    f"KF diverged at {place(problem, index, row)}. Check the readings and inputs "
+                    "there, and the signs of the structure's stiffness and damping."
                 )
+                raise refitted(self, problem, index, row, message)
         posterior = scales.posterior
         evidence = sum(log_densities(*part).sum() for part in errors) + scale_evidence(scales)
         findings = load_model_findings(problem, posterior.mean, posterior.covariance)

@@ -1,7 +1,6 @@
 """Graphs of common structures."""
 
 from collections.abc import Sequence
-from numbers import Integral
 
 import networkx as nx
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from bayesdyn.errors import ModelError
 from bayesdyn.structure.elements import Damper, Element, Spring
 from bayesdyn.structure.layout import GROUND
-from bayesdyn.structure.quantities import Quantity
+from bayesdyn.structure.quantities import Quantity, is_count
 
 
 def shear_frame(
@@ -37,7 +36,7 @@ def shear_frame(
     --------
     >>> graph = shear_frame(3, mass=1.0, stiffness="k{}", damping=0.25)
     """
-    if not isinstance(storeys, Integral) or storeys < 1:
+    if not is_count(storeys):
         raise ModelError(f"storeys must be a whole number of at least 1, not {storeys!r}.")
     graph = nx.MultiDiGraph()
     columns = zip(

@@ -77,7 +77,7 @@ def _sensors_at(model: Model, node: Hashable) -> list[str]:
     return [
         f"{name} ({kind_of(sensor).lower()})"
         for name, sensor in model.sensors.items()
-        if node in (sensor.nodes()[:1] if hasattr(sensor, "node") else sensor.nodes())
+        if any(moved == node for moved, *_ in sensor.motions())
     ]
 
 
@@ -136,7 +136,7 @@ def _edges(model: Model, heights: dict[Hashable, int]) -> Iterator[str]:
         for i, element in enumerate(elements):
             yield _line(_glyph(element), COLUMN + 28 * (i - (len(elements) - 1) / 2), top + 13)
         names = [edge.name for edge in edges if edge.name]
-        gauges = [n for n, s in model.sensors.items() if getattr(s, "name", None) in names]
+        gauges = [n for n, s in model.sensors.items() if set(s.asked("force")) & set(names)]
         yield _text(_caption(edges), NOTES, middle - 7 * bool(gauges), 62, 'opacity=".7"')
         if gauges:
             yield _text(

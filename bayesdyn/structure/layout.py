@@ -32,6 +32,11 @@ class Edge:
         """The name, or else the two ends."""
         return self.name or f"{self.tail}-{self.head}"
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds only springs and dampers."""
+        return all(type(element) in (Spring, Damper) for element in self.elements)
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -53,6 +58,8 @@ class Basis:
         Matrices in all the coordinates, each with its factor.
     mass : sparse array, (coordinates, coordinates), optional
         The mass matrix of a model that is not reduced. Modes have the identity.
+    found_at : mapping
+        The parameters' values at which a reduced model's modes were found.
     """
 
     rows: Mapping[Hashable, int]
@@ -62,6 +69,7 @@ class Basis:
     stiffness: Terms = ()
     damping: Terms = ()
     mass: Any = None
+    found_at: Mapping[str, float] = field(default_factory=Frozen)
 
     def __eq__(self, other: object) -> bool:
         names = [item.name for item in fields(self)]
@@ -103,7 +111,7 @@ class Layout:
         """Tell whether the matrices of the basis already hold an edge's forces."""
         return (
             self.basis is not None
-            and all(type(element) in (Spring, Damper) for element in edge.elements)
+            and edge.is_plain
             and not {edge.tail, edge.head} & set(self.driven)
         )
 

@@ -13,7 +13,7 @@ from bayesdyn.structure.layout import Layout, read_graph
 from bayesdyn.structure.matrices import read_matrices
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Use, is_number
-from bayesdyn.structure.sensors import Displacement, ElementForce, Sensor, Velocity
+from bayesdyn.structure.sensors import EdgeProbe, Sensor
 
 NEGLIGIBLE_WEIGHT = 1e-3
 
@@ -60,7 +60,7 @@ class Model:
             layout=graph if isinstance(graph, Layout) else read_graph(graph, driven),
             inputs=inputs,
             sensors=_named("sensors", sensors, Sensor, "bd.Acceleration('f1')"),
-            parameters=_named("parameters", parameters, object, "bd.LogNormal(9, 0.3)"),
+            parameters=checked_parameters(parameters),
             damping=damping,
         )
         self._check_inputs()
@@ -142,22 +142,27 @@ class Model:
         edges = [edge.name for edge in self.layout.edges if edge.name]
         shaken = any(isinstance(load, GroundMotion) for load in self.inputs.values())
         for name, sensor in _named("sensors", sensors, Sensor, "bd.Velocity('f1')").items():
-            for node in sensor.nodes():
+            for node, order, relative_to in sensor.motions():
                 self.layout.require_node(node, f"Sensor {name!r}")
-            if isinstance(sensor, ElementForce) and sensor.name not in edges:
-                raise ModelError(
-                    f"Sensor {name!r} needs an edge with name={sensor.name!r}, and no edge has "
-                    f"that name. {suggest(sensor.name, edges)}"
-                )
-            if (
-                isinstance(sensor, Displacement | Velocity)
-                and sensor.relative_to is None
-                and shaken
-            ):
-                raise ModelError(
-                    f"Sensor {name!r} is absolute, but only the ground's acceleration is known. "
-                    "Use relative_to='ground', or move a base node with bd.Motion."
-                )
+                if relative_to is not None:
+                    self.layout.require_node(relative_to, f"Sensor {name!r}")
+                elif order < 2 and shaken:
+                    raise ModelError(
+                        f"Sensor {name!r} is absolute, but only the ground's acceleration is "
+                        "known. Use relative_to='ground', or move a base node with bd.Motion."
+                    )
+            for edge in sensor.asked("force"):
+                if edge not in edges and not isinstance(sensor, EdgeProbe):
+                    raise ModelError(
+                        f"Sensor {name!r} needs an edge with name={edge!r}, and no edge has "
+                        f"that name. {suggest(edge, edges)}"
+                    )
+            for load in sensor.asked("input"):
+                if load not in self.inputs:
+                    raise ModelError(
+                        f"Sensor {name!r} reads the input {load!r}, which is not in inputs=. "
+                        f"{suggest(load, self.inputs)}"
+                    )
 
     def _check_inputs(self) -> None:
         moved = [load.node for load in self.inputs.values() if isinstance(load, Motion)]
@@ -182,12 +187,6 @@ class Model:
             raise ModelError(f"Node {node!r} has no mass and no Motion. Give it one of them.")
 
     def _check_parameters(self) -> None:
-        for name, value in self.parameters.items():
-            if not is_number(value) and not isinstance(value, Prior):
-                raise ModelError(
-                    f"Parameter {name!r} must be a finite number or a prior such as "
-                    f"bd.LogNormal(median, sigma), not {value!r}."
-                )
         uses = [use for use in self.uses() if isinstance(use.quantity, str)]
         used, implicit = {use.quantity for use in uses}, self.implicit_names()
         unused = [name for name in self.parameters if name not in used]
@@ -219,14 +218,29 @@ class Model:
         )
 
 
+def checked_parameters(given: Any) -> Frozen:
+    """Return a number or a prior for each name."""
+    parameters = _named("parameters", given, object, "bd.LogNormal(9, 0.3)")
+    for name, value in parameters.items():
+        if not is_number(value) and not isinstance(value, Prior):
+            raise ModelError(
+                f"Parameter {name!r} must be a finite number or a prior such as "
+                f"bd.LogNormal(median, sigma), not {value!r}."
+            )
+    return parameters
+
+
+def check_name(name: Any, argument: str) -> None:
+    """Refuse what cannot name a channel or a parameter."""
+    if not isinstance(name, str) or name in ("", "time"):
+        raise ModelError(f"{name!r} cannot be a name in {argument}=. Use text other than 'time'.")
+
+
 def _named(argument: str, items: Any, kind: type, example: str) -> Frozen:
     if items is not None and not isinstance(items, Mapping):
         raise ModelError(f"{argument}= takes a dict by name, such as {{'name': {example}}}.")
     for name, item in (items or {}).items():
-        if not isinstance(name, str) or name in ("", "time"):
-            raise ModelError(
-                f"{name!r} cannot be a name in {argument}=. Use text other than 'time'."
-            )
+        check_name(name, argument)
         if not isinstance(item, kind):
             raise ModelError(f"{name!r} in {argument}= is {item!r}. Give something like {example}.")
     return Frozen(items)

@@ -130,3 +130,24 @@ class Uniform(Prior):
     def slope(self, standard: Any) -> Any:
         """Return the derivative of `value`."""
         return (self.upper - self.lower) * np.exp(-0.5 * standard**2) / math.sqrt(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Shifted(Prior):
+    """Another prior, whose standard variable has this `mean` and `sd`. No file holds one."""
+
+    base: Prior
+    mean: float
+    sd: float = 1.0
+
+    def value(self, standard: Any, functions: Any = special) -> Any:
+        """Return the base's value at the shifted variable."""
+        return self.base.value(self.mean + self.sd * standard, functions)
+
+    def standard(self, value: Any) -> Any:
+        """Invert `value`."""
+        return (self.base.standard(value) - self.mean) / self.sd
+
+    def slope(self, standard: Any) -> Any:
+        """Return the derivative of `value`."""
+        return self.sd * self.base.slope(self.mean + self.sd * standard)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, Literal, TypeAlias, TypeVar
+from numbers import Integral, Real
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 from bayesdyn.errors import ModelError
 
@@ -19,6 +19,11 @@ Value = TypeVar("Value")
 def is_number(value: object) -> bool:
     """Tell whether a value is a finite real number."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_count(value: Any, least: int = 1) -> bool:
+    """Tell whether a value is a whole number of at least `least`."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,16 @@ class Use:
         if (self.sign != "any" and value < 0) or (self.sign == "positive" and value == 0):
             named = f" (parameter {self.quantity!r})" if isinstance(self.quantity, str) else ""
             raise ModelError(f"The {self.place}{named} is {value:g}. It must be {self.sign}.")
+
+
+class Fields:
+    """A base whose subclasses need only annotate their fields."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Make the subclass a frozen dataclass, unless its author already did."""
+        if "__dataclass_fields__" not in vars(cls):
+            dataclass(frozen=True)(cls)
+        return super().__new__(cls)
 
 
 class Frozen(Mapping[Key, Value]):

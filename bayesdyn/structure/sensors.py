@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 from bayesdyn.errors import ModelError
+from bayesdyn.structure.formulas import Formula, record_formula
 from bayesdyn.structure.layout import GROUND
-from bayesdyn.structure.quantities import Frozen, Quantity, Use, is_number
+from bayesdyn.structure.quantities import Fields, Frozen, Quantity, Use, is_number
 
 
 class Response(Protocol):
@@ -25,10 +27,18 @@ class Response(Protocol):
     def input(self, name: str) -> Any:
         """Return the true value of an input."""
 
+    def value(self, quantity: Quantity) -> Any:
+        """Return a number, or the parameter that it names."""
+
 
 @dataclass(frozen=True)
-class Sensor(ABC):
-    """A channel that records ``gain * true + bias + noise``.
+class Sensor(Fields, ABC):
+    """A channel that records ``gain * true + bias + noise``. Subclass it to add your own.
+
+    Annotate the fields, and write ``read(self, response)``. It does arithmetic
+    (``+ - * / **``) on ``response.motion(node, order, relative_to)``, whose order is 0, 1 or 2;
+    ``response.force(edge_name)``; ``response.input(name)``; and ``response.value(quantity)``, for
+    a number or a parameter's name.
 
     Parameters
     ----------
@@ -48,20 +58,41 @@ class Sensor(ABC):
     def read(self, response: Response) -> Any:
         """Return the true value."""
 
-    def nodes(self) -> list[Hashable]:
-        """Return the nodes that the sensor refers to."""
-        return []
+    @cached_property
+    def formula(self) -> Formula:
+        """The steps that `read` takes."""
+        try:
+            return record_formula(self.read)
+        except (TypeError, AttributeError) as error:
+            raise ModelError(
+                f"The read method of {type(self).__name__} could not be followed: {error}. Combine "
+                "response.motion, .force, .input and .value by + - * / and ** alone."
+            ) from error
+
+    def asked(self, kind: str) -> list[Any]:
+        """Return the edges (kind "force"), inputs ("input") or quantities ("value") it reads."""
+        return [step[1] for step in self.formula if step[0] == kind]
+
+    def motions(self) -> list[tuple[Hashable, int, Hashable | None]]:
+        """Return the node, the order and the reference of each motion that it reads."""
+        return [step[1:] for step in self.formula if step[0] == "motion"]
 
     def noise_quantity(self, name: str) -> Quantity:
         """Return the noise level, or the name under which it is estimated."""
         return f"{name}.noise" if self.noise is None else self.noise
 
+    def noise_use(self, name: str) -> Use:
+        """Return where this sensor needs its noise level."""
+        return Use(self.noise_quantity(name), f"noise of sensor {name!r}", "non-negative", True)
+
     def uses(self, name: str) -> list[Use]:
         """Return where this sensor needs a quantity."""
+        named = [quantity for quantity in self.asked("value") if isinstance(quantity, str)]
         return [
+            *(Use(quantity, f"quantity in sensor {name!r}") for quantity in named),
             Use(self.gain, f"gain of sensor {name!r}"),
             Use(self.bias, f"bias of sensor {name!r}"),
-            Use(self.noise_quantity(name), f"noise of sensor {name!r}", "non-negative", True),
+            self.noise_use(name),
         ]
 
 
@@ -69,9 +100,6 @@ class Sensor(ABC):
 class _NodeSensor(Sensor):
     node: Hashable
     relative_to: Hashable | None = GROUND
-
-    def nodes(self) -> list[Hashable]:
-        return [self.node] if self.relative_to is None else [self.node, self.relative_to]
 
 
 @dataclass(frozen=True)
@@ -167,10 +195,6 @@ class Strain(Sensor):
         if not (isinstance(weights, Mapping) and weights and all(map(is_number, weights.values()))):
             raise ModelError(f"Strain takes {{node: weight}} with finite numbers, not {weights!r}.")
         object.__setattr__(self, "weights", Frozen(weights))
-
-    def nodes(self) -> list[Hashable]:
-        """Return the weighted nodes."""
-        return list(self.weights)
 
     def read(self, response: Response) -> Any:
         """Return the weighted sum."""

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NoReturn
 
 import cloudpickle
 import xarray as xr
 
 from bayesdyn.errors import ModelError, suggest
+from bayesdyn.structure.model import NEGLIGIBLE_WEIGHT, check_name, checked_parameters
 from bayesdyn.structure.priors import Prior
-from bayesdyn.structure.quantities import Frozen, Quantity, is_number
+from bayesdyn.structure.quantities import Frozen, Quantity, is_count
 from bayesdyn.structure.sensors import Response, Sensor
 
 
@@ -66,13 +66,12 @@ class Simulator:
     ) -> None:
         if not callable(function):
             raise ModelError(f"A Simulator needs a function(parameters, record), not {function!r}.")
-        whole = isinstance(workers, Integral) and not isinstance(workers, bool)
-        if workers is not None and not (whole and workers >= 1):
+        if workers is not None and not is_count(workers):
             raise ModelError(f"workers must be a whole number of at least 1, not {workers!r}.")
         vars(self).update(
             function=function,
             sensors=_outputs(sensors),
-            parameters=_parameters(parameters),
+            parameters=checked_parameters(parameters),
             workers=workers,
         )
         self._check_noise()
@@ -105,7 +104,7 @@ class Simulator:
 
     def _check_noise(self) -> None:
         for name, sensor in self.sensors.items():
-            use = sensor.uses(name)[-1]
+            use = sensor.noise_use(name)
             if isinstance(sensor.noise, str) and sensor.noise not in self.parameters:
                 raise ModelError(
                     f"The {use.place} is {sensor.noise!r}, which is not in parameters=. Give it a "
@@ -113,7 +112,7 @@ class Simulator:
                 )
             level = self.parameters.get(use.quantity, use.quantity)
             if isinstance(level, Prior):
-                possible = level.weight_below_zero() < 1e-3
+                possible = level.weight_below_zero() < NEGLIGIBLE_WEIGHT
             else:
                 possible = isinstance(level, str) or level > 0
             if not possible:
@@ -152,7 +151,7 @@ def _outputs(sensors: Any) -> Frozen:
         )
     outputs = {}
     for name in sensors:
-        _check_name(name, "sensors")
+        check_name(name, "sensors")
         if name in outputs:
             raise ModelError(f"Sensor {name!r} is listed twice. Give each name once.")
         noise = sensors[name] if isinstance(sensors, Mapping) else None
@@ -163,21 +162,3 @@ def _outputs(sensors: Any) -> Frozen:
             )
         outputs[name] = noise if isinstance(noise, Output) else Output(noise=noise)
     return Frozen(outputs)
-
-
-def _parameters(parameters: Any) -> Frozen:
-    if parameters is not None and not isinstance(parameters, Mapping):
-        raise ModelError("parameters= takes a dict by name, such as {'k': bd.LogNormal(9, 0.3)}.")
-    for name, value in (parameters or {}).items():
-        _check_name(name, "parameters")
-        if not is_number(value) and not isinstance(value, Prior):
-            raise ModelError(
-                f"Parameter {name!r} must be a finite number or a prior such as "
-                f"bd.LogNormal(median, sigma), not {value!r}."
-            )
-    return Frozen(parameters)
-
-
-def _check_name(name: Any, argument: str) -> None:
-    if not isinstance(name, str) or name in ("", "time"):
-        raise ModelError(f"{name!r} cannot be a name in {argument}=. Use text other than 'time'.")

@@ -24,7 +24,7 @@ def spelled(value: Any) -> str:
     if isinstance(value, Element):
         given = value.quantities()
     elif is_dataclass(value):
-        given = {field.name: getattr(value, field.name) for field in fields(value)}
+        given = {field.name: getattr(value, field.name) for field in fields(value) if field.repr}
     else:
         return str(value)
     known = sorted(fields(value), key=lambda field: bool(field.kw_only))  # type: ignore[arg-type]

@@ -102,6 +102,7 @@ def test_smc_finds_both_modes_with_the_right_weights():
     assert np.allclose(shares, special.softmax(masses), atol=0.06) and min(shares) > 0.2
     assert fit.log_evidence == pytest.approx(special.logsumexp(masses), abs=0.05)
     assert not fit.method_findings()
+    assert codes(fit) == {"several_modes"} and f"{max(shares):.0%}" in fit.checks[0].message
 
 
 class Outside:

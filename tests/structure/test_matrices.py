@@ -3,7 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from cases import sds_off, shaking
+from cases import codes, sds_off, shaking
 from scipy import linalg, signal, sparse
 
 import bayesdyn as bd
@@ -140,6 +140,22 @@ def test_reduced_modes_follow_the_unknown_factors():
         bd.modes(bd.reduce(model, 3), values).frequency[:2], exact, rtol=1e-3
     )
     np.testing.assert_allclose(bd.modes(bd.reduce(model, 2, values), values).frequency, exact)
+
+
+def test_a_fit_far_from_the_reduction_says_so_until_it_is_reduced_again(tmp_path):
+    model, truth = substructured(), {"low": 0.75, "high": 1.2}
+    record = bd.simulate(bd.reduce(model, 3, truth), shaking(400), truth, noise=True, seed=0)
+    bd.write_model(bd.reduce(model, 3), tmp_path / "reduced.toml")
+    first = bd.infer(bd.read_model(tmp_path / "reduced.toml"), record)
+    second = bd.infer(bd.reduce(model, 3, first.parameters["mean"].to_dict()), record)
+    assert "reduced_elsewhere" in codes(first) - codes(second)
+    assert sds_off(second, truth).max() < 4
+
+
+def test_scaling_every_stiffness_alike_needs_no_new_reduction():
+    model, truth = bd.reduce(substructured(), 3), {"low": 0.8, "high": 0.8}
+    record = bd.simulate(model, shaking(400), truth, noise=True, seed=0)
+    assert not bd.infer(model, record).checks
 
 
 @pytest.mark.parametrize("modes", [None, 3])

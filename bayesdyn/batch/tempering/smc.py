@@ -24,7 +24,6 @@ from bayesdyn.results.paths import ConditionalPath
 from bayesdyn.results.posterior import Sampled
 from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.sequential.particles.renewal import effective_size
-from bayesdyn.structure.quantities import is_number
 
 MOST_STAGES = 300
 FINAL_SWEEPS = 4
@@ -70,8 +69,7 @@ class SMC(Method):
         self.require_count("chains")
         if self.seed is not None:
             self.require_count("seed", 0)
-        if not (is_number(self.threshold) and 0.05 <= self.threshold <= 0.9):
-            raise MethodError(f"SMC's threshold must be from 0.05 to 0.9, not {self.threshold!r}.")
+        self.require_between("threshold", 0.05, 0.9)
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Temper each chain, and then let the chains exchange modes."""

@@ -10,8 +10,9 @@ import networkx as nx
 from bayesdyn.errors import suggest
 from bayesdyn.io.models.describing import NODE_FIELDS, VERSION
 from bayesdyn.io.models.entries import Entry
+from bayesdyn.io.models.formulas import declare_sensor
 from bayesdyn.io.models.matrices import layout_in_basis, layout_of_matrices
-from bayesdyn.io.models.user_parts import find_element
+from bayesdyn.io.models.user_elements import find_element
 from bayesdyn.io.public import declared_kinds
 from bayesdyn.structure.builders import shear_frame
 from bayesdyn.structure.damping import ModalDamping, Rayleigh
@@ -42,7 +43,7 @@ def declare(tables: Any, find: Finder = find_element, folder: Path | None = None
         return sections[section].table() if section in sections else {}
 
     inputs = {name: declare_part(entry, Input) for name, entry in named("inputs").items()}
-    sensors = {name: declare_part(entry, Sensor) for name, entry in named("sensors").items()}
+    sensors = {name: _sensor(entry) for name, entry in named("sensors").items()}
     parameters = {
         name: declare_part(entry, Prior) if isinstance(entry.value, dict) else entry.value
         for name, entry in named("parameters").items()
@@ -67,6 +68,11 @@ def declare_part(entry: Entry, *bases: type) -> Any:
     values = {key: _field(key, item) for key, item in (required | given).items() if key != "type"}
     with entry.blamed():
         return kind(**values)
+
+
+def _sensor(entry: Entry) -> Sensor:
+    is_users = entry["type"].text().lower() == "sensor"
+    return declare_sensor(entry) if is_users else declare_part(entry, Sensor)
 
 
 def _check_version(entry: Entry) -> None:

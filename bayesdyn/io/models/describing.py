@@ -8,11 +8,13 @@ from typing import Any
 from scipy import sparse
 
 from bayesdyn.errors import ModelError
-from bayesdyn.io.models.user_parts import MissingElement
+from bayesdyn.io.models.formulas import CHANNEL
+from bayesdyn.io.models.user_elements import MissingElement
 from bayesdyn.io.public import is_public
 from bayesdyn.structure.elements import Element
 from bayesdyn.structure.layout import Basis, Edge
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.sensors import Sensor
 from bayesdyn.structure.wording import kind_of
 
 VERSION = 1
@@ -31,7 +33,7 @@ def describe(model: Model) -> dict[str, Any]:
         "edges": [_edge(edge) for edge in layout.edges],
         "damping": model.damping and describe_part(model.damping),
         "inputs": {name: describe_part(load) for name, load in model.inputs.items()},
-        "sensors": {name: describe_part(sensor) for name, sensor in model.sensors.items()},
+        "sensors": {name: _sensor(sensor) for name, sensor in model.sensors.items()},
         "parameters": {name: _value(value) for name, value in model.parameters.items()},
     }
     return {key: table for key, table in tables.items() if table}
@@ -54,6 +56,18 @@ def _element(element: Element) -> dict[str, Any]:
     }
 
 
+def _sensor(sensor: Sensor) -> dict[str, Any]:
+    if is_public(type(sensor)) or sensor.asked("state"):
+        return describe_part(sensor)
+    channel = {name: getattr(sensor, name) for name in CHANNEL}
+    return {
+        "type": "Sensor",
+        "class": kind_of(sensor),
+        "formula": [[kind, *map(_node, arguments)] for kind, *arguments in sensor.formula],
+        **{name: _value(value) for name, value in channel.items() if value is not None},
+    }
+
+
 def _refuse_namesakes(elements: list[Element]) -> None:
     kinds = {type(e) for e in elements if not is_public(type(e))} - {MissingElement}
     names = [kind.__name__ for kind in kinds]
@@ -73,6 +87,7 @@ def _basis(basis: Basis) -> dict[str, Any]:
         "shapes": _matrix(basis.shapes),
         "participation": basis.participation,
         "influence": basis.influence,
+        **({"found_at": dict(basis.found_at)} if basis.found_at else {}),
         **({} if basis.mass is None else {"mass": _matrix(basis.mass)}),
         **{
             key: [{"factor": _value(factor), "matrix": _matrix(matrix)} for factor, matrix in terms]
@@ -95,7 +110,7 @@ def describe_part(part: Any) -> dict[str, Any]:
     if not is_public(kind):
         raise ModelError(
             f"{kind.__name__} cannot be stored, since a file holds no code. "
-            "Declare the model with bayesdyn's own sensors, inputs and priors."
+            "Declare the model with bayesdyn's own inputs, processes and priors."
         )
     table = {"type": kind.__name__}
     for field in sorted(fields(part), key=lambda field: bool(field.kw_only)):

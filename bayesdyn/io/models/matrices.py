@@ -40,13 +40,14 @@ def layout_in_basis(
 ) -> Layout:
     """Read a basis, which is how a model from matrices or a reduced one is written."""
     vectors, sums = ("participation", "influence"), ("stiffness", "damping")
-    table = entry.table(["coordinates", "nodes", "shapes", "mass", *vectors, *sums])
+    table = entry.table(["coordinates", "nodes", "shapes", "mass", "found_at", *vectors, *sums])
     rows = {item.node(): row for row, item in enumerate(entry["nodes"].items())}
     shapes = _matrix(entry["shapes"], None, len(rows))
     size, total = len(masses), shapes.shape[1]
     if not 0 < size <= total:
         raise entry.error(f"There are {size} coordinates, and shapes for {total}.")
     stiffness, damping = (_terms(table[k], None, total) if k in table else () for k in sums)
+    found_at = table["found_at"].table() if "found_at" in table else {}
     basis = Basis(
         rows=Frozen(rows),
         shapes=shapes,
@@ -55,6 +56,7 @@ def layout_in_basis(
         stiffness=stiffness,
         damping=damping,
         mass=_matrix(table["mass"], None, size, size) if "mass" in table else None,
+        found_at=Frozen({name: float(item.array()) for name, item in found_at.items()}),
     )
     layout = Layout(Frozen(masses), tuple(edges), tuple(n for n in driven if n not in rows), basis)
     for edge in edges:

@@ -4,77 +4,22 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from bayesdyn.errors import MethodError, ModelError, suggest
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.checks import autocorrelation
 from bayesdyn.results.fit import Fit
+from bayesdyn.results.plots.panels import GREY, draw_band, finish, one_record, panels, styled
 from bayesdyn.results.posterior import Sampled
-from bayesdyn.structure.elements import Damper, Spring
 from bayesdyn.structure.sensors import Displacement, EdgeProbe
-
-STYLE: Any = {
-    "text.parse_math": False,  # a name is the user's text, not mathematics
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 10,
-    "axes.titlelocation": "left",
-    "axes.formatter.limits": (-3, 5),
-    "axes.formatter.useoffset": False,
-    "font.size": 9,
-    "legend.frameon": False,
-    "lines.linewidth": 1.0,
-}
-styled: Any = plt.rc_context(STYLE)
-GREY = "0.6"
-
-
-def panels(
-    count: int, columns: int, size: tuple[float, float], **shared: Any
-) -> tuple[Figure, list]:
-    """Make a figure with `count` axes, each of a given size in inches."""
-    if count == 0:
-        raise MethodError("This fit has nothing of that kind to plot.")
-    columns = min(columns, count)
-    rows = math.ceil(count / columns)
-    inches = (size[0] * columns, size[1] * rows + 0.5)
-    figure, grid = plt.subplots(
-        rows, columns, figsize=inches, layout="constrained", squeeze=False, **shared
-    )
-    for spare in grid.flat[count:]:
-        spare.remove()
-    return figure, list(grid.flat[:count])
-
-
-def one_record(data: xr.Dataset, record: int) -> xr.Dataset:
-    """Pick a record out of a fit's Dataset."""
-    count = data.sizes.get("record", 1)
-    if not 0 <= record < count:
-        raise MethodError(f"record={record} is out of range: this fit has {count}, from 0.")
-    return data.isel(record=record).dropna("time", how="all") if "record" in data.dims else data
 
 
 def _draw_band(axes: Any, bands: Bands, name: Any, record: int) -> None:
     mean, sd = (one_record(data, record)[name] for data in (bands.mean, bands.sd))
-    lower, upper = mean.values - 1.96 * sd.values, mean.values + 1.96 * sd.values
-    axes.fill_between(mean.time, lower, upper, color="C0", alpha=0.25, lw=0, label="95 % band")
-    axes.plot(mean.time, mean, color="C0", label="mean")
+    draw_band(axes, mean["time"].values, mean.values, sd.values, "mean")
     axes.set_title(name)
-
-
-def _finish(figure: Figure, bottom: list, label: str) -> Figure:
-    for axes in bottom:
-        axes.set_xlabel(label)
-    entries = {
-        t: h for axes in figure.axes for h, t in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    if entries:
-        figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=4)
-    return figure
 
 
 @styled
@@ -85,7 +30,7 @@ def plot_bands(bands: Bands, record: int = 0) -> Figure:
     figure, grid = panels(len(names), columns, (9 / columns + 0.3, 1.8))
     for axes, name in zip(grid, names, strict=True):
         _draw_band(axes, bands, name, record)
-    return _finish(figure, grid[-columns:], "time (s)")
+    return finish(figure, grid[-columns:], "time (s)")
 
 
 @styled
@@ -99,7 +44,7 @@ def plot_fit(fit: Fit, record: int = 0) -> Figure:
     for axes, name in zip(grid, names, strict=True):
         axes.plot(data.time, data[name], ".", color=GREY, ms=2, label="recorded", rasterized=True)
         _draw_band(axes, bands, name, record)
-    return _finish(figure, grid[-1:], "time (s)")
+    return finish(figure, grid[-1:], "time (s)")
 
 
 @styled
@@ -107,8 +52,7 @@ def plot_hysteresis(fit: Fit, name: str | None = None, record: int = 0) -> Figur
     """Plot force against deformation."""
     edges = dict(enumerate(fit.model.layout.edges))
     if name is None:
-        linear = (Spring, Damper)
-        chosen = [i for i, e in edges.items() if any(type(x) not in linear for x in e.elements)]
+        chosen = [i for i, edge in edges.items() if not edge.is_plain]
     elif not (chosen := [i for i, edge in edges.items() if edge.label == name]):
         raise ModelError(
             f"No edge is named {name!r}. {suggest(name, [e.label for e in edges.values()])}"
@@ -121,7 +65,7 @@ def plot_hysteresis(fit: Fit, name: str | None = None, record: int = 0) -> Figur
     for axes, i in zip(grid, chosen, strict=True):
         axes.plot(mean[f"d{i}"], mean[f"f{i}"], lw=0.7)
         axes.set(title=edges[i].label, ylabel="force")
-    return _finish(figure, grid, "deformation")
+    return finish(figure, grid, "deformation")
 
 
 @styled
@@ -141,7 +85,7 @@ def plot_innovations(fit: Fit, record: int = 0) -> Figure:
         right.axhspan(-bound, bound, color=GREY, alpha=0.3, lw=0)
         right.set(ylabel="autocorrelation")
     grid[-1].set_xlabel("lag (samples)")
-    return _finish(figure, grid[-2:-1], "time (s)")
+    return finish(figure, grid[-2:-1], "time (s)")
 
 
 @styled
@@ -173,7 +117,7 @@ def plot_posteriors(fits: Mapping[str, Fit]) -> Figure:
         with np.errstate(all="ignore"):
             z = priors[name].standard(values)
             axes.plot(values, _bell(z) / priors[name].slope(z), "--", color="0.3", label="prior")
-    return _finish(figure, [], "")
+    return finish(figure, [], "")
 
 
 def _bell(standard: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesdyn.results.plots.fits import GREY, one_record, panels, styled
+from bayesdyn.results.plots.panels import GREY, finish, one_record, panels, styled
 
 TITLES = {"bias": "mean of the error", "sd": "sd of the error"}
 OPENING = 0.05  # the share of the record whose wide bands do not set the axes
@@ -25,7 +25,4 @@ def plot_noise(noise: xr.Dataset, record: int = 0) -> Figure:
         low, high = min(lower[first:].min(), 0.0), max(upper[first:].max(), 0.0)
         if high > low:
             axes.set_ylim(1.1 * low, 1.1 * high)
-    for axes in grid[-2:]:
-        axes.set_xlabel("time (s)")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
-    return figure
+    return finish(figure, grid[-2:], "time (s)")

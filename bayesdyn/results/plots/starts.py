@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from bayesdyn.errors import MethodError
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.plots.fits import one_record, panels, styled
+from bayesdyn.results.plots.panels import one_record, panels, styled
 
 
 @styled

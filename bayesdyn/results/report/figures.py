@@ -11,19 +11,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayesdyn.results.bands import CENTRAL_95, Bands
+from bayesdyn.results.bands import Bands
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.plots import fits as plots
-from bayesdyn.results.plots.fits import GREY, one_record, panels
+from bayesdyn.results.plots.fits import plot_posteriors
+from bayesdyn.results.plots.panels import GREY, STYLE, draw_band, finish, one_record, panels
 from bayesdyn.results.posterior import Sampled, moments_in_units
 from bayesdyn.results.report.tables import with_units
-from bayesdyn.structure.elements import Damper, Spring
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.wording import shortened
 
 DPI = 130
 MOST_PANELS, MOST_ROWS, MOST_RECORDS = 36, 12, 4
-MOST_POINTS = 4000  # along one band: more than the image has pixels
 CLOSE_CYCLES = 6
 
 
@@ -35,7 +33,7 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
     response = cache(lambda: fit.sense(model.sensors))
     loads = [name for name, load in model.inputs.items() if load.unknown is not None]
     edges = model.layout.edges if isinstance(model, Model) else ()
-    nonlinear = sum(any(type(x) not in (Spring, Damper) for x in edge.elements) for edge in edges)
+    nonlinear = sum(not edge.is_plain for edge in edges)
     filters = [f for f in fits.values() if f.parameter_paths is not None and f.problem.structural]
     chained = [f for f in fits.values() if isinstance(f.posterior, Sampled) and f.problem.names]
 
@@ -43,12 +41,11 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
         return [partial(draw, record) for record in records] if wanted else []
 
     wanted: dict[str, list] = {
-        "posteriors": [partial(plots.plot_posteriors, fits)]
-        * (0 < len(problem.names) <= MOST_PANELS),
+        "posteriors": [partial(plot_posteriors, fits)] * (0 < len(problem.names) <= MOST_PANELS),
         "history": [partial(plot_convergence, fits, f) for f in filters],
         "response": each(lambda i: plot_response(fit, response(), i), True),
         "residuals": each(fit.plot_innovations, fit.errors and len(model.sensors) <= MOST_ROWS),
-        "noise": each(lambda i: _plot_noise(fit, i), "noise" in fit.extras),
+        "noise": each(fit.plot_noise, "noise" in fit.extras),
         "hysteresis": each(lambda i: fit.plot_hysteresis(None, i), 0 < nonlinear <= MOST_ROWS),
         "loads": each(lambda i: plot_loads(fit, loads, i), loads),
         "chains": [partial(plot_chains, f) for f in chained if len(f.posterior.draws) > 1],  # type: ignore[union-attr]
@@ -62,7 +59,7 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
 def _image(draw: Callable[[], Figure]) -> dict[str, Any]:
     before, buffer = set(plt.get_fignums()), io.BytesIO()
     try:
-        with plt.ioff(), plt.rc_context(plots.STYLE), warnings.catch_warnings():
+        with plt.ioff(), plt.rc_context(STYLE), warnings.catch_warnings():
             # A name's rarer characters are still right in the page's text.
             warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
             figure = draw()
@@ -74,30 +71,6 @@ def _image(draw: Callable[[], Figure]) -> dict[str, Any]:
         "data": base64.b64encode(buffer.getvalue()).decode(),
         "width": round(96 * figure.get_figwidth()),
     }
-
-
-def _plot_noise(fit: Fit, record: int) -> Figure:
-    from bayesdyn.results.plots.noise import plot_noise
-
-    return plot_noise(fit.extras["noise"], record)
-
-
-def _band(
-    axes: Any, time: np.ndarray, mean: np.ndarray, sd: np.ndarray, label: str, colour: str = "C0"
-) -> None:
-    """Draw a mean and its band; on a long record, the band's envelope."""
-    starts = np.arange(0, len(time), -(-len(time) // MOST_POINTS))
-    lower = np.fmin.reduceat(mean - CENTRAL_95 * sd, starts)
-    upper = np.fmax.reduceat(mean + CENTRAL_95 * sd, starts)
-    axes.fill_between(time[starts], lower, upper, color=colour, alpha=0.25, lw=0, label="95 % band")
-    axes.plot(time, mean, color=colour, lw=0.8, label=label)
-
-
-def _finish(figure: Figure, bottom: list, label: str) -> Figure:
-    for axes in bottom:
-        axes.set_xlabel(label)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=5)
-    return figure
 
 
 def _close_up(signal: np.ndarray) -> slice:
@@ -118,13 +91,13 @@ def _whole_and_close(bands: Bands, names: list[str], record: int, data: Any, lab
             if name in data:
                 readings = data[name].reindex(time=time).values[rows]
                 axes.plot(time[rows], readings, ".", color=GREY, ms=size, label="recorded")
-            _band(axes, time[rows], mean[name].values[rows], sd[name].values[rows], label)
+            draw_band(axes, time[rows], mean[name].values[rows], sd[name].values[rows], label)
         whole.axvspan(
             *time[close][[0, -1]], color="C1", alpha=0.25, lw=1.5, label="close-up", zorder=3
         )
         whole.set_title(shortened(with_units(data, name), 60))
         detail.locator_params("x", nbins=5)
-    return _finish(figure, grid[-2:], "time (s)")
+    return finish(figure, grid[-2:], "time (s)")
 
 
 def plot_response(fit: Fit, bands: Bands, record: int) -> Figure:
@@ -148,7 +121,7 @@ def plot_convergence(fits: Mapping[str, Fit], fit: Fit) -> Figure:
     figure, grid = panels(len(names), 3, (3.1, 1.7), sharex=True)
     for i, (axes, name) in enumerate(zip(grid, names, strict=True)):
         mean, sd = moments_in_units(fit.problem.priors[name], means[:, i], sds[:, i])
-        _band(axes, time[: len(mean)], mean, sd, own, f"C{list(fits).index(own)}")
+        draw_band(axes, time[: len(mean)], mean, sd, own, f"C{list(fits).index(own)}")
         # The prior's width would hide all that follows.
         late = slice(len(mean) // 5, None)
         reach = [np.nanmin((mean - 3 * sd)[late]), np.nanmax((mean + 3 * sd)[late])]
@@ -160,7 +133,7 @@ def plot_convergence(fits: Mapping[str, Fit], fit: Fit) -> Figure:
         if (margin := 0.1 * np.ptp(reach)) > 0:
             axes.set_ylim(min(reach) - margin, max(reach) + margin)
         axes.set_title(shortened(name, 30))
-    return _finish(figure, grid[-3:], "time (s)")
+    return finish(figure, grid[-3:], "time (s)")
 
 
 def plot_chains(fit: Fit) -> Figure:
@@ -172,4 +145,4 @@ def plot_chains(fit: Fit) -> Figure:
         for number, chain in enumerate(fit.posterior.draws[:5], start=1):
             axes.plot(prior.value(chain[:, i]), lw=0.4, alpha=0.8, label=f"chain {number}")
         axes.set_title(shortened(name, 30))
-    return _finish(figure, grid[-3:], "draw")
+    return finish(figure, grid[-3:], "draw")

@@ -13,7 +13,7 @@ from bayesdyn.compiler.laws import law_of
 from bayesdyn.errors import ModelError
 from bayesdyn.io.models.declaring import declare
 from bayesdyn.io.models.describing import describe
-from bayesdyn.io.models.user_parts import MissingElement, MissingLawError, defined_elements
+from bayesdyn.io.models.user_elements import MissingElement, MissingLawError, defined_elements
 from bayesdyn.io.public import is_public
 from bayesdyn.results.storage.values import pack, unpack
 from bayesdyn.structure.elements import Element

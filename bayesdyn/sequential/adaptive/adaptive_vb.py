@@ -19,7 +19,7 @@ from bayesdyn.sequential.adaptive.simulated import SimulatorSweeper
 from bayesdyn.sequential.adaptive.stepped import ModelSweeper
 from bayesdyn.sequential.adaptive.sweeps import Sweeper
 from bayesdyn.sequential.passes import accurate_substeps
-from bayesdyn.structure.quantities import Frozen, is_number
+from bayesdyn.structure.quantities import is_number
 
 VARIANTS = ("variational", "map", "non-adaptive")
 # Samples remembered by default, and for each sensor: a covariance needs many more than its size.
@@ -77,13 +77,7 @@ class AdaptiveVB(Method):
             self.require_count("passes")
         if not (is_number(self.tolerance) and self.tolerance >= 0):
             raise MethodError(f"tolerance must be a number of 0 or more, not {self.tolerance!r}.")
-        if self.drift is not None:
-            rates = self.drift.values() if isinstance(self.drift, Mapping) else [-1.0]
-            if not all(is_number(rate) and rate >= 0 for rate in rates):
-                raise MethodError(
-                    f"drift takes {{name: rate}} with rates of 0 or more, not {self.drift!r}."
-                )
-            object.__setattr__(self, "drift", Frozen(self.drift))
+        self.freeze_drift()
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Filter until the linearisation has settled."""
@@ -141,12 +135,8 @@ class AdaptiveVB(Method):
 
     def _check(self, problem: Problem) -> None:
         """Refuse what this method cannot serve."""
-        known, sensors = problem.names[: problem.structural], problem.model.sensors
-        for name in set(self.drift or {}) - set(known):
-            raise MethodError(
-                f"drift names {name!r}, which is not a parameter of the structure with a prior. "
-                f"{suggest(name, known)}"
-            )
+        self.drift_rates(problem)
+        sensors = problem.model.sensors
         noises = {sensor.noise_quantity(name) for name, sensor in sensors.items()}
         if loads := [name for name in problem.scales if name not in noises]:
             raise MethodError(

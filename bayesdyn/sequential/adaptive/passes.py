@@ -14,6 +14,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.sequential.adaptive.sweeps import Sweep, Sweeper
 from bayesdyn.sequential.identifiability import load_model_findings
+from bayesdyn.sequential.partial_fits import carrying, cut_short, place
 from bayesdyn.sequential.passes import MOVED_SDS, WIDENED
 
 MOST_PASSES = 12
@@ -151,20 +152,12 @@ def _divergence(method: Method, sweeper: Sweeper, sweep: Sweep) -> DivergenceErr
     """Describe a pass that failed, with a fit of the samples before it."""
     assert sweep.run.failure is not None
     problem, (index, row) = sweeper.problem, sweep.run.failure
-    place = f" of record {index}" if len(problem.records) > 1 else ""
     error = sweep.cause or DivergenceError(
-        f"AdaptiveVB diverged at time step {row} (t = {problem.tracks[index].time[row]:g} s"
-        f"{place}). Check the readings and inputs there, and that the priors allow no unstable "
-        "structure; or narrow them, or use bd.Laplace().",
+        f"AdaptiveVB diverged at {place(problem, index, row)}. Check the readings and inputs "
+        "there, and that the priors allow no unstable structure; or narrow them, or use "
+        "bd.Laplace().",
         row,
     )
-    if row >= 2:
-        shorter = problem.changed(
-            records=(*problem.records[:index], problem.records[index].isel(time=slice(row))),
-            initial=problem.initial[: index + 1],
-            initial_covariances=problem.initial_covariances[: index + 1],
-        )
-        error.partial = sweeper.fit(method, sweep, shorter)
-        error.partial.findings = [Finding("diverged", str(error))]
-        error.args = (f"{error} The error's `partial` is the fit of the first {row} rows{place}.",)
-    return error
+    if row < 2:
+        return error
+    return carrying(error, sweeper.fit(method, sweep, cut_short(problem, index, row)))

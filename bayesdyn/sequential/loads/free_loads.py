@@ -35,10 +35,6 @@ def feedthrough(problem: Problem, p: np.ndarray) -> np.ndarray:
 
 def require_readable_loads(method: str, problem: Problem) -> None:
     """Refuse a problem in which some load cannot be read from the accelerations."""
-    if problem.system is None:
-        raise MethodError(
-            f"{method} needs a declared bd.Model. Use bd.AdaptiveVB() or bd.Laplace()."
-        )
     loads = list(problem.system.loads)
     if not loads:
         raise MethodError(
@@ -164,7 +160,7 @@ def has_unknown_noise(problem: Problem) -> bool:
 def audit(problem: Problem, posterior: Gaussian, tracking: bool) -> list[Finding]:
     """Climb the declared model's posterior from the estimate, and report a long way to go."""
     count, point = problem.structural, posterior.mean
-    findings = load_model_findings(problem, point, posterior.covariance)
+    findings = [*load_model_findings(problem, point, posterior.covariance), *_gaps(problem, point)]
     if tracking or not count:
         return findings
     best = maximize(
@@ -181,3 +177,17 @@ def audit(problem: Problem, posterior: Gaussian, tracking: bool) -> list[Finding
         )
         findings.append(Finding("filter_not_converged", message))
     return findings
+
+
+def _gaps(problem: Problem, standard: np.ndarray) -> list[Finding]:
+    """Report the samples whose readings leave some load open."""
+    direct = feedthrough(problem, problem.values(standard))
+    seen = np.isfinite(np.vstack([track.readings for track in problem.tracks]))
+    patterns, counts = np.unique(seen, axis=0, return_counts=True)
+    blind = counts[[_rank(direct[pattern]) < direct.shape[1] for pattern in patterns]].sum()
+    message = (
+        f"At {blind} samples an accelerometer that gives {listed(list(problem.loads))} is missing, "
+        "so the load there is only a guess, with a very wide band. Use bd.UKF() or bd.EM(), whose "
+        "process bridges a gap."
+    )
+    return [Finding("load_noisy", message)] if blind else []

@@ -15,7 +15,6 @@ from bayesdyn.results.bands import over_time
 from bayesdyn.results.checks import listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
-from bayesdyn.sequential.ekf import EKF
 from bayesdyn.sequential.loads import free_loads
 from bayesdyn.sequential.loads.integrals import corner_rate, find_integrals
 from bayesdyn.sequential.loads.residual_runs import ResidualRun, Tuning
@@ -62,7 +61,7 @@ class ResidualKF(Method):
     seed: int | None = 0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "drift", EKF(drift=self.drift).drift)
+        self.freeze_drift()
         for option in ("regularization", "cutoff"):
             value = getattr(self, option)
             if value is not None and not (is_number(value) and value > 0):
@@ -76,7 +75,7 @@ class ResidualKF(Method):
         """Estimate the parameters, and then the states and loads along their path."""
         _check(problem)
         problem = problem.changed(substeps=accurate_substeps(problem))
-        drift = EKF(drift=self.drift).joint_filter(problem).drift
+        drift = self.drift_rates(problem)
         corner = corner_rate(problem, self.cutoff, CORNER_SHARE)
         tuning = Tuning(corner, drift, float(self.regularization or 0), float(self.caution))
         scales = _opening_scales(problem, tuning, progress)

@@ -15,13 +15,12 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.posterior import Posterior
 from bayesdyn.sequential.audit import audit
+from bayesdyn.sequential.partial_fits import carrying, cut_short
 from bayesdyn.sequential.particles.health import better_methods
 from bayesdyn.sequential.particles.loop import ParticleLoop
 from bayesdyn.sequential.particles.outcome import Stretch, make_fit
 from bayesdyn.sequential.particles.swarm import Swarm
 from bayesdyn.sequential.passes import accurate_substeps
-from bayesdyn.sequential.ukf import UKF
-from bayesdyn.structure.quantities import is_number
 
 
 @dataclass(frozen=True)
@@ -44,16 +43,7 @@ class ParticleMethod(Method):
         self.require_between("threshold", 0, 1)
         if self.student_t is not None:
             self.require_between("student_t", 1, 1e6)
-        object.__setattr__(self, "drift", UKF(drift=self.drift).drift)
-
-    def require_between(self, option: str, low: float, high: float) -> None:
-        """Refuse an option that is not a number within bounds."""
-        value = getattr(self, option)
-        if not (is_number(value) and low <= value <= high):
-            raise MethodError(
-                f"{type(self).__name__}'s {option} must be a number from {low:g} to {high:g}, "
-                f"not {value!r}."
-            )
+        self.freeze_drift()
 
     @property
     def is_audited(self) -> bool:
@@ -74,8 +64,7 @@ class ParticleMethod(Method):
                 f"With noise=0 on {listed(exact)}, every particle would have a weight of zero. "
                 "State a small noise, leave it out to have it estimated, or use bd.UKF()."
             )
-        if self.drift:
-            UKF(drift=self.drift).joint_filter(problem)  # refuses a name that cannot drift
+        self.drift_rates(problem)
         if problem.system.is_linear or problem.system.loads:
             problem = problem.changed(substeps=accurate_substeps(problem))
         seed = int(np.random.default_rng(self.seed).integers(2**62))
@@ -134,16 +123,8 @@ def _with_partial(
     problem, index, row = loop.swarm.problem, len(done), error.step
     assert row is not None and loop.latest is not None
     message = f"In record {index}, {error}" if len(problem.records) > 1 else str(error)
-    records = problem.records[:index]
-    if row >= 2:
-        done = [*done, loop.latest.head(row)]
-        records = (*records, problem.records[index].isel(time=slice(row)))
+    error = DivergenceError(message, row)
+    done = [*done, loop.latest.head(row)] if row >= 2 else done
     if not done:
-        return DivergenceError(message, row)
-    shorter = problem.changed(
-        records=records,
-        initial=problem.initial[: len(done)],
-        initial_covariances=problem.initial_covariances[: len(done)],
-    )
-    fit = make_fit(shorter, loop.swarm, done, [Finding("diverged", message)], None)
-    return DivergenceError(f"{message} The error's `partial` is the fit up to that step.", row, fit)
+        return error
+    return carrying(error, make_fit(cut_short(problem, index, row), loop.swarm, done, (), None))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bayesdyn.compiler.problem import Problem, order_unknowns
 from bayesdyn.errors import MethodError
@@ -13,7 +12,7 @@ from bayesdyn.results.checks import Finding, listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.posterior import Gaussian
 from bayesdyn.structure.model import Model
-from bayesdyn.structure.priors import LogNormal, Normal, Prior
+from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
 from bayesdyn.structure.quantities import Frozen
 
 DRAWS = 4000
@@ -72,26 +71,10 @@ def shifted(method: Any, problem: Problem, start: Gaussian) -> tuple[Any, Proble
     """Return a method and a problem whose own priors are the marginals of `start`."""
     sds = dict(zip(problem.names, np.sqrt(np.diag(start.covariance)), strict=False))
     priors = {
-        name: _Shifted(problem.priors[name], float(mean), float(sd))
+        name: Shifted(problem.priors[name], float(mean), float(sd))
         for (name, sd), mean in zip(sds.items(), start.mean, strict=True)
     }
     return _same_drift(method, sds), problem.changed(priors=Frozen({**problem.priors, **priors}))
-
-
-@dataclass(frozen=True)
-class _Shifted(Prior):
-    prior: Prior
-    mean: float
-    sd: float
-
-    def value(self, standard: Any, functions: Any = special) -> Any:
-        return self.prior.value(self.mean + self.sd * standard, functions)
-
-    def standard(self, value: Any) -> Any:
-        return (self.prior.standard(value) - self.mean) / self.sd
-
-    def slope(self, standard: Any) -> Any:
-        return self.sd * self.prior.slope(self.mean + self.sd * standard)
 
 
 def _same_drift(method: Any, sds: Mapping[str, float]) -> Any:

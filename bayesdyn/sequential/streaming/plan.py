@@ -1,9 +1,8 @@
-"""What a stream was asked to do, and how far it has got: the two halves of a checkpoint."""
+"""What a stream was asked to do: the half of a checkpoint that never changes."""
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
-from numbers import Integral
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,27 +14,22 @@ from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordErro
 from bayesdyn.progress import SILENT
 from bayesdyn.results.checks import Finding
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
+from bayesdyn.results.method import Method, require_count, require_method
 from bayesdyn.results.posterior import Gaussian
 from bayesdyn.results.storage.fits import (
     pack_findings,
-    pack_problem,
     unpack_findings,
-    unpack_problem,
 )
 from bayesdyn.results.storage.models import pack_model, unpack_model
 from bayesdyn.results.storage.values import AbsentMethod, pack, unpack
-from bayesdyn.sequential.ekf import EKF
-from bayesdyn.sequential.kf import KF
-from bayesdyn.sequential.streaming.chunks import Clock, channel_names
+from bayesdyn.sequential.passes import GaussianFilter
+from bayesdyn.sequential.streaming.chunks import channel_names
 from bayesdyn.sequential.streaming.gaussian import GaussianOnline, of_the_opening
 from bayesdyn.sequential.streaming.handover import Handover, hand_over
 from bayesdyn.sequential.streaming.online import Online
-from bayesdyn.sequential.ukf import UKF
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import is_number
 
-GAUSSIAN = (KF, EKF, UKF)
 FEWEST = {"opening": 8, "keep": 8, "substeps": 1}
 
 
@@ -64,14 +58,14 @@ class Plan:
 
     def online(self, problem: Problem) -> Online:
         """Return the running estimator."""
-        if type(self.method) in GAUSSIAN:
+        if _is_gaussian(self.method):
             return GaussianOnline(self.method, problem, self.start)
         return self.method.online(problem)
 
     def open(self, record: xr.Dataset) -> tuple[Online, Problem, tuple[Finding, ...]]:
         """Return the estimator, the problem that a resume needs, and the opening's findings."""
         problem, method = self.pose(record), self.method
-        if type(method) in GAUSSIAN:
+        if _is_gaussian(method):
             head = problem.records[0].isel(time=slice(2)).copy(deep=True)
             return self.online(problem), problem.changed(records=(head,)), ()
         # Only a whole run checks its substeps and its result. A stream makes one pass.
@@ -108,54 +102,6 @@ class Plan:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Position:
-    """How far a stream has got.
-
-    `rows` are the latest samples, as `read_chunk` gives them. The estimator has consumed `done`
-    samples, and `marks` hold its checkpoints at the last two multiples of ``keep``. `problem` is
-    None until the opening is over, and `findings` are what a fit of the opening showed.
-    """
-
-    clock: Clock
-    rows: np.ndarray
-    done: int = 0
-    marks: tuple[tuple[int, Mapping[str, np.ndarray]], ...] = ()
-    problem: Problem | None = None
-    findings: tuple[Finding, ...] = ()
-    seconds: float = 0.0
-
-    def packed(self) -> dict[str, Any]:
-        """Return plain data."""
-        return {
-            "clock": asdict(self.clock),
-            "rows": self.rows,
-            "done": self.done,
-            "marks": [[row, as_arrays(checkpoint)] for row, checkpoint in self.marks],
-            "problem": self.problem and pack_problem(self.problem),
-            "findings": pack_findings(self.findings),
-            "seconds": self.seconds,
-        }
-
-    @classmethod
-    def unpacked(cls, packed: Mapping[str, Any]) -> "Position":
-        """Invert `packed`."""
-        return cls(
-            Clock(**packed["clock"]),
-            packed["rows"],
-            packed["done"],
-            tuple((row, checkpoint) for row, checkpoint in packed["marks"]),
-            packed["problem"] and unpack_problem(packed["problem"]),
-            tuple(unpack_findings(packed["findings"])),
-            packed["seconds"],
-        )
-
-
-def as_arrays(checkpoint: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Return an estimator's checkpoint with its scalars as arrays, which an archive takes."""
-    return {name: np.asarray(value) for name, value in checkpoint.items()}
-
-
 def make_plan(
     model: Model, method: Any, dt: float, prior: Fit | None, initial: str, counts: Mapping[str, int]
 ) -> Plan:
@@ -166,16 +112,14 @@ def make_plan(
             f"{type(model).__name__}. Fit a Simulator with bd.infer."
         )
     _check_method(method)
+    method.admit(model)
     if not (is_number(dt) and dt > 0):
         raise RecordError(f"dt must be a positive number of seconds, not {dt!r}.")
     if not (isinstance(initial, str) and initial in INITIAL):
         raise MethodError(f"initial={initial!r} must be one of {INITIAL}.")
     for name, count in counts.items():
-        if not (is_number(count) and isinstance(count, Integral) and count >= FEWEST[name]):
-            raise MethodError(
-                f"{name} must be a whole number of at least {FEWEST[name]}, not {count!r}."
-            )
-    gaussian = type(method) in GAUSSIAN
+        require_count(name, count, FEWEST[name])
+    gaussian = _is_gaussian(method)
     method = replace(method, smooth=False) if getattr(method, "smooth", False) else method
     given = Handover(model, method) if prior is None else hand_over(prior, model, method, gaussian)
     whole: Any = {name: int(count) for name, count in counts.items()}
@@ -184,10 +128,14 @@ def make_plan(
     return plan
 
 
+def _is_gaussian(method: Method) -> bool:
+    """Tell whether a method is the joint filter, with no online form of its own."""
+    return isinstance(method, GaussianFilter) and not hasattr(method, "online")
+
+
 def _check_method(method: Any) -> None:
-    if not isinstance(method, Method):
-        raise MethodError(f"method must be a method object, such as bd.UKF(), not {method!r}.")
-    if type(method) not in GAUSSIAN and not hasattr(method, "online"):
+    require_method(method)
+    if not (_is_gaussian(method) or hasattr(method, "online")):
         raise MethodError(
             f"{type(method).__name__} cannot run as a stream. Use bd.KF(), bd.EKF(), bd.UKF(), "
             "bd.AdaptiveVB(), a particle filter or bd.UniversalSmoother(). A fit by any method "

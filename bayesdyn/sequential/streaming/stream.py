@@ -19,7 +19,8 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.sequential.streaming.chunks import Clock, channel_names, read_chunk
 from bayesdyn.sequential.streaming.online import Online
-from bayesdyn.sequential.streaming.plan import Plan, Position, as_arrays, make_plan
+from bayesdyn.sequential.streaming.plan import Plan, make_plan
+from bayesdyn.sequential.streaming.position import Position, as_arrays
 from bayesdyn.structure.model import Model
 
 CONTEXT = 4  # samples before a step that its cubic can depend on

@@ -9,18 +9,20 @@ import xarray as xr
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.scales import drifting_loads
 from bayesdyn.compiler.track import Track
-from bayesdyn.errors import DivergenceError, MethodError
+from bayesdyn.errors import MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.results.checks import Finding, listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import LinearPath
 from bayesdyn.results.posterior import Gaussian
+from bayesdyn.sequential.partial_fits import place, refitted
 from bayesdyn.sequential.unbiased.checks import drift_findings, path_findings
 from bayesdyn.sequential.unbiased.plant import Plant
 from bayesdyn.sequential.unbiased.runs import Design, Output, Run
 from bayesdyn.sequential.unbiased.tuning import BLOCK, Cut, Tuner
-from bayesdyn.structure.quantities import is_number
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.quantities import Frozen, is_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,9 @@ class WindowMethod(Method):
         """Return the window, the truncation, and whether a load holds backward from its sample."""
         return 0, 0.0, False
 
+    def admit(self, model: Model) -> None:
+        """Accept any hold: these methods hold each load over its step."""
+
     def check_plant(self, plant: Plant) -> None:
         """Refuse a feedthrough that is neither zero nor of full rank."""
         if 0 < plant.rank < len(plant.names):
@@ -74,6 +79,9 @@ class WindowMethod(Method):
                 run.advance(track.rows(start, start + BLOCK))
             run.finish()
             outputs.append(run.output)
+            if (row := first_overflow(run.output)) is not None:
+                message = self.overflow_message(place(problem, len(outputs) - 1, row))
+                raise refitted(self, problem, len(outputs) - 1, row, message)
         return self.make_fit(problem, setup, outputs, setup.design.plant.ahead)
 
     def set_up(self, problem: Problem, progress: Progress) -> Setup:
@@ -107,24 +115,21 @@ class WindowMethod(Method):
             tuple(np.array(output.entries) for output in outputs),
         )
         errors = []
-        for track, output, means in zip(problem.tracks, outputs, path.means, strict=True):
-            self.require_finite(means, track.time)
+        for track, output in zip(problem.tracks, outputs, strict=True):
             first, second = (_placed(p, skipped, len(track)) for p in (output.errors, output.sds))
             errors.append((first, second))
         findings = [*setup.findings, *path_findings(problem.model, path)]
         tested = errors if any(np.isfinite(values).any() for values, _ in errors) else None
         extras = {"tuning": setup.tuning}
-        return Fit(problem, self, setup.posterior, path, tested, findings=findings, extras=extras)
+        problem, posterior = _without_load_scales(problem, setup.posterior)
+        return Fit(problem, self, posterior, path, tested, findings=findings, extras=extras)
 
-    def require_finite(self, means: np.ndarray, time: np.ndarray) -> None:
-        """Raise at the first estimate that overflowed."""
-        if not np.isfinite(means).all():
-            row = int(np.argmin(np.isfinite(means).all(axis=1)))
-            raise DivergenceError(
-                f"{type(self).__name__} overflowed at time step {row} (t = {time[row]:g} s). "
-                "Check the readings there, and that the structure is stable; or use bd.KF().",
-                row,
-            )
+    def overflow_message(self, where: str) -> str:
+        """Describe an estimate that overflowed."""
+        return (
+            f"{type(self).__name__} overflowed at {where}. Check the readings and inputs from "
+            "there on, and that the structure is stable; or use bd.KF()."
+        )
 
     def require_complete(self, problem: Problem, track: Track) -> None:
         """Refuse a gap, across which no unbiased estimate need exist."""
@@ -141,7 +146,7 @@ class WindowMethod(Method):
         if not system.is_linear:
             raise MethodError(
                 f"{name} needs a linear model, and this one is nonlinear. Use bd.UKF() or "
-                "bd.DualUKF()."
+                "bd.Laplace()."
             )
         if problem.structural:
             raise MethodError(
@@ -179,6 +184,22 @@ class WindowMethod(Method):
                 f"{plant.size} states: its displacements, then its velocities."
             )
         return np.array(self.process_noise)
+
+
+def first_overflow(output: Output) -> int | None:
+    """Return the first of a run's estimates that is not finite, if there is one."""
+    finite = [row for means in output.means for row in np.isfinite(means).all(axis=1).tolist()]
+    return None if all(finite) else finite.index(False)
+
+
+def _without_load_scales(problem: Problem, posterior: Gaussian) -> tuple[Problem, Gaussian]:
+    """Keep only the noise levels: the scales of the loads' processes were never estimated."""
+    levels = {sensor.noise_quantity(name) for name, sensor in problem.model.sensors.items()}
+    priors = Frozen({name: prior for name, prior in problem.priors.items() if name in levels})
+    kept = np.array([name in priors for name in problem.names], dtype=bool)
+    narrowed = problem.changed(priors=priors, scales=tuple(priors))
+    vars(narrowed)["tracks"] = problem.tracks
+    return narrowed, Gaussian(posterior.mean[kept], posterior.covariance[np.ix_(kept, kept)])
 
 
 def _is_covariance(given: np.ndarray) -> bool:

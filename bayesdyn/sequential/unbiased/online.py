@@ -9,10 +9,10 @@ import xarray as xr
 from bayesdyn.compiler.equations import DERIVATIVES
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.track import CUBIC, Track
-from bayesdyn.errors import RecordError
+from bayesdyn.errors import DivergenceError, RecordError
 from bayesdyn.progress import SILENT
 from bayesdyn.results.fit import Fit
-from bayesdyn.sequential.unbiased.base import WindowMethod
+from bayesdyn.sequential.unbiased.base import WindowMethod, first_overflow
 from bayesdyn.sequential.unbiased.runs import Output, Run
 
 _ROWS = ("time", "drive", "readings")
@@ -35,8 +35,9 @@ class OnlineWindow:
         rows = {n: np.concatenate([self._held[n], a]) for n, a in self._arrays(track).items()}
         self._finished = {name: array[: len(output.entries)] for name, array in rows.items()}
         self._held = {name: array[len(output.entries) :].copy() for name, array in rows.items()}
-        if output.means:
-            self._method.require_finite(np.vstack(output.means), self._finished["time"])
+        if (row := first_overflow(output)) is not None:
+            where = f"t = {self._finished['time'][row]:g} s"
+            raise DivergenceError(self._method.overflow_message(where), row)
 
     def fit(self, latest: Problem) -> Fit:
         """Return the estimates that the last `advance` completed, on their own times."""

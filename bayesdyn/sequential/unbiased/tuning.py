@@ -162,7 +162,7 @@ class Tuner:
         return (standard / precisions).ravel(), np.tile(1 / np.abs(precisions), len(standard))
 
     def _posterior(self, best: Optimum) -> Gaussian:
-        """Spread the noise levels among the priors. The loads' own scales keep theirs."""
+        """Spread the noise levels among the priors. The loads' scales, unused, keep theirs."""
         problem, free, vague = self.problem, self._free, []
         mean, covariance = np.zeros(len(problem.priors)), np.eye(len(problem.priors))
         mean[free] = best.standard[: len(free)]

@@ -1,0 +1,46 @@
+"""Give a run that failed midway a fit of the samples before its failure."""
+
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import BayesdynError, DivergenceError
+from bayesdyn.progress import SILENT
+from bayesdyn.results.checks import Finding
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+
+
+def cut_short(problem: Problem, index: int, row: int) -> Problem:
+    """Return the problem up to a row of one record. A record left with under two rows goes."""
+    records = list(problem.records[:index])
+    if row >= 2:
+        records.append(problem.records[index].isel(time=slice(row)))
+    return problem.changed(
+        records=tuple(records),
+        initial=problem.initial[: len(records)],
+        initial_covariances=problem.initial_covariances[: len(records)],
+        guessed_rest=problem.guessed_rest[: len(records)],
+    )
+
+
+def place(problem: Problem, index: int, row: int) -> str:
+    """Name a row of one record."""
+    which = f" of record {index}" if len(problem.records) > 1 else ""
+    return f"time step {row} (t = {problem.tracks[index].time[row]:g} s{which})"
+
+
+def carrying(error: DivergenceError, fit: Fit) -> DivergenceError:
+    """Hand an error the fit up to its step, marked as such."""
+    fit.findings = [Finding("diverged", str(error))]
+    error.partial, error.args = fit, (f"{error} The error's `partial` is the fit up to that step.",)
+    return error
+
+
+def refitted(
+    method: Method, problem: Problem, index: int, row: int, message: str
+) -> DivergenceError:
+    """Describe a failure, with a fresh fit of the samples before it, if they allow one."""
+    error, shorter = DivergenceError(message, row), cut_short(problem, index, row)
+    try:
+        return carrying(error, method.run(shorter, SILENT)) if shorter.records else error
+    except BayesdynError as earlier:
+        fit = getattr(earlier, "partial", None)
+        return carrying(error, fit) if fit else error
