@@ -3,6 +3,7 @@
 import dataclasses
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import numpy as np
@@ -210,3 +211,31 @@ def test_a_process_that_dies_while_saving_leaves_the_previous_file_whole(tmp_pat
     ended = subprocess.run([sys.executable, "-c", DIES_WHILE_WRITING, tmp_path / "fit.nc"])
     assert ended.returncode == 9
     assert_whole(bd.load(tmp_path / "fit.nc"), fit)
+
+
+def test_a_simulators_fit_keeps_all_but_its_function(tmp_path):
+    def decay(parameters, record):
+        return {"y": np.exp(-parameters["rate"] * record["time"].values)}
+
+    simulator = bd.Simulator(decay, ["y"], {"rate": bd.LogNormal(1, 0.5)}, workers=1)
+    time = np.linspace(0, 3, 80)
+    readings = np.exp(-1.2 * time) + 0.01 * np.random.default_rng(0).standard_normal(80)
+    fit = bd.infer(simulator, bd.record(time=time, y=readings))
+    fit.save(tmp_path / "fit.nc")
+    loaded = bd.load(tmp_path / "fit.nc")
+    assert loaded.parameters.equals(fit.parameters)
+    assert (loaded.checks, repr(loaded.model)) == (fit.checks, repr(simulator))
+    with pytest.raises(bd.BayesdynError, match="function 'decay'"):
+        loaded.predict(bd.record(time=time))
+    loaded.report(tmp_path / "report.html")
+    assert "Left out of this report: response" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_array_options_and_an_executor_survive_or_stay_behind(tmp_path):
+    model = oscillator({"k": bd.LogNormal(9, 0.05), "c": 0.3})
+    record = bd.simulate(model, shaking(100, name="u"), noise=True, seed=0)
+    with ThreadPoolExecutor(1) as executor:
+        method = bd.MultiStart(bd.EM(R=np.diag([1e-3])), [{"k": 8.5}], executor=executor)
+        bd.infer(model, record, method).save(tmp_path / "fit.nc")
+    loaded = bd.load(tmp_path / "fit.nc").method
+    assert (repr(loaded), loaded.executor) == (repr(method), None)
