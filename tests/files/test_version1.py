@@ -15,6 +15,8 @@ FOLDER = Path(__file__).parent / "version1"
 PUSH = bd.record(dt=0.05, u=np.sin(0.15 * np.arange(60)))
 LATER = {"u": [-0.28, -0.13, 0.02], "a/2": [0.1, np.nan, 0.3], "link": [0.0, 0.1, 0.1]}
 
+STREAMS = json.loads((FOLDER / "streams" / "expected.json").read_text())
+
 
 class Archived(bd.Element):
     k: float | str
@@ -55,3 +57,28 @@ def test_a_saved_fit_or_stream(name):
     found = answers(loaded)
     for key, value in wanted.items():
         assert found[key] == (pytest.approx(value, rel=1e-6) if isinstance(value, dict) else value)
+
+
+@pytest.mark.parametrize("name", STREAMS["fits"])
+def test_the_checkpoint_of_each_streaming_family(name):
+    stream, wanted = bd.load(FOLDER / "streams" / f"{name}.nc"), STREAMS["fits"][name]
+    stream.update(STREAMS["later"])
+    fit = stream.fit()
+    # A change in rounding can alter a resampling, so particles need only agree within their doubt.
+    sds = 1.0 if "particles" in fit.extras else 1e-4
+    assert (type(fit.method).__name__, stream.samples) == (name, 70)
+    for key, (mean, sd) in latest(fit).items():
+        assert (mean, sd) == pytest.approx(wanted[key], abs=sds * wanted[key][1])
+    assert latest(fit).keys() == wanted.keys()
+
+
+def latest(fit):
+    mean, sd = (data.isel(time=-1) for data in (fit.states.mean, fit.states.sd))
+    states = {name: [float(mean[name]), float(sd[name])] for name in mean}
+    return states | {name: [row["mean"], row["sd"]] for name, row in fit.parameters.iterrows()}
+
+
+def test_a_reduced_model_with_a_users_sensor():
+    model = bd.read_model(FOLDER / "reduced.toml")
+    assert dict(model.layout.basis.found_at) == {"k": 8.0, "height": 3.0}
+    assert float(bd.simulate(model, PUSH)["tilt"][-1]) == pytest.approx(expected("tilt"), rel=1e-9)
