@@ -254,7 +254,7 @@ def test_a_stream_trails_the_batch_answer_however_it_is_cut(case):
 
 def test_doubts_are_reported():
     alone = ([1], "a1")
-    assert {"load_drifts", "noise_undetermined"} <= codes(
+    assert {"drift_from_accelerations", "noise_undetermined"} <= codes(
         bd.infer(frame(alone, None), shaken(alone), bd.MVUFilter())
     )
     record, smooth = shaken("full", 600), frame("full", process=bd.Matern())

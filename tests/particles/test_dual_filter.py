@@ -46,8 +46,6 @@ def test_says_when_the_dropped_correlation_mattered():
 
 
 def test_refuses_smoothing_and_a_model_with_no_unknown_input(frame):
-    with pytest.raises(bd.MethodError, match="one pass"):
-        bd.DualUKF(smooth=True)
     with pytest.raises(bd.MethodError, match=r"bd\.UKF"):
         bd.infer(*frame, bd.DualUKF())
 

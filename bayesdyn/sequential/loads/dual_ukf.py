@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -35,14 +36,9 @@ class DualUKF(UKF):
         See `UKF`.
     """
 
-    smooth: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.smooth or self.passes != 1:
-            raise MethodError(
-                "DualUKF makes one pass, forwards. To smooth or repeat, use bd.UKF()."
-            )
+    # These are no options here.
+    smooth: ClassVar[bool] = False  # type: ignore[misc]
+    passes: ClassVar[int] = 1  # type: ignore[misc]
 
     def joint_filter(self, problem: Problem) -> JointFilter:
         """Set up the two filters on a problem."""

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -57,6 +57,7 @@ class MixturePF(ParticleMethod):
         The noise that drives the unknown loads, in units of its declared size.
     """
 
+    threshold: ClassVar[float] = 0.5  # type: ignore[misc]  # no option: every sample draws anew
     _: KW_ONLY
     components: int = 3
     sensor_mixture: Sequence[Sequence[float]] = ((1.0, 0.0, 1.0),)
@@ -65,8 +66,6 @@ class MixturePF(ParticleMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_count("components")
-        if self.threshold != 0.5:
-            raise MethodError("MixturePF draws new particles at every sample. Leave out threshold.")
         for option, term in (
             ("sensor_mixture", "weight, mean, sd"),
             ("process_mixture", "weight, sd"),

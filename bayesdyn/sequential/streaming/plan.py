@@ -69,7 +69,7 @@ class Plan:
             head = problem.records[0].isel(time=slice(2)).copy(deep=True)
             return self.online(problem), problem.changed(records=(head,)), ()
         # Only a whole run checks its substeps and its result. A stream makes one pass.
-        method = replace(method, passes=1) if hasattr(method, "passes") else method
+        method = replace(method, passes=1) if getattr(method, "passes", 1) != 1 else method
         trial = method.run(problem, SILENT)
         problem = problem.changed(substeps=trial.problem.substeps)
         return self.online(problem), problem, tuple(map(of_the_opening, trial.method_findings()))

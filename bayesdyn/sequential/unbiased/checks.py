@@ -17,7 +17,7 @@ def drift_findings(drifting: list[str]) -> Iterator[Finding]:
     """Report the loads whose steady part no sensor sees."""
     if drifting:
         yield Finding(
-            "load_drifts",
+            "drift_from_accelerations",
             f"These sensors cannot see a steady {listed(drifting)}, so its slow part and the "
             "displacements drift. Add a displacement or strain sensor, or use bd.KF() with "
             "bd.Matern().",
