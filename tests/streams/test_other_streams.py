@@ -5,6 +5,8 @@ import pytest
 from cases import codes, oscillator, sds_off, shaking
 
 import bayesdyn as bd
+from bayesdyn.kernels.moments import Rule
+from bayesdyn.sequential.passes import GaussianFilter
 
 DT = 0.02
 TRUTH = {"k": 9.0, "c": 0.3}
@@ -66,3 +68,16 @@ def test_a_prior_fit_narrows_a_particle_filter_and_says_what_is_lost():
 def test_a_methods_own_refusal_comes_before_any_sample():
     with pytest.raises(bd.MethodError, match="noise=0"):
         bd.stream(oscillator(PRIORS, noise=0), bd.ParticleFilter(), DT)
+
+
+def test_a_new_sigma_point_rule_streams_with_no_more_code():
+    class Wide(GaussianFilter):
+        def rule(self, size):
+            return Rule(2.0, 0.0)
+
+    model = oscillator({"k": bd.LogNormal(8.5, 0.1), "c": 0.3})
+    record = bd.simulate(model, shaking(200, name="u"), {"k": 9}, noise=True, seed=0)
+    stream = bd.stream(model, Wide(), 0.02, initial="rest", opening=100)
+    stream.update(record)
+    whole = bd.infer(model, record, Wide(smooth=False), "rest")
+    np.testing.assert_allclose(stream.fit().parameters, whole.parameters, rtol=1e-6)
