@@ -45,7 +45,7 @@ def test_says_when_the_dropped_correlation_mattered():
     assert "decoupling_matters" not in codes(bd.infer(*loaded({"k": 9, "c": 0.3}), bd.DualUKF()))
 
 
-def test_refuses_smoothing_and_a_model_with_no_unknown_input(frame):
+def test_refuses_a_model_with_no_unknown_input(frame):
     with pytest.raises(bd.MethodError, match=r"bd\.UKF"):
         bd.infer(*frame, bd.DualUKF())
 
