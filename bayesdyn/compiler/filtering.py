@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesdyn.compiler import expressions
 from bayesdyn.compiler.derivatives import pullback
-from bayesdyn.compiler.memory import require_memory
+from bayesdyn.compiler.memory import aligned, require_memory
 from bayesdyn.compiler.native import Native
 from bayesdyn.compiler.system import System
 from bayesdyn.compiler.track import Track
@@ -87,15 +87,11 @@ class Filter:
         """Make room for the points. The parameters that are not filtered keep their `p`."""
         states, width = len(self.system.states), self._width
         depth = math.ceil(samples.drive[:, 0].max() / samples.max_step) + 1 if samples else 1
-        return Lanes(
-            standard=np.zeros((self.unknowns, width)),
-            p=np.repeat(p[:, None], width, axis=1),
-            x=np.zeros((states, width)),
-            y=np.zeros((len(self.system.sensors), width)),
-            x_weights=np.zeros((states, width)),
-            p_weights=np.zeros((len(p), width)),
-            trail=np.empty((depth, states, width)),
-        )
+        rows = (self.unknowns, len(p), states, len(self.system.sensors), states, len(p))
+        shapes = [*((count, width) for count in rows), (depth, states, width)]
+        lanes = Lanes(*aligned(*shapes, fill=0.0))
+        lanes.p[:] = p[:, None]
+        return lanes
 
     def footprint(self, count: int, keep: Keep) -> int:
         """Count the numbers that a run over `count` samples keeps."""
@@ -131,12 +127,15 @@ class Filter:
         )
         anchors = anchors or (np.empty((0, size)), np.empty((0, size, size)))
         setup = (self.functions(), self.rule, samples, self.lanes(p, samples))
+        (moving_root,) = aligned(root.shape)
+        moving_root[:] = root
         done, block = 0, max(1, BLOCK_OPERATIONS // (size + 8) ** 3)
         for start in progress.over(range(0, count, block), "filtering"):
             stop = min(start + block, count)
-            done = run_filter(*setup, mean, root, *anchors, trace, start, stop)
+            done = run_filter(*setup, mean, moving_root, *anchors, trace, start, stop)
             if done < stop:
                 break
+        root[:] = moving_root
         gaps = 0 * samples.readings[done:]
         trace.innovations[done:], trace.innovation_sds[done:] = gaps + np.inf, gaps + 1
         trace.means[done:] = np.nan

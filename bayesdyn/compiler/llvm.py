@@ -7,6 +7,7 @@ See `bayesdyn.kernels.calls` for the arguments.
 
 import math
 import struct
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 
@@ -16,6 +17,7 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 _LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)
+_OVERWRITTEN = ("x", "p", "weights")  # the arguments that a result may replace
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
 NAME = "bayesdyn_function"
@@ -52,31 +54,46 @@ class Printer:
         return text if self.width == 1 else f"<{', '.join([f'{kind} {text}'] * self.width)}>"
 
     def value(self, scalar: Scalar) -> str:
-        """Return the register or literal that holds a number or a printed expression."""
+        """Return the register or literal that holds a number, variable or printed expression."""
         if scalar not in self._values:
-            assert not isinstance(scalar, Expr)
-            if scalar in _LITERALS:
+            if isinstance(scalar, Expr):
+                self._values[scalar] = self._load(*scalar.slot)
+            elif scalar in _LITERALS:
                 self._values[scalar] = self.literal(scalar)
             else:
                 self.constants.append(scalar)
                 self._values[scalar] = self._shared("table", len(self.constants))
         return self._values[scalar]
 
-    def compute(self, outputs: Sequence[Scalar]) -> None:
-        """Print all that the outputs need."""
-        nodes = ancestors(outputs)
+    def compute(self, outputs: Sequence[Scalar], sums: Sequence[Scalar]) -> None:
+        """Print the results. Loads come late and stores early, which spares registers."""
+        nodes = ancestors([*outputs, *sums])
         self.outlined = sum(node.op in ("exp", "log") for node in nodes) > MOST_INLINED
+        readers, places = defaultdict(list), defaultdict(list)
         for node in nodes:
-            if node.op == "variable":
-                self._values[node] = self._load(*node.slot)
-            else:
-                self._values[node] = self._operation(node.op, *map(self.value, node.args))
+            if node.op == "variable" and node.slot[0] in _OVERWRITTEN:
+                readers[node.slot[1]].append(node)
+        for row, output in enumerate(outputs):
+            places[output].append(row)
 
-    def store(self, bank: str, row: int, scalar: Scalar, accumulate: bool = False) -> None:
-        """Write or add to one row of a result."""
-        value = self.value(scalar)
-        if accumulate:
-            value = self._binary("fadd", self._load(bank, row), value)
+        def store(result: Scalar) -> None:
+            for row in places.pop(result, ()):
+                for variable in readers[row]:
+                    self.value(variable)
+                self._store("out", row, self.value(result))
+
+        for node in nodes:
+            if node.op != "variable":
+                self._values[node] = self._operation(node.op, *map(self.value, node.args))
+                store(node)
+        for result in list(places):
+            store(result)
+        for row, term in enumerate(sums):
+            if term != 0.0:
+                total = self._binary("fadd", self._load("sums", row), self.value(term))
+                self._store("sums", row, total)
+
+    def _store(self, bank: str, row: int, value: str) -> None:
         self.lines.append(f"store {self.real} {value}, ptr {self._address(bank, row)}, align 8")
 
     def _address(self, bank: str, row: int) -> str:
@@ -217,15 +234,10 @@ def print_function(
 ) -> tuple[str, list[float]]:
     """Return the module's text, and the numbers that it reads from its table.
 
-    Every load precedes the first store, so a result may overwrite an argument.
+    Each row is read before it is written, so a result may overwrite an argument.
     """
     printer = Printer(width)
-    printer.compute([*outputs, *sums])
-    for row, output in enumerate(outputs):
-        printer.store("out", row, output)
-    for row, term in enumerate(sums):
-        if term != 0.0:
-            printer.store("sums", row, term, accumulate=True)
+    printer.compute(outputs, sums)
     body = "\n".join(printer.lines)
     declarations = "\n".join(sorted(printer.declarations))
     text = f"""{declarations}

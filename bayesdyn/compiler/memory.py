@@ -1,5 +1,8 @@
-"""Refuse, before it starts, a run that would not fit in memory."""
+"""Room for large arrays: whether there is enough, and where they lie."""
 
+import math
+
+import numpy as np
 import psutil
 
 from bayesdyn.errors import MethodError
@@ -17,3 +20,20 @@ def require_memory(numbers: float, job: str, remedy: str) -> None:
         raise MethodError(
             f"{job} needs {8 * numbers / 1e9:.3g} GB of memory, and {free:.3g} GB is free. {remedy}"
         )
+
+
+def aligned(*shapes: tuple[int, ...], fill: float | None = None) -> list[np.ndarray]:
+    """Return arrays from one block, each starting on a cache line; without `fill`, unset.
+
+    Vector stores that straddle two lines can halve a kernel's speed. One block is also kept by
+    the allocator for the next call, where several would be unmapped and faulted in again.
+    """
+    sizes = [-(-math.prod(shape) // 8) * 8 for shape in shapes]
+    block = np.empty(sum(sizes) + 8)
+    if fill is not None:
+        block[:] = fill
+    start, arrays = -block.ctypes.data % 64 // 8, []
+    for shape, size in zip(shapes, sizes, strict=True):
+        arrays.append(block[start : start + math.prod(shape)].reshape(shape))
+        start += size
+    return arrays

@@ -1,11 +1,10 @@
 """Filters that track the prediction error: through a model's steps, or about a simulator's run."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.kernels.dense import all_finite, clear, copy, dot
+from bayesdyn.kernels.dense import all_finite, clear, copy
 from bayesdyn.kernels.gaussian import Samples, Trace, add_covariance, predict_root
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.moments import (
@@ -27,6 +26,7 @@ from bayesdyn.kernels.noise_tracking import (
     assimilate,
     follow_mean,
 )
+from bayesdyn.kernels.vectors import dot, sqrt
 
 
 class Tangent(NamedTuple):
@@ -145,7 +145,7 @@ def _has_strayed(tangent: Tangent, belief: Belief, offset: np.ndarray, k: int) -
         if abs(offset[j]) > tangent.reach:
             return True
     for i in range(len(belief.scale)):
-        sd = math.sqrt(belief.scale[i, i] / belief.weight[0])
+        sd = sqrt(belief.scale[i, i] / belief.weight[0])
         if dot(offset, tangent.slopes[k, i]) ** 2 > tangent.allowance[i] * sd:
             return True
     return False

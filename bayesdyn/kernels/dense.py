@@ -9,24 +9,28 @@ import math
 import numpy as np
 
 from bayesdyn.kernels.jit import inner, kernel
-from bayesdyn.kernels.vectors import add_scaled, dot
+from bayesdyn.kernels.vectors import add_dots, add_rows, dot, fill, set_scaled, sqrt
 
 # A pivot below this share of its diagonal entry is rounding error.
 ROUNDING = 1e-14
 
 
 @inner
+def pack_start(index: int) -> int:
+    """Round down to a multiple of four. Loads that straddle recent stores would stall."""
+    return index & -4
+
+
+@inner
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     """Copy between contiguous arrays of one size."""
-    for i in range(source.size):
-        target.flat[i] = source.flat[i]
+    set_scaled(target, 1.0, source)
 
 
 @inner
 def clear(array: np.ndarray) -> None:
     """Set a contiguous array to zero."""
-    for i in range(array.size):
-        array.flat[i] = 0.0
+    fill(array, 0.0)
 
 
 @inner
@@ -39,18 +43,14 @@ def all_finite(array: np.ndarray) -> bool:
 def multiply_add(a: np.ndarray, b: np.ndarray, factor: float, out: np.ndarray) -> None:
     """Add ``factor * a @ b`` to `out`."""
     for i in range(a.shape[0]):
-        for j in range(a.shape[1]):
-            if a[i, j] != 0.0:
-                add_scaled(out[i], factor * a[i, j], b[j])
+        add_rows(out[i, : b.shape[1]], factor, a[i], b)
 
 
 @inner
 def transposed_multiply_add(a: np.ndarray, b: np.ndarray, factor: float, out: np.ndarray) -> None:
     """Add ``factor * a.T @ b`` to `out`."""
-    for j in range(a.shape[0]):
-        for i in range(a.shape[1]):
-            if a[j, i] != 0.0:
-                add_scaled(out[i], factor * a[j, i], b[j])
+    for i in range(a.shape[1]):
+        add_rows(out[i, : b.shape[1]], factor, a[:, i], b)
 
 
 @inner
@@ -73,47 +73,41 @@ def symmetrize(matrix: np.ndarray) -> None:
 def cholesky(covariance: np.ndarray, root: np.ndarray) -> None:
     """Write the root of a positive semidefinite matrix. NaN passes through."""
     for i in range(len(covariance)):
-        row = root[i]
+        row, start = root[i], pack_start(i)
         copy(covariance[i], row)
-        for j in range(i):
-            add_scaled(row, -root[j, i], root[j])
+        add_rows(row[start:], -1.0, root[:i, i], root[:, start:])
         pivot = row[i]
-        scale = 0.0 if pivot <= ROUNDING * covariance[i, i] < math.inf else 1 / math.sqrt(pivot)
+        scale = 0.0 if pivot <= ROUNDING * covariance[i, i] < math.inf else 1 / sqrt(pivot)
         if pivot <= 0.0:
             scale = 0.0
-        for j in range(row.size):
-            row[j] = row[j] * scale if j >= i else 0.0
+        set_scaled(row, scale, row)
+        clear(row[:i])
 
 
 @inner
 def solve_root(root: np.ndarray, rhs: np.ndarray) -> None:
     """Overwrite `rhs` with ``inv(root) @ rhs``; a zero row of the root gives zeros."""
     for i in range(len(root) - 1, -1, -1):
-        for j in range(i + 1, len(root)):
-            add_scaled(rhs[i], -root[i, j], rhs[j])
-        scale = 1 / root[i, i] if root[i, i] != 0.0 else 0.0
-        for j in range(rhs.shape[1]):
-            rhs[i, j] *= scale
+        add_rows(rhs[i], -1.0, root[i, :i:-1], rhs[len(root) - 1 : i : -1])
+        set_scaled(rhs[i], 1 / root[i, i] if root[i, i] != 0.0 else 0.0, rhs[i])
 
 
 @inner
 def whiten(root: np.ndarray, rhs: np.ndarray) -> None:
     """Overwrite `rhs` with ``inv(root.T) @ rhs``; a zero row of the root gives zeros."""
     for i in range(len(root)):
-        for j in range(i):
-            add_scaled(rhs[i], -root[j, i], rhs[j])
-        scale = 1 / root[i, i] if root[i, i] != 0.0 else 0.0
-        for j in range(rhs.shape[1]):
-            rhs[i, j] *= scale
+        add_rows(rhs[i], -1.0, root[:i, i], rhs)
+        set_scaled(rhs[i], 1 / root[i, i] if root[i, i] != 0.0 else 0.0, rhs[i])
 
 
 @inner
 def cholesky_pullback(root: np.ndarray, weights: np.ndarray, work: np.ndarray) -> None:
     """Overwrite the weights of a root with those of its covariance."""
-    size = len(root)
-    for i in range(size):
-        for j in range(i + 1):
-            work[i, j] = work[j, i] = 0.5 * dot(root[i], weights[j])
+    for i in range(len(root)):
+        clear(work[i])
+        add_dots(work[i, : i + 1], 0.5, weights, root[i])
+        for j in range(i):
+            work[j, i] = work[i, j]
     solve_root(root, work)
     transpose(work, weights)
     solve_root(root, weights)

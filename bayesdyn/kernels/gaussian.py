@@ -10,12 +10,11 @@ import numpy as np
 
 from bayesdyn.kernels.calls import apply
 from bayesdyn.kernels.dense import (
-    add_scaled,
     all_finite,
     cholesky,
     clear,
     copy,
-    dot,
+    pack_start,
     solve_root,
     transpose,
     transposed_multiply_add,
@@ -34,6 +33,7 @@ from bayesdyn.kernels.moments import (
     transform,
     widen_anchor,
 )
+from bayesdyn.kernels.vectors import add_rows, add_scaled, dot, shear, sqrt
 
 # Each predicted variance grows by this share, which outweighs rounding error. The smoother's
 # gain then never amplifies, whatever the units, even where the parameters fix the state exactly.
@@ -143,18 +143,18 @@ def correct(
         clear(gain)
         variance = work[i, i] ** 2
         sd = abs(work[i, i])
+        inverse = 1 / sd if sd > 0.0 else 0.0
         for j in range(size - 1, -1, -1):
             slope = spread[i, j]
             variance += slope * slope
             if variance == 0.0:
                 continue
-            before, sd = sd, math.sqrt(variance)
-            keep = before / sd
-            take = slope / (before * sd) if before > 0.0 else 0.0
-            for m in range(size):
-                old = root[j, m]
-                root[j, m] = keep * old - take * gain[m]
-                gain[m] += slope * old
+            keep, take = sd, slope * inverse
+            sd = sqrt(variance)
+            inverse = 1 / sd
+            keep, take = keep * inverse, take * inverse
+            start = pack_start(j)
+            shear(root[j, start:], gain[start:size], keep, take, slope)
             for later in range(i + 1, channels):
                 old = spread[later, j]
                 spread[later, j] = keep * old - take * gain[size + later]
@@ -263,8 +263,7 @@ def run_smoother(
     for k in range(count - 1, -1, -1):
         root, predicted = trace.roots[k], trace.predicted_roots[k]
         transpose(root, update)
-        for j in range(size):
-            add_scaled(trace.means[k], shift[j], root[j])
+        add_rows(trace.means[k], 1.0, shift, root)
         cholesky(shrunk, work)
         np.dot(work, root, gain)
         copy(gain, root)
@@ -286,8 +285,7 @@ def run_smoother(
                 )
         whiten(predicted, gain)
         clear(shift)
-        for i in range(size):
-            add_scaled(shift, column[i, 0], gain[i])
+        add_rows(shift, 1.0, column[:, 0], gain)
         np.dot(excess, gain, work)
         np.dot(gain.T, work, shrunk)
         for i in range(size):

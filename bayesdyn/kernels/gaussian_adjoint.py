@@ -10,12 +10,10 @@ import numpy as np
 
 from bayesdyn.kernels.calls import call, retreat
 from bayesdyn.kernels.dense import (
-    add_scaled,
     cholesky,
     cholesky_pullback,
     clear,
     copy,
-    dot,
     multiply_add,
     solve_root,
     symmetrize,
@@ -32,6 +30,7 @@ from bayesdyn.kernels.moments import (
     spread_covariance,
     transform,
 )
+from bayesdyn.kernels.vectors import add_dots, add_rows, add_scaled, dot, prefetch
 
 
 @inner
@@ -59,7 +58,7 @@ def _scatter_pullback(
     for i in range(size):
         for lane in range(2 * size + 1):
             mean_weights[i] += points[i, lane]
-        for j in range(size):
+        for j in range(i + 1):
             root_weights[j, i] += reach * (points[i, j] - points[i, size + j])
 
 
@@ -86,6 +85,12 @@ def pull_back_filter(
     clear(lanes.p_weights)
     for k in range(len(samples.drive) - 1, -1, -1):
         drive, root = samples.drive[k], trace.predicted_roots[k]
+        prefetch(trace.spreads[k])
+        prefetch(trace.means[k - 1])
+        prefetch(trace.predicted_means[k - 1])
+        prefetch(samples.drive[k - 1])
+        prefetch(trace.roots[k - 1])
+        prefetch(trace.predicted_roots[k - 1])
         place_states(trace.predicted_means[k], root, rule.reach, lanes)
         transform(functions, rule, False, drive, samples.max_step, lanes, expected, seen)
         spread_covariance(seen, 0, rule.centre, total)
@@ -97,8 +102,7 @@ def pull_back_filter(
                 for j in range(channels):
                     total[i, j] = total[j, i] = 0.0
                 continue
-            for j in range(size):
-                add_scaled(solved[i], seen[i, j], root[j])
+            add_rows(solved[i, :size], 1.0, seen[i, :size], root)
             solved[i, size + i] = 1.0
             solved[i, last] = samples.readings[k, i] - expected[i]
         cholesky(total, total_root)
@@ -109,8 +113,7 @@ def pull_back_filter(
         for i in range(channels):
             pulled[i] = dot(mean_weights, solved[i])
             expected_weights[i] = solved[i, last] - pulled[i]
-            for j in range(size):
-                add_scaled(cross_weights[i], solved[i, j], weights[j])
+            add_rows(cross_weights[i], 1.0, solved[i, :size], weights)
         for i in range(channels):
             for j in range(channels):
                 fitted = (0.5 * solved[i, last] - pulled[i]) * solved[j, last]
@@ -124,9 +127,9 @@ def pull_back_filter(
             add_scaled(sensor_weights[i], 1.0, total_weights[i])
             for j in range(size):
                 cross_weights[i, j] = solved[i, last] * mean_weights[j] - 2 * cross_weights[i, j]
-            for j in range(size):
-                seen_weights[i, j] += dot(cross_weights[i], root[j])
-                add_scaled(root_weights[j], seen[i, j], cross_weights[i])
+            add_dots(seen_weights[i, :size], 1.0, root, cross_weights[i])
+        for j in range(size):
+            add_rows(root_weights[j], 1.0, seen[:, j], cross_weights)
         _gather_pullback(rule, expected_weights, seen_weights, lanes.y)
         x_weights, p_weights, pullback = (
             lanes.x_weights,
@@ -136,14 +139,12 @@ def pull_back_filter(
         call(pullback, lanes.x, lanes.p, drive, lanes.y, x_weights, p_weights, count, 0.0, 0.0)
         _scatter_pullback(x_weights, rule.reach, mean_weights, root_weights)
         cholesky_pullback(root, root_weights, work)
-        for i in range(size):
-            add_scaled(weights[i], 1.0, root_weights[i])
+        add_scaled(weights, 1.0, root_weights)
         symmetrize(weights)
         if k == 0:
             break
 
-        for i in range(size):
-            add_scaled(process_weights[samples.kinds[k], i], 1.0, weights[i])
+        add_scaled(process_weights[samples.kinds[k]], 1.0, weights)
         clear(moved_weights)
         transposed_multiply_add(weights, trace.spreads[k], 2.0, moved_weights)
         for i in range(size):

@@ -10,17 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.kernels.dense import (
-    add_scaled,
-    cholesky,
-    clear,
-    copy,
-    dot,
-    solve_root,
-    symmetrize,
-    whiten,
-)
+from bayesdyn.kernels.dense import cholesky, clear, copy, solve_root, symmetrize, whiten
 from bayesdyn.kernels.jit import inner, kernel
+from bayesdyn.kernels.vectors import add_dots, add_rows, add_scaled, dot, sqrt
 
 # Covariances that agree to SETTLED of their sds are the same one. Where rounding error keeps them
 # further apart, CLOSE will do, once they have long stopped coming closer.
@@ -60,6 +52,14 @@ class Schedule(NamedTuple):
     whiteners: np.ndarray
 
 
+class Means(NamedTuple):
+    """Each sample's predicted and filtered mean, and its innovations in sd."""
+
+    predicted: np.ndarray
+    filtered: np.ndarray
+    standard: np.ndarray
+
+
 @inner
 def distance(a: np.ndarray, b: np.ndarray) -> float:
     """Return how far apart two covariances are, whatever their units; infinity if not CLOSE."""
@@ -71,7 +71,7 @@ def distance(a: np.ndarray, b: np.ndarray) -> float:
                 return math.inf
             if square > worst * scale:
                 worst = square / scale
-    return math.sqrt(worst)
+    return sqrt(worst)
 
 
 @kernel
@@ -103,8 +103,7 @@ def plan(
                 continue
             np.dot(model.transition[kinds[k]], schedule.filtered[parent], work)
             np.dot(work, model.transition[kinds[k]].T, covariance)
-            for i in range(size):
-                add_scaled(covariance[i], 1.0, model.process_noise[kinds[k], i])
+            add_scaled(covariance, 1.0, model.process_noise[kinds[k]])
             symmetrize(covariance)
         entry = latest[patterns[k]]
         gap = distance(covariance, schedule.predicted[entry]) if entry >= 0 else math.inf
@@ -141,8 +140,7 @@ def plan(
             np.dot(work, kept.T, filtered)
             np.dot(model.sensor_noise, gain, noisy)
             np.dot(gain.T, noisy, work)
-            for i in range(size):
-                add_scaled(filtered[i], 1.0, work[i])
+            add_scaled(filtered, 1.0, work)
             symmetrize(filtered)
         if k > 0:
             successors[parent] = entry
@@ -156,15 +154,11 @@ def sweep(
     kinds: np.ndarray,
     drive: np.ndarray,
     readings: np.ndarray,
-    first: np.ndarray,
     schedule: Schedule,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the predicted means, the filtered means and the standard innovations."""
-    count, channels = readings.shape
-    means, innovations = np.empty((2, count, len(first))), np.empty((count, channels))
-    copy(first, means[0, 0])
-    _sweep(model, kinds, drive, readings, schedule, means, innovations, np.empty(channels))
-    return means[0], means[1], innovations
+    means: Means,
+) -> None:
+    """Fill `means`, of which the first predicted one is given."""
+    _sweep(model, kinds, drive, readings, schedule, means, np.empty(readings.shape[1]))
 
 
 @inner
@@ -174,30 +168,26 @@ def _sweep(
     drive: np.ndarray,
     readings: np.ndarray,
     schedule: Schedule,
-    means: np.ndarray,
-    innovations: np.ndarray,
+    means: Means,
     errors: np.ndarray,
 ) -> None:
     ones = model.forcing.shape[2]
     for k in range(len(readings)):
-        x, filtered, entry = means[0, k], means[1, k], schedule.entries[k]
+        x, filtered, entry = means.predicted[k], means.filtered[k], schedule.entries[k]
         if k > 0:
-            transition, forcing = model.transition[kinds[k]], model.forcing[kinds[k]]
-            before, step_part = means[1, k - 1], drive[k, 1:]
-            for i in range(len(x)):
-                x[i] = dot(transition[i], before) + dot(forcing[i], step_part)
+            clear(x)
+            add_dots(x, 1.0, model.forcing[kinds[k]], drive[k, 1 : ones + 1])
+            add_dots(x, 1.0, model.transition[kinds[k]], means.filtered[k - 1])
+        copy(readings[k], errors)
+        add_dots(errors, -1.0, model.direct, drive[k, ones:])
+        add_dots(errors, -1.0, model.observation, x)
+        for i in range(len(errors)):
+            if math.isnan(readings[k, i]):
+                errors[i] = 0.0
         copy(x, filtered)
-        gains, whitener, sample_part = (
-            schedule.gains[entry],
-            schedule.whiteners[entry],
-            drive[k, ones:],
-        )
-        for i in range(len(errors)):
-            expected = dot(model.observation[i], x) + dot(model.direct[i], sample_part)
-            errors[i] = 0.0 if math.isnan(readings[k, i]) else readings[k, i] - expected
-        for i in range(len(errors)):
-            add_scaled(filtered, errors[i], gains[i])
-            innovations[k, i] = dot(errors[: i + 1], whitener[i])
+        add_rows(filtered, 1.0, errors, schedule.gains[entry])
+        clear(means.standard[k])
+        add_dots(means.standard[k], 1.0, schedule.whiteners[entry], errors)
 
 
 @inner
@@ -212,8 +202,7 @@ def _smooth_mean(
     pull: np.ndarray,
     before: np.ndarray,
 ) -> None:
-    for i in range(len(mean)):
-        mean[i] += dot(filtered[i], pull)
+    add_rows(mean, 1.0, pull, filtered)
     copy(pull, before)
     for i in range(len(gains)):
         weight = -dot(gains[i], pull)
@@ -221,8 +210,7 @@ def _smooth_mean(
             weight += whitener[j, i] * innovations[j]
         add_scaled(before, weight, observation[i])
     clear(pull)
-    for i in range(len(mean)):
-        add_scaled(pull, before[i], transition[i])
+    add_rows(pull, 1.0, before, transition)
 
 
 @kernel
@@ -289,9 +277,9 @@ def propagate(
     for k in range(len(drive)):
         if drive[k, 0] > 0.0:
             copy(x, before)
-            for i in range(len(x)):
-                x[i] = dot(model.transition[kinds[k], i], before)
-                x[i] += dot(model.forcing[kinds[k], i], drive[k, 1:])
+            clear(x)
+            add_dots(x, 1.0, model.forcing[kinds[k]], drive[k, 1 : ones + 1])
+            add_dots(x, 1.0, model.transition[kinds[k]], before)
         if len(shocks):
             add_scaled(x, 1.0, shocks[k])
         for i in range(channels):

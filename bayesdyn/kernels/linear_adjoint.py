@@ -3,61 +3,79 @@
 A name ending in "weights" holds the derivative of the log-likelihood by that quantity.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bayesdyn.kernels.dense import add_scaled, clear, copy, dot, symmetrize
-from bayesdyn.kernels.jit import kernel
+from bayesdyn.kernels.dense import clear, copy, symmetrize
+from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.linear import Matrices, Schedule
+from bayesdyn.kernels.vectors import add_dots, add_rows, add_scaled
+
+
+class Weights(NamedTuple):
+    """The weights of each sample's predicted `means` and `readings`, and of three covariances.
+
+    For each entry they are the sensors' `cross` with the state, their `total`, and the `filtered`.
+    """
+
+    means: np.ndarray
+    readings: np.ndarray
+    cross: np.ndarray
+    total: np.ndarray
+    filtered: np.ndarray
 
 
 @kernel
 def pull_back_means(
-    model: Matrices, kinds: np.ndarray, schedule: Schedule, used: int, innovations: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Run the mean recursion backwards.
+    model: Matrices, kinds: np.ndarray, schedule: Schedule, innovations: np.ndarray, out: Weights
+) -> None:
+    """Run the mean recursion backwards, and set the weights that it reaches."""
+    channels, size = model.observation.shape
+    work = (np.zeros(size), np.empty(channels), np.empty(channels))
+    _pull_back_means(model, kinds, schedule, innovations, out, *work)
 
-    Returns the weights of each sample's predicted mean and predicted readings, and those of each
-    entry's sensor-state covariance and innovation covariance.
-    """
-    count, channels = innovations.shape
-    size = model.observation.shape[1]
-    mean_weights, reading_weights = np.empty((count, size)), np.empty((count, channels))
-    cross_weights = np.zeros((used, channels, size))
-    total_weights = np.zeros((used, channels, channels))
-    filtered_weights, scaled = np.zeros(size), np.empty(channels)
-    for k in range(count - 1, -1, -1):
-        entry = schedule.entries[k]
+
+@inner
+def _pull_back_means(
+    model: Matrices,
+    kinds: np.ndarray,
+    schedule: Schedule,
+    innovations: np.ndarray,
+    out: Weights,
+    filtered_weights: np.ndarray,
+    scaled: np.ndarray,
+    pulled: np.ndarray,
+) -> None:
+    clear(out.cross)
+    clear(out.total)
+    for k in range(len(innovations) - 1, -1, -1):
+        entry, mean_weights, reading_weights = schedule.entries[k], out.means[k], out.readings[k]
         clear(scaled)
-        for i in range(channels):
-            add_scaled(scaled, innovations[k, i], schedule.whiteners[entry, i])
-        copy(filtered_weights, mean_weights[k])
-        for i in range(channels):
-            pulled = dot(schedule.gains[entry, i], filtered_weights)
-            reading_weights[k, i] = scaled[i] - pulled
-            add_scaled(mean_weights[k], scaled[i] - pulled, model.observation[i])
-            add_scaled(cross_weights[entry, i], scaled[i], filtered_weights)
-            add_scaled(total_weights[entry, i], 0.5 * scaled[i] - pulled, scaled)
+        add_rows(scaled, 1.0, innovations[k], schedule.whiteners[entry])
+        clear(pulled)
+        add_dots(pulled, 1.0, schedule.gains[entry], filtered_weights)
+        for i in range(len(scaled)):
+            reading_weights[i] = scaled[i] - pulled[i]
+            add_scaled(out.cross[entry, i], scaled[i], filtered_weights)
+            add_scaled(out.total[entry, i], 0.5 * scaled[i] - pulled[i], scaled)
+        copy(filtered_weights, mean_weights)
+        add_rows(mean_weights, 1.0, reading_weights, model.observation)
         clear(filtered_weights)
-        for i in range(size):
-            add_scaled(filtered_weights, mean_weights[k, i], model.transition[kinds[k], i])
-    return mean_weights, reading_weights, cross_weights, total_weights
+        add_rows(filtered_weights, 1.0, mean_weights, model.transition[kinds[k]])
 
 
 @kernel
 def pull_back_gains(
-    model: Matrices,
-    kinds: np.ndarray,
-    schedule: Schedule,
-    cross_weights: np.ndarray,
-    total_weights: np.ndarray,
-    out: Matrices,
+    model: Matrices, kinds: np.ndarray, schedule: Schedule, given: Weights, out: Matrices
 ) -> np.ndarray:
     """Run the covariance recursion backwards, adding to the weights in `out`.
 
     Returns the weights of the first covariance.
     """
-    used, channels, size = cross_weights.shape
-    filtered_weights, uses = np.zeros((used, size, size)), np.zeros(used)
+    used, channels, size = given.cross.shape
+    filtered_weights, uses = given.filtered, np.zeros(used)
+    clear(filtered_weights)
     for entry in schedule.entries:
         uses[entry] += 1.0
     wide, seen = np.empty((channels, size)), np.empty((channels, size))
@@ -68,7 +86,7 @@ def pull_back_gains(
     )
     for entry in range(used - 1, -1, -1):
         weights, gain = filtered_weights[entry], schedule.gains[entry]
-        cross, total = cross_weights[entry], total_weights[entry]
+        cross, total = given.cross[entry], given.total[entry]
         np.dot(gain, weights, wide)
         add_scaled(cross, -2.0, wide)
         np.dot(wide, gain.T, small)

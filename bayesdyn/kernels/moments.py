@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.kernels.calls import advance, apply, call, retreat
-from bayesdyn.kernels.dense import cholesky, clear, copy, dot, whiten
+from bayesdyn.kernels.dense import cholesky, clear, copy, pack_start, whiten
 from bayesdyn.kernels.jit import inner
+from bayesdyn.kernels.vectors import add_dots, add_rows, differences, fill
 
 
 class Functions(NamedTuple):
@@ -53,12 +54,11 @@ class Lanes(NamedTuple):
 def _scatter(mean: np.ndarray, root: np.ndarray, reach: float, first: int, out: np.ndarray) -> None:
     size = len(mean) if reach > 0.0 else 0
     for i in range(len(out)):
-        centre = mean[first + i]
-        for j in range(size):
+        centre, row, moving = mean[first + i], out[i], min(first + i + 1, size)
+        fill(row, centre)
+        for j in range(moving):
             offset = reach * root[j, first + i]
-            out[i, j], out[i, size + j] = centre + offset, centre - offset
-        for lane in range(2 * size, out.shape[1]):
-            out[i, lane] = centre
+            row[j], row[size + j] = centre + offset, centre - offset
 
 
 @inner
@@ -82,13 +82,11 @@ def gather(images: np.ndarray, reach: float, mean: np.ndarray, spread: np.ndarra
     """Turn the images of sigma points into a mean and a spread."""
     size, half = spread.shape[1] // 2, 0.5 / reach
     for i in range(len(spread)):
-        centre, total = images[i, 2 * size], 0.0
+        row, out, centre, total = images[i], spread[i], images[i, 2 * size], 0.0
+        differences(out, out[size:], centre, half, row[size:], row[:size])
         for j in range(size):
-            ahead, behind = images[i, j] - centre, images[i, size + j] - centre
-            spread[i, j] = half * (ahead - behind)
-            spread[i, size + j] = half * (ahead + behind)
-            total += ahead + behind
-        spread[i, 2 * size] = total * half / reach
+            total += out[size + j]
+        out[2 * size] = total / reach
         mean[i] = centre + spread[i, 2 * size]
 
 
@@ -96,10 +94,13 @@ def gather(images: np.ndarray, reach: float, mean: np.ndarray, spread: np.ndarra
 def spread_covariance(spread: np.ndarray, first: int, centre: float, out: np.ndarray) -> None:
     """Write the covariance that a spread holds from column `first` on."""
     last = spread.shape[1] - 1
+    clear(out)
     for i in range(len(spread)):
+        add_dots(out[i, : i + 1], 1.0, spread[:, first:], spread[i, first:last])
+    for i in range(len(spread)):
+        shift = centre * spread[i, last]
         for j in range(i + 1):
-            total = dot(spread[i, first:last], spread[j, first:last])
-            out[i, j] = out[j, i] = total + centre * spread[i, last] * spread[j, last]
+            out[i, j] = out[j, i] = out[i, j] + shift * spread[j, last]
 
 
 @inner
@@ -173,13 +174,10 @@ def widen_anchor(
     smoothed: np.ndarray, offset: np.ndarray, root: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
     """Write a root like `smoothed` that also spans the filter's `root` and `offset` from it."""
-    size = len(root)
-    for i in range(size):
-        for j in range(i + 1):
-            total = 0.0
-            for m in range(j + 1):
-                total += smoothed[m, i] * smoothed[m, j]
-            work[i, j] = work[j, i] = total
+    clear(work)
+    for i in range(len(root)):
+        start = pack_start(i)
+        add_rows(work[i, start:], 1.0, smoothed[: i + 1, i], smoothed[:, start:])
         needed = offset[i] ** 2
         for m in range(i + 1):
             needed += root[m, i] ** 2
@@ -211,9 +209,6 @@ def recentre(
     row = work[size]
     for i in range(len(spread)):
         clear(row)
-        for m in range(size):
-            for j in range(size + 1):
-                row[j] += spread[i, m] * work[m, j]
-        for j in range(size):
-            spread[i, j] = row[j]
+        add_rows(row, 1.0, spread[i, :size], work)
+        copy(row[:size], spread[i])
         mean[i] += row[size]

@@ -9,17 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.kernels.dense import (
-    add_scaled,
-    cholesky,
-    clear,
-    copy,
-    dot,
-    multiply_add,
-    whiten,
-)
+from bayesdyn.kernels.dense import cholesky, clear, copy, multiply_add, whiten
 from bayesdyn.kernels.gaussian import correct
 from bayesdyn.kernels.jit import inner
+from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
 ITERATIONS = 50
 SETTLED = 1e-4  # the relative change in every variance that ends the iteration
@@ -226,7 +219,7 @@ def assimilate(
         _forget(tracking, belief)
     for i in range(channels):
         room.vectors[0, i] = errors[i] - mean[first + i]
-        room.vectors[1, i] = math.sqrt(1 + 1 / belief.confidence[i])
+        room.vectors[1, i] = sqrt(1 + 1 / belief.confidence[i])
         for j in range(len(mean)):
             slopes[i, j] = root[j, first + i] + (seen[i, j] if j < first else 0.0)
         for j in range(i + 1):

@@ -20,7 +20,7 @@ from bayesdyn.kernels.particle_gaussians import (
 )
 from bayesdyn.kernels.particle_random import gamma, open_stream, uniform
 from bayesdyn.kernels.particles import Cloud, Setup, Tally, fold
-from bayesdyn.kernels.vectors import add_scaled, dot
+from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
 PRIOR_SHARE = 0.2  # of the draws of a Student-t precision, which bounds their weights
 
@@ -79,7 +79,7 @@ def move_filters(
             for i in range(len(readings)):
                 if not math.isnan(readings[i]):
                     sd = room.sds[i]
-                    gain -= 0.5 * (room.errors[i] / sd) ** 2 + math.log(sd * math.sqrt(2 * math.pi))
+                    gain -= 0.5 * (room.errors[i] / sd) ** 2 + math.log(sd * sqrt(2 * math.pi))
             cloud.gains[t, j] = gain if dot(root, root) < math.inf else math.nan
             for i in range(size):
                 cloud.values[t, setup.unknowns + i, j] = room.mean[i] + room.shift[i]

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from bayesdyn.kernels.jit import inner
+from bayesdyn.kernels.vectors import sqrt
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
@@ -42,7 +43,7 @@ def _normal_pair(counter: np.uint64) -> tuple[float, float, np.uint64]:
         a, b = 2 * a - 1, 2 * b - 1
         square = a * a + b * b
         if 0.0 < square < 1.0:
-            scale = math.sqrt(-2 * math.log(square) / square)
+            scale = sqrt(-2 * math.log(square) / square)
             return a * scale, b * scale, counter
 
 
@@ -64,6 +65,6 @@ def gamma(counter: np.uint64, shape: float) -> tuple[float, np.uint64]:
     while True:
         z, _, counter = _normal_pair(counter)
         u, counter = uniform(counter)
-        cube = (1 + z / math.sqrt(9 * centre)) ** 3
+        cube = (1 + z / sqrt(9 * centre)) ** 3
         if cube > 0.0 and math.log(u) < 0.5 * z * z + centre * (1 - cube + math.log(cube)):
             return centre * cube * boost ** (1 / shape), counter

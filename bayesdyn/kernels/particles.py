@@ -13,7 +13,7 @@ import numpy as np
 from bayesdyn.kernels.calls import apply
 from bayesdyn.kernels.dense import cholesky, clear
 from bayesdyn.kernels.jit import inner, kernel
-from bayesdyn.kernels.vectors import add_scaled, dot
+from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
 HUGE = 1e100  # a particle past this has overflowed
 FAINT = -200.0  # a log weight that counts as none, which keeps sums clear of subnormal numbers
@@ -201,7 +201,7 @@ def _sum_moments(
 ) -> None:
     roots, last = work[-1], len(values) - 1
     for j in range(len(roots)):
-        roots[j] = math.sqrt(weights[j])
+        roots[j] = sqrt(weights[j])
     for i in range(len(values)):
         row, centred, total = values[i], work[i], 0.0
         for j in range(len(row)):
@@ -268,6 +268,6 @@ def settle(cloud: Cloud, tally: Tally, log: Log, k: int) -> float:
                 covariance[m, i] += shares[t] * (tally.scatters[t, i, m] + between)
     cholesky(covariance, log.roots[k])
     for i in range(len(errors)):
-        sds[i] = math.sqrt(max(sds[i] - errors[i] ** 2, 1e-14 * sds[i]))
+        sds[i] = sqrt(max(sds[i] - errors[i] ** 2, 1e-14 * sds[i]))
     log.evidence[k], log.ess[k], log.overflows[k] = evidence, 1 / squares, lost
     return 1 / squares

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bayesdyn.kernels.dense import copy, dot
+from bayesdyn.kernels.dense import copy
 from bayesdyn.kernels.jit import kernel
+from bayesdyn.kernels.vectors import dot
 
 
 @kernel

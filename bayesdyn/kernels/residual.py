@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.kernels.calls import advance, apply
-from bayesdyn.kernels.dense import add_scaled, all_finite, clear, copy, dot
+from bayesdyn.kernels.dense import all_finite, clear, copy
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.moments import Functions, Lanes
+from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
 NUDGE = 1e-6
 
@@ -77,7 +78,7 @@ def _solve_loads(
     for turn in range(design.sweeps * len(design.loads)):
         load = turn % len(design.loads)
         row, direct = design.loads[load], design.direct[load]
-        bump = 1 / math.sqrt(dot(direct, direct) + 1e-300)
+        bump = 1 / sqrt(dot(direct, direct) + 1e-300)
         for lane in range(x.shape[1]):
             x[row, lane] += bump
         apply(measure, x, lanes.p, drive, moved)
@@ -118,7 +119,7 @@ def _gauss_newton(
         add_scaled(step, precision * (residual - dot(slopes, step)), spread)
         for j in range(len(step)):
             add_scaled(inverse[j], -precision * spread[j], spread)
-    return math.sqrt(squares)
+    return sqrt(squares)
 
 
 @kernel

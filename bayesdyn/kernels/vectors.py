@@ -1,10 +1,9 @@
-"""The two loops under all the small dense algebra, vectorised by hand.
+"""The few loops under all the small dense algebra, vectorised by hand.
 
 LLVM's own vectoriser prepares for long arrays, with checks and unrolling that cost more than the
 whole of a loop over seven states.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -12,61 +11,117 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-_REAL, _INDEX = ir.DoubleType(), ir.IntType(64)
-_PACK = 4
+from bayesdyn.kernels.packs import (
+    INDEX,
+    REAL,
+    Pack,
+    are_contiguous,
+    elementwise,
+    in_packs,
+    inner_products,
+    load,
+    pack_at,
+    repeat,
+    rolled_loop,
+    row_at,
+)
 
-
-def _are_contiguous(*arrays: Any) -> bool:
-    return all(array.layout == "C" and array.dtype == types.float64 for array in arrays)
-
-
-def _packs(builder: Any, size: Any, body: Callable[[Any, Any], None]) -> None:
-    """Cover `size` entries by calls of ``body(type, offset)``: fours, then a two and a one."""
-    whole = builder.and_(size, _INDEX(-_PACK))
-    with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(_PACK)) as (offset, _):
-        body(ir.VectorType(_REAL, _PACK), offset)
-    latch = next(b for b in reversed(builder.function.blocks) if b.name.startswith("for.body"))
-    rolled = builder.module.add_metadata(["llvm.loop.unroll.disable"])
-    loop = ir.values.MDValue(builder.module, [], name=str(len(builder.module.metadata)))
-    loop.operands = (loop, rolled)
-    latch.terminator.set_metadata("llvm.loop", loop)
-    for width in (2, 1):
-        with builder.if_then(
-            builder.icmp_signed("!=", builder.and_(size, _INDEX(width)), _INDEX(0))
-        ):
-            body(ir.VectorType(_REAL, width), builder.and_(size, _INDEX(-2 * width)))
-
-
-def _at(builder: Any, array: Any, kind: Any, offset: Any) -> Any:
-    return builder.bitcast(builder.gep(array.data, [offset]), kind.as_pointer())
-
-
-def _product(builder: Any, a: Any, b: Any, total: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=["contract"]), total, flags=["contract"])
+_BLOCK = 16  # enough sums at once to hide the latency of a multiply-add
 
 
 @intrinsic
 def add_scaled(typing: Any, target: Any, factor: Any, source: Any) -> Any:
     """Add a multiple of one contiguous array to the start of another."""
+    return elementwise((target, factor, source), lambda t, f, s: [t + f * s])
+
+
+@intrinsic
+def set_scaled(typing: Any, target: Any, factor: Any, source: Any) -> Any:
+    """Write a multiple of one contiguous array at the start of another, or over itself."""
+    return elementwise((target, factor, source), lambda t, f, s: [f * s])
+
+
+@intrinsic
+def fill(typing: Any, target: Any, value: Any) -> Any:
+    """Set every entry of a contiguous array."""
+    return elementwise((target, value), lambda t, v: [v])
+
+
+@intrinsic
+def differences(
+    typing: Any, odd: Any, even: Any, centre: Any, factor: Any, behind: Any, ahead: Any
+) -> Any:
+    """Write the central first and second differences, each times `factor`."""
+
+    def formula(o: Pack, e: Pack, c: Pack, f: Pack, b: Pack, a: Pack) -> list[Pack]:
+        return [f * ((a - c) - (b - c)), f * ((a - c) + (b - c))]
+
+    return elementwise((odd, even, centre, factor, behind, ahead), formula)
+
+
+@intrinsic
+def shear(typing: Any, row: Any, gain: Any, keep: Any, take: Any, give: Any) -> Any:
+    """Replace `row` by ``keep * row - take * gain``, while `gain` gains ``give * row``."""
+    given = (row, gain, keep, take, give)
+    return elementwise(given, lambda r, g, k, t, s: [k * r - t * g, g + s * r])
+
+
+@intrinsic
+def add_rows(typing: Any, target: Any, factor: Any, weights: Any, rows: Any) -> Any:
+    """Add ``factor * weights @ rows`` to `target`, with the sums held in registers.
+
+    It reads as many rows as there are weights, and of each as many entries as `target` has. The
+    weights may be a column, and the rows a block, of a contiguous matrix.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        into = context.make_array(target)(context, builder, args[0])
-        other = context.make_array(source)(context, builder, args[2])
+        into, by, block = (
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2, 3)
+        )
 
         def body(kind: Any, offset: Any) -> None:
-            spread = kind(ir.Undefined)
-            for lane in range(kind.count):
-                spread = builder.insert_element(spread, args[1], ir.IntType(32)(lane))
-            place = _at(builder, into, kind, offset)
-            values = builder.load(_at(builder, other, kind, offset), align=8)
-            builder.store(_product(builder, spread, values, builder.load(place, align=8)), place, 8)
+            total = cgutils.alloca_once_value(builder, kind([0.0] * kind.count))
 
-        _packs(builder, other.nitems, body)
+            def add(index: Any) -> None:
+                weight = repeat(builder, kind, builder.load(row_at(builder, by, index)))
+                entries = load(
+                    builder, pack_at(builder, row_at(builder, block, index), kind, offset)
+                )
+                builder.store((load(builder, total) + weight * entries).value, total)
+
+            rolled_loop(builder, by.nitems, 1, add)
+            place = pack_at(builder, into.data, kind, offset)
+            scaled = repeat(builder, kind, args[1]) * load(builder, total)
+            builder.store((load(builder, place) + scaled).value, place, 8)
+
+        in_packs(builder, into.nitems, body, _BLOCK)
         return context.get_dummy_value()
 
-    if _are_contiguous(target, source):
-        return types.void(target, types.float64, source), generate
-    return None
+    fits = are_contiguous(target) and weights.dtype == rows.dtype == types.float64
+    return (types.void(target, types.float64, weights, rows), generate) if fits else None
+
+
+@intrinsic
+def add_dots(typing: Any, target: Any, factor: Any, rows: Any, vector: Any) -> Any:
+    """Add ``factor * rows @ vector`` to `target`. The rows may be a block that is larger."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        into, block, by = (
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2, 3)
+        )
+
+        def body(kind: Any, offset: Any) -> None:
+            indices = [builder.add(offset, INDEX(i)) for i in range(kind.count)]
+            products = inner_products(builder, by, [row_at(builder, block, i) for i in indices])
+            place = pack_at(builder, into.data, kind, offset)
+            scaled = repeat(builder, kind, args[1]) * products
+            builder.store((load(builder, place) + scaled).value, place, 8)
+
+        in_packs(builder, into.nitems, body)
+        return context.get_dummy_value()
+
+    fits = are_contiguous(target, vector) and rows.dtype == types.float64
+    return (types.void(target, types.float64, rows, vector), generate) if fits else None
 
 
 @intrinsic
@@ -76,23 +131,35 @@ def dot(typing: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left = context.make_array(a)(context, builder, args[0])
         right = context.make_array(b)(context, builder, args[1])
-        sums = {
-            width: cgutils.alloca_once_value(builder, ir.VectorType(_REAL, width)([0.0] * width))
-            for width in (_PACK, 2, 1)
-        }
+        product = inner_products(builder, left, [right.data])
+        return builder.extract_element(product.value, ir.IntType(32)(0))
 
-        def body(kind: Any, offset: Any) -> None:
-            x, y = (builder.load(_at(builder, v, kind, offset), align=8) for v in (left, right))
-            builder.store(_product(builder, x, y, builder.load(sums[kind.count])), sums[kind.count])
+    return (types.float64(a, b), generate) if are_contiguous(a, b) else None
 
-        _packs(builder, left.nitems, body)
-        terms = [
-            builder.extract_element(builder.load(total), ir.IntType(32)(lane))
-            for width, total in sums.items()
-            for lane in range(width)
-        ]
-        while len(terms) > 1:
-            terms = [*terms[2:], builder.fadd(terms[0], terms[1], flags=["reassoc"])]
-        return terms[0]
 
-    return (types.float64(a, b), generate) if _are_contiguous(a, b) else None
+@intrinsic
+def sqrt(typing: Any, x: Any) -> Any:
+    """Return a square root by the processor's own instruction; `math.sqrt` calls a library."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [REAL]), args)
+
+    return types.float64(types.float64), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any) -> Any:
+    """Ask for a contiguous array to be cached. The processor does not foresee a backward pass."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view, whole = context.make_array(array)(context, builder, args[0]), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [view.data.type, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+
+        def line(offset: Any) -> None:
+            builder.call(function, [builder.gep(view.data, [offset]), *map(whole, (0, 3, 1))])
+
+        rolled_loop(builder, view.nitems, 8, line)
+        return context.get_dummy_value()
+
+    return (types.void(array), generate) if are_contiguous(array) else None

@@ -7,11 +7,11 @@ import numpy as np
 
 from bayesdyn.compiler.discretization import discretize
 from bayesdyn.compiler.likelihoods.base import LOG_ROOT_TWO_PI, Likelihood, Mixture
-from bayesdyn.compiler.memory import require_memory
+from bayesdyn.compiler.memory import aligned, require_memory
 from bayesdyn.compiler.system import System
 from bayesdyn.compiler.track import Track
-from bayesdyn.kernels.linear import Matrices, Schedule, plan, smooth, sweep
-from bayesdyn.kernels.linear_adjoint import pull_back_gains, pull_back_means
+from bayesdyn.kernels.linear import Matrices, Means, Schedule, plan, smooth, sweep
+from bayesdyn.kernels.linear_adjoint import Weights, pull_back_gains, pull_back_means
 
 BLOCK_ENTRIES = 2**23  # covariance entries held at once, should the gains never settle
 USUAL_ENTRIES = 2000  # most gains settle within this many, and room for more is slow to map
@@ -35,23 +35,21 @@ class Sweep:
 
 def kalman_sweep(model: Matrices, track: Track, mean: np.ndarray, covariance: np.ndarray) -> Sweep:
     """Filter a track from the mean and covariance predicted for its first sample."""
-    channels, size = model.observation.shape
-    room = min(len(track), USUAL_ENTRIES, max(4, BLOCK_ENTRIES // size**2))
+    count, (channels, size) = len(track), model.observation.shape
+    room = min(count, USUAL_ENTRIES, max(4, BLOCK_ENTRIES // size**2))
     while True:
-        schedule = Schedule(
-            entries=np.empty(len(track), np.int64),
-            births=np.empty(room, np.int64),
-            parents=np.empty(room, np.int64),
-            predicted=np.empty((room, size, size)),
-            filtered=np.empty((room, size, size)),
-            gains=np.empty((room, channels, size)),
-            whiteners=np.empty((room, channels, channels)),
+        squares = [(room, size, size)] * 2 + [(room, channels, size), (room, channels, channels)]
+        *reals, predicted, filtered, standard = aligned(
+            *squares, (count, size), (count, size), (count, channels)
         )
+        schedule = Schedule(*(np.empty(length, np.int64) for length in (count, room, room)), *reals)
         used = plan(model, track.kinds, track.patterns, track.readings, covariance, schedule)
         if used >= 0:
-            means = sweep(model, track.kinds, track.drive, track.readings, mean, schedule)
+            means = Means(predicted, filtered, standard)
+            predicted[0] = mean
+            sweep(model, track.kinds, track.drive, track.readings, schedule, means)
             return Sweep(track, schedule, used, *means)
-        room = min(len(track), 8 * room)
+        room = min(count, 8 * room)
         require_memory(3 * room * size**2, "The gradient", "Split the record, or reduce the model.")
 
 
@@ -83,9 +81,11 @@ class KalmanLikelihood(Likelihood):
         value = np.bincount(run.schedule.entries) @ logs.sum(1) - 0.5 * np.vdot(
             run.standard, run.standard
         )
-        by_mean, by_reading, by_cross, by_total = pull_back_means(
-            model, track.kinds, run.schedule, run.used, run.standard
-        )
+        (count, channels), size, used = run.standard.shape, len(x), run.used
+        squares = [(used, channels, size), (used, channels, channels), (used, size, size)]
+        pulled = Weights(*aligned((count, size), (count, channels), *squares))
+        pull_back_means(model, track.kinds, run.schedule, run.standard, pulled)
+        by_mean, by_reading = pulled.means, pulled.readings
         weights, ones = Matrices(*map(np.zeros_like, model)), model.forcing.shape[2]
         weights.observation[:] = by_reading.T @ run.predicted
         weights.direct[:] = by_reading.T @ track.drive[:, ones:]
@@ -94,10 +94,10 @@ class KalmanLikelihood(Likelihood):
             moved = by_mean[1:][rows].T
             weights.transition[kind] = moved @ run.filtered[:-1][rows]
             weights.forcing[kind] = moved @ track.drive[1:, 1 : ones + 1][rows]
-        by_initial = pull_back_gains(model, track.kinds, run.schedule, by_cross, by_total, weights)
+        by_initial = pull_back_gains(model, track.kinds, run.schedule, pulled, weights)
         by_p = system.at_rest.pullback(p, discrete.pullback(weights, by_initial))
         by_p += system.noise_pullback(2 * system.noise(p) * np.diag(weights.sensor_noise))
-        return float(value), by_p, by_mean[0]
+        return float(value), by_p, by_mean[0].copy()
 
     def observe(
         self, observer: System, p: np.ndarray, x: np.ndarray, smooth: bool = True

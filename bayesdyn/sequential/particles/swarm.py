@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesdyn.compiler.expressions import apply, variables
 from bayesdyn.compiler.filtering import Filter, default_rule, prior_map
-from bayesdyn.compiler.memory import require_memory
+from bayesdyn.compiler.memory import aligned, require_memory
 from bayesdyn.compiler.native import Native
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.compiler.track import Track
@@ -95,11 +95,8 @@ class Swarm:
     def _allocate(self, tiles: int, lanes: int) -> tuple[Cloud, Tally]:
         size, channels = self.size, len(self.system.sensors)
         rows = (len(self.problem.priors), 3 * channels, channels, channels, max(size, channels) + 1)
-        cloud = Cloud(
-            np.zeros((tiles, size, lanes)),
-            *(np.zeros((tiles, lanes)) for _ in range(4)),
-            *(np.zeros((tiles, count, lanes)) for count in rows),
-        )
+        by_lane = [(tiles, size, lanes), *[(tiles, lanes)] * 4, *((tiles, n, lanes) for n in rows)]
+        cloud = Cloud(*aligned(*by_lane, fill=0.0))
         cloud.p[:] = self.problem.values(np.r_[np.zeros(self.unknowns), self.fixed])[:, None]
         shapes = [(), (), (), (), (channels,), (channels,), (size,), (size, size)]
         return cloud, Tally(*(np.zeros((tiles, *shape)) for shape in shapes))

@@ -1,0 +1,45 @@
+"""The hand-vectorised loops against NumPy, at every length of their tails."""
+
+import numba
+import numpy as np
+import pytest
+
+from bayesdyn.compiler.memory import aligned
+from bayesdyn.kernels.vectors import add_dots, add_rows, differences, dot, shear
+
+
+@numba.njit
+def products(matrix, left, right, by_rows, by_dots):
+    add_rows(by_rows, 2.0, left[::-1], matrix[1:, 1:])
+    add_dots(by_dots, 3.0, matrix[1:, 1:], right)
+    return dot(right, matrix[0])
+
+
+@numba.njit
+def elementwise(rows, size):
+    shear(rows[0, :size], rows[1, :size], 2.0, 3.0, 5.0)
+    differences(rows[2], rows[3], 7.0, 0.5, rows[4], rows[5, :size])
+
+
+@pytest.mark.parametrize("size", range(36))
+def test_loops_match_numpy_and_stay_within_their_arrays(size):
+    rng, count = np.random.default_rng(size), 35 - size
+    matrix, left, right = rng.normal(size=(37, 37)), rng.normal(size=count), rng.normal(size=size)
+    by_rows, by_dots, block = np.ones(40), np.ones(40), matrix[1 : count + 1, 1 : size + 1]
+    product = products(matrix, left, right, by_rows[:size], by_dots[:count])
+    assert product == pytest.approx(right @ matrix[0, :size])
+    np.testing.assert_allclose(by_rows, 1 + np.pad(2 * left[::-1] @ block, (0, 40 - size)))
+    np.testing.assert_allclose(by_dots, 1 + np.pad(3 * block @ right, (0, 40 - count)))
+
+    rows = rng.normal(size=(6, 40))
+    wanted, (a, b, _, _, behind, ahead) = rows.copy(), rows[:, :size]
+    wanted[:4, :size] = [2 * a - 3 * b, b + 5 * a, (ahead - behind) / 2, (ahead + behind) / 2 - 7]
+    elementwise(rows, size)
+    np.testing.assert_allclose(rows, wanted)
+
+
+def test_aligned_arrays_start_on_cache_lines_and_do_not_overlap():
+    arrays = aligned((3, 3), (0, 2), (5,), fill=0.0)
+    arrays[0][:] = 1.0
+    assert [array.shape for array in arrays] == [(3, 3), (0, 2), (5,)]
+    assert not arrays[2].any() and arrays[0].ctypes.data % 64 == arrays[2].ctypes.data % 64 == 0
