@@ -1,15 +1,20 @@
 """Trace an element's PyTensor law into scalar expressions."""
 
 import copy
+import hashlib
+import inspect
+import json
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import reduce
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesdyn.compiler import expressions
+from bayesdyn.compiler.caching import kept
 from bayesdyn.compiler.expressions import Expr, Scalar, apply, power, select
 from bayesdyn.errors import ModelError
 from bayesdyn.structure.elements import Element
@@ -97,8 +102,21 @@ def law_of(element: Element) -> Law:
     """Return the law of an element's class, tracing it once."""
     kind = type(element)
     if kind not in _traced:
-        _traced[kind] = _trace(element)
+        built_in = kind.__module__.startswith("bayesdyn.structure.")
+        _traced[kind] = _kept_trace(element) if built_in else _trace(element)
     return _traced[kind]
+
+
+def _kept_trace(element: Element) -> Law:
+    """Keep our own laws on disk, since importing PyTensor takes longer than most fits.
+
+    A user's law could read anything, so it is traced in every process.
+    """
+    kind = type(element)
+    sources = [inspect.getfile(item) for item in (*kind.__mro__[:-1], Law)]
+    key = hashlib.sha256(b"".join(Path(source).read_bytes() for source in sources)).hexdigest()
+    name = f"{kind.__name__}-{key[:32]}.law"
+    return Law(*json.loads(kept(name, lambda: json.dumps(astuple(_trace(element))).encode())))
 
 
 def _trace(element: Element) -> Law:

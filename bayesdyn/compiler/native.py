@@ -1,6 +1,5 @@
 """Turn expressions into machine code, kept on disk under a hash of its source."""
 
-import contextlib
 import hashlib
 import threading
 from collections.abc import Sequence
@@ -11,11 +10,10 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
+from bayesdyn.compiler.caching import kept
 from bayesdyn.compiler.expressions import Scalar
 from bayesdyn.compiler.llvm import NAME, print_function
-from bayesdyn.io.atomic import replacing
 from bayesdyn.kernels.calls import WIDTH, evaluate
-from bayesdyn.kernels.jit import cache_folder
 
 # Past this many instructions, LLVM's careful register allocation takes longer than it saves.
 CAREFUL_LIMIT = 12_000
@@ -89,25 +87,15 @@ def _load(text: str) -> int:
     key = hashlib.sha256(repr((llvmlite.__version__, _host(), text)).encode()).hexdigest()[:32]
     if key not in _addresses:
         name = f"bayesdyn_{key}"
-        _engine().add_object_file(llvm.ObjectFileRef.from_data(_object_code(text, name)))
+        code = kept(f"{name}.o", lambda: _object_code(text, name))
+        _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
         _engine().finalize_object()
         _addresses[key] = _engine().get_function_address(name)
     return _addresses[key]
 
 
 def _object_code(text: str, name: str) -> bytes:
-    path = cache_folder() / "models" / f"{name}.o"
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        # Running a damaged file would crash the process, so each starts with its checksum.
-        if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            return stored[32:]
     machine = _machine(2 if text.count("\n") < CAREFUL_LIMIT else 0)
     module = llvm.parse_assembly(text.replace(NAME, name), llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    code = machine.emit_object(module)
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
-            temporary.write_bytes(hashlib.sha256(code).digest() + code)
-    return code
+    return machine.emit_object(module)

@@ -1,7 +1,12 @@
+import json
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 
-from bayesdyn.compiler import expressions, native
+import bayesdyn as bd
+from bayesdyn.compiler import expressions, laws, native
+from bayesdyn.compiler.caching import kept
 from bayesdyn.compiler.derivatives import pullback
 from bayesdyn.compiler.llvm import print_function
 from bayesdyn.compiler.native import Native
@@ -46,8 +51,16 @@ def test_values_stay_out_of_the_code():
 def test_the_disk_cache_is_used_and_survives_damage(tmp_path, monkeypatch):
     monkeypatch.setenv("BAYESDYN_CACHE", str(tmp_path))
     text = print_function([expressions.variables("x", 1)[0] ** 7], [], 1)[0]
-    code = native._object_code(text, "seventh")
+    code = kept("seventh.o", lambda: native._object_code(text, "seventh"))
     (stored,) = tmp_path.rglob("*.o")
-    assert native._object_code("not even code", "seventh") == code
+    assert kept("seventh.o", lambda: b"not even code") == code
     stored.write_bytes(stored.read_bytes()[:-9])
-    assert native._object_code(text, "seventh") == code
+    assert kept("seventh.o", lambda: native._object_code(text, "seventh")) == code
+
+
+def test_a_law_from_the_cache_is_the_law_as_traced(tmp_path, monkeypatch):
+    monkeypatch.setenv("BAYESDYN_CACHE", str(tmp_path))
+    element = bd.BaberNoori("k", 2.0, 1.0, slip=0.1)
+    traced, _, again = laws._trace(element), *(laws._kept_trace(element) for _ in range(2))
+    assert len(list(tmp_path.rglob("*.law"))) == 1
+    assert json.dumps(astuple(again)) == json.dumps(astuple(traced))
