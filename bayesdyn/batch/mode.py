@@ -17,12 +17,13 @@ from bayesdyn.errors import DivergenceError, MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.results.bands import over_time
 from bayesdyn.results.checks import Finding, integration_findings, is_white, listed, standard_errors
-from bayesdyn.sequential.climbing import climb, climb_by_windows
+from bayesdyn.sequential.climbing import Trails, climb, climb_by_windows
 from bayesdyn.sequential.joint import JointFilter
 from bayesdyn.sequential.scoring import Optimum
 
 MOST_STARTS = 12
 RIVAL_ODDS = math.log(100)  # a second mode matters unless it is this much less probable
+FAR_START = 6.0  # in sd of a prior that is only judged from the opening readings
 LARGEST_FILTER = 60  # states and parameters, past which a filter is too dear a way to start
 
 
@@ -45,9 +46,10 @@ def find_mode(problem: Problem, starts: int | None, seed: int | None, progress: 
     """Climb from several starts. By default, stop once the best is confirmed."""
     require_noise(problem)
     found: list[Optimum] = []
+    trails: Trails = []
     rng, limit = np.random.default_rng(seed), starts or (MOST_STARTS if problem.structural else 1)
     for number in progress.over(range(limit), "searching for the mode"):
-        optimum = _climb_from(problem, number, rng)
+        optimum = _climb_from(problem, number, rng, trails)
         if math.isfinite(optimum.log_density):
             found = sorted([*found, optimum], key=lambda item: -item.log_density)
         if starts is None and found and _is_confirmed(problem, found, number + 1):
@@ -68,7 +70,8 @@ def find_mode(problem: Problem, starts: int | None, seed: int | None, progress: 
             "Narrow the priors, or fix parameters that this test cannot determine."
         )
         findings.append(Finding("mode_not_converged", message))
-    return Mode(problem, _with_curvature(problem, best), findings + integration_findings(error))
+    findings += [*_start_findings(problem, best), *integration_findings(error)]
+    return Mode(problem, _with_curvature(problem, best), findings)
 
 
 def require_noise(problem: Problem) -> None:
@@ -82,14 +85,14 @@ def require_noise(problem: Problem) -> None:
         )
 
 
-def _climb_from(problem: Problem, number: int, rng: np.random.Generator) -> Optimum:
+def _climb_from(problem: Problem, number: int, rng: np.random.Generator, trails: Trails) -> Optimum:
     """Use growing windows and a filter by turns: from the median, then from prior draws."""
     count, start = problem.structural, np.zeros(problem.size)
     if number > 1:
         start[:count] = rng.standard_normal(count)
     if number % 2 and problem.filter_size <= LARGEST_FILTER:
         start[:count] = _filtered(problem, start, rng if number > 1 else None)
-    return climb_by_windows(problem, start, 1 / 8 if number % 2 else 0.0)
+    return climb_by_windows(problem, start, 1 / 8 if number % 2 else 0.0, trails)
 
 
 def _filtered(problem: Problem, start: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
@@ -105,16 +108,11 @@ def _filtered(problem: Problem, start: np.ndarray, rng: np.random.Generator | No
     return run.mean.clip(-6, 6)
 
 
-def _is_same(a: Optimum, b: Optimum) -> bool:
-    gap = a.standard - b.standard
-    return bool(gap @ a.precision @ gap < 9 + len(gap))
-
-
 def _is_confirmed(problem: Problem, found: list[Optimum], tried: int) -> bool:
     """Ask little backing for a fit that leaves only white noise, and much for any other."""
     series = standard_errors(problem.innovations(found[0].standard))
     sound = all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
-    backing = sum(_is_same(found[0], other) for other in found)
+    backing = sum(found[0].is_same(other) for other in found)
     least = 2 if problem.loads else 4
     return tried >= least and backing >= (2 if sound else least + 1)
 
@@ -124,7 +122,7 @@ def _rival_findings(problem: Problem, found: list[Optimum]) -> list[Finding]:
     for other in found[1:]:
         if (
             not other.converged
-            or _is_same(best, other)
+            or best.is_same(other)
             or other.log_evidence < best.log_evidence - RIVAL_ODDS
         ):
             continue
@@ -141,6 +139,26 @@ def _rival_findings(problem: Problem, found: list[Optimum]) -> list[Finding]:
             )
             return [Finding("several_modes", message)]
     return []
+
+
+def _start_findings(problem: Problem, best: Optimum) -> list[Finding]:
+    """Report an initial state that has been bent to make up for the model."""
+    far: dict[str, float] = {}
+    for x, covariance in zip(
+        problem.starts(best.standard), problem.initial_covariances, strict=True
+    ):
+        for i in np.flatnonzero(x**2 > FAR_START**2 * np.diag(covariance)):
+            name = problem.system.states[i]
+            far[name] = max(far.get(name, 0.0), abs(x[i]) / math.sqrt(covariance[i, i]))
+    if not far:
+        return []
+    message = (
+        f"The initial value of {listed(list(far))} lies up to {max(far.values()):.0f} sd beyond "
+        "what the opening readings suggest. It may be standing in for something that the model "
+        "lacks, and predict(), which runs from rest, will not share it. If the test began at "
+        'rest, say initial="rest".'
+    )
+    return [Finding("prior_conflict", message)]
 
 
 def _free_initial_states(problem: Problem, best: Optimum) -> tuple[Problem, Optimum]:

@@ -1,11 +1,19 @@
 """Climb a problem's posterior, with the states given by the parameters or integrated out."""
 
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.results.paths import GaussianPath
 from bayesdyn.sequential.scoring import Optimum, maximize
+from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import StateProbe
+
+# For each earlier climb, its optimum on each long window, by rows, and where it ended.
+Trails = list[tuple[dict[int, Optimum], Optimum]]
 
 
 def climb(
@@ -14,20 +22,74 @@ def climb(
     """Find the optimum nearest a start."""
     scales = slice(problem.structural, len(problem.priors))
     options = {"tolerance": tolerance, "iterations": iterations, "nudge": problem.nudge}
-    return maximize(problem.many_innovations, start, scales, **options)  # type: ignore[arg-type]
+    parts = [
+        (partial(_record_errors, problem, index), _variables_of(problem, index))
+        for index in range(len(problem.tracks))
+    ]
+    return maximize(parts, start, scales, **options)  # type: ignore[arg-type]
 
 
-def climb_by_windows(problem: Problem, start: np.ndarray, least_share: float = 0.0) -> Optimum:
-    """Climb on a window that doubles from one period, or from a share of the record."""
+def climb_by_windows(
+    problem: Problem, start: np.ndarray, least_share: float = 0.0, trails: Trails | None = None
+) -> Optimum:
+    """Climb on a window that doubles from one period, or from a share of the record.
+
+    Climbs that share `trails` add to them. One that meets another's trail on a long window would
+    only follow it from there, so it returns the same optimum.
+    """
+    trails, passed = [] if trails is None else trails, {}
+    for rows, is_long in _windows(problem, start, least_share):
+        here = climb(problem.head(rows), start, 0.3, 20 if problem.loads else 8)
+        start = here.standard
+        if is_long:
+            for trail, end in trails:
+                if rows in trail and trail[rows].is_same(here) and here.is_same(trail[rows]):
+                    return end
+            passed[rows] = here
+    end = climb(problem, start, 0.02, 40)
+    if end.converged:
+        trails.append((passed, end))
+    return end
+
+
+def _windows(problem: Problem, start: np.ndarray, least_share: float) -> Iterator[tuple[int, bool]]:
+    """Yield each window's rows, and whether it is one of the long ones that all starts share."""
     longest = max(map(len, problem.tracks))
-    rows = max(int(problem.period(start)), 4 * problem.size, 32)
+    rows = first = max(int(problem.period(start)), 4 * problem.size, 32)
     # Where loads are unknown, the likelihood's own filter already forgets the phase.
-    least_share, last_share = (1 / 8, 1 / 4) if problem.loads else (least_share, 2 / 3)
-    while rows < last_share * longest:
+    least_share = 1 / 8 if problem.loads else least_share
+    while rows < longest / 4:
         if rows >= least_share * longest:
-            start = climb(problem.head(rows), start, 0.3, 20 if problem.loads else 8).standard
+            yield rows, False
         rows *= 2
-    return climb(problem, start, 0.02, 40)
+    if not problem.loads:
+        shared = [rows for rows in (longest // 4, longest // 2) if rows > first]
+        if longest / 4 <= first < 2 / 3 * longest:
+            yield first, False
+        yield from ((rows, True) for rows in shared)
+
+
+def _record_errors(
+    problem: Problem, index: int, standard: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    likelihood = problem.likelihoods[index]
+    seen = np.isfinite(likelihood.track.readings)
+    results = likelihood.many_innovations(problem.values(standard), problem.starts(standard)[index])
+    errors, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in results)
+    return errors, sds
+
+
+def _variables_of(problem: Problem, index: int) -> np.ndarray:
+    """Leave out other records' initial states, and what only the sensors that it lacks use."""
+    model, counts = problem.model, problem.tracks[index].counts
+    absent = [name for name, count in zip(model.sensors, counts, strict=True) if not count]
+    matters = np.count_nonzero(problem.initial_maps[index], axis=0) > 0
+    matters[: len(problem.names)] = True
+    if absent and isinstance(model, Model):
+        idle = Counter(use.quantity for name in absent for use in model.sensors[name].uses(name))
+        every = Counter(use.quantity for use in model.uses())
+        matters[: len(problem.names)] = [every[name] > idle[name] for name in problem.names]
+    return np.flatnonzero(matters)
 
 
 def path_at(problem: Problem, standard: np.ndarray) -> GaussianPath:

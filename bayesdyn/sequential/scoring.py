@@ -5,7 +5,7 @@ by a posterior that is a million times narrower in one direction than in another
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,8 @@ from bayesdyn.results.posterior import Gaussian
 
 # Columns of standard normal variables -> errors and their sds, each (columns, readings).
 Errors = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# Some of the errors, and the positions of the only variables that they depend on.
+Part = tuple[Errors, np.ndarray]
 
 LARGEST_STEP = 4.0  # in prior sd
 
@@ -38,10 +40,15 @@ class Optimum:
         """Laplace's approximation of the evidence."""
         return self.log_density - 0.5 * float(np.linalg.slogdet(self.precision)[1])
 
+    def is_same(self, other: "Optimum") -> bool:
+        """Tell whether another optimum lies within this one's Gaussian."""
+        gap = self.standard - other.standard
+        return bool(gap @ self.precision @ gap < 9 + len(gap))
+
 
 @np.errstate(all="ignore")
 def maximize(
-    errors_of: Errors,
+    errors_of: Errors | Sequence[Part],
     start: np.ndarray,
     scales: slice,
     *,
@@ -53,15 +60,17 @@ def maximize(
 
     `scales` are the variables that set the errors' sizes. `nudge` is the finite difference.
     """
+    parts = [(errors_of, np.arange(len(start)))] if callable(errors_of) else errors_of
 
     def density(point: np.ndarray) -> float:
-        value = log_densities(*errors_of(point[:, None])).sum() - 0.5 * point @ point
+        value = sum(log_densities(*part(point[:, None])).sum() for part, _ in parts)
+        value -= 0.5 * point @ point
         return float(value) if math.isfinite(value) else -math.inf
 
     point, value, radius = start, density(start), 1.0
     precision = np.eye(len(start))
     for _ in range(iterations if len(start) and math.isfinite(value) else 0):
-        gradient, information, leverage, misfit = _score(errors_of, point, nudge)
+        gradient, information, leverage, misfit = _score(parts, point, nudge)
         if not np.isfinite(information).all():
             break
         precision = information
@@ -91,19 +100,23 @@ def maximize(
 
 
 def _score(
-    errors_of: Errors, point: np.ndarray, nudge: float
+    parts: Sequence[Part], point: np.ndarray, nudge: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Return the gradient, the information, each variable's hold on the sds, and the misfit."""
-    size = len(point)
-    errors, sds = errors_of(point[:, None] + nudge * np.eye(size, size + 1, 1))
-    if not (sds[0] > 0).all():
-        errors, sds = errors[:, sds[0] > 0], sds[:, sds[0] > 0]
-    standard, unit = errors[0] / sds[0], 1 / (nudge * sds[0])
-    by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
-    gradient = by_sd @ (standard**2 - 1) - by_error @ standard - point
-    information = by_error @ by_error.T + 2 * by_sd @ by_sd.T + np.eye(size)
-    misfit = max(1.0, standard @ standard / max(len(standard), 1))
-    return gradient, information, np.abs(by_sd).max(axis=1, initial=0.0), misfit
+    size, squares, count = len(point), 0.0, 0
+    gradient, information, leverage = -point, np.eye(size), np.zeros(size)
+    for errors_of, moved in parts:
+        nudges = nudge * np.eye(size, size + 1, 1)[:, np.r_[0, moved + 1]]
+        errors, sds = errors_of(point[:, None] + nudges)
+        if not (sds[0] > 0).all():
+            errors, sds = errors[:, sds[0] > 0], sds[:, sds[0] > 0]
+        standard, unit = errors[0] / sds[0], 1 / (nudge * sds[0])
+        by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
+        gradient[moved] += by_sd @ (standard**2 - 1) - by_error @ standard
+        information[np.ix_(moved, moved)] += by_error @ by_error.T + 2 * by_sd @ by_sd.T
+        leverage[moved] = np.maximum(leverage[moved], np.abs(by_sd).max(axis=1, initial=0.0))
+        squares, count = squares + standard @ standard, count + len(standard)
+    return gradient, information, leverage, max(1.0, squares / max(count, 1))
 
 
 def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Force laws between two nodes, written in PyTensor scalars."""
 
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-from bayesdyn.structure.quantities import Quantity, Use
+from bayesdyn.structure.quantities import Fields, Quantity, Use
 
 
 def _tensor() -> Any:
@@ -13,7 +13,7 @@ def _tensor() -> Any:
     return pytensor.tensor
 
 
-class Element:
+class Element(Fields):
     """A force law between two nodes. Subclass it to add your own.
 
     Annotate each physical quantity as a field, and write `law`. A law with memory names its
@@ -43,12 +43,6 @@ class Element:
 
     states: ClassVar[tuple[str, ...]] = ()
     positive: ClassVar[tuple[str, ...]] = ()
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        """Make the subclass a frozen dataclass, unless its author already did."""
-        if "__dataclass_fields__" not in vars(cls):
-            dataclass(frozen=True)(cls)
-        return super().__new__(cls)
 
     def law(self, d: Any, v: Any, *states: Any) -> Any:
         """Return the force, positive in tension, at deformation `d` and its rate `v`."""

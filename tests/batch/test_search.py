@@ -1,0 +1,101 @@
+"""The mode search's short cuts change its cost and not its answer."""
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import bayesdyn as bd
+from bayesdyn.compiler.posing import pose
+from bayesdyn.sequential import climbing
+from bayesdyn.sequential.scoring import maximize
+
+
+@pytest.fixture(scope="module")
+def roving():
+    """Two tests that start in motion, each with one sensor. Both sensors share a gain."""
+    sensors = {
+        f"a{i}": bd.Acceleration(f"f{i}", gain="gain", bias=f"bias{i}", noise=f"noise{i}")
+        for i in (1, 2)
+    }
+    priors = {"k1": bd.LogNormal(90, 0.2), "k2": bd.LogNormal(90, 0.2), "gain": bd.Normal(1, 0.1)}
+    for i in (1, 2):
+        priors |= {f"bias{i}": bd.Normal(0, 0.1), f"noise{i}": bd.LogNormal(0.05, 0.5)}
+    model = bd.Model(bd.shear_frame(2, 1.0, "k{}", 0.3), {"u": bd.Force("f1")}, sensors, priors)
+    drive = bd.record(dt=0.02, u=np.random.default_rng(0).standard_normal(2000))
+    whole = bd.simulate(model, drive, {"k1": 100, "k2": 80, "bias2": 0.1}, noise=True, seed=1)
+    first, second = whole.isel(time=slice(300, 1100)), whole.isel(time=slice(1100, None))
+    return pose(model, [first.drop_vars("a2"), second.drop_vars("a1")], "unknown")
+
+
+def test_a_record_is_rerun_only_for_the_variables_that_it_depends_on(roving):
+    point = 0.1 * np.random.default_rng(2).standard_normal(roving.size)
+    columns = point[:, None] + 0.1 * np.eye(roving.size, roving.size + 1, 1)
+    for index in (0, 1):
+        both = np.hstack(climbing._record_errors(roving, index, columns))
+        felt = np.flatnonzero(np.abs(both[1:] - both[0]).max(axis=1) > 1e-9)
+        assert climbing._variables_of(roving, index).tolist() == felt.tolist()
+        assert len(felt) == roving.size - 6
+
+
+def test_scoring_by_records_equals_scoring_them_together(roving):
+    start = climbing.climb_by_windows(roving, np.zeros(roving.size)).standard + 0.01
+    scales = slice(roving.structural, len(roving.priors))
+    whole, parts = maximize(roving.many_innovations, start, scales), climbing.climb(roving, start)
+    np.testing.assert_allclose(parts.standard, whole.standard, atol=1e-5)
+    assert parts.log_evidence == pytest.approx(whole.log_evidence, abs=1e-3)
+
+
+def test_a_climb_that_meets_a_trail_ends_where_it_would_have_alone(roving):
+    trails, start = [], np.zeros(roving.size)
+    first = climbing.climb_by_windows(roving, start, trails=trails)
+    start[:2] = [0.8, -0.8]
+    assert climbing.climb_by_windows(roving, start, trails=trails) is first
+    alone = climbing.climb_by_windows(roving, start)
+    assert alone.log_density == pytest.approx(first.log_density, abs=0.1)
+
+
+def test_a_climb_in_another_basin_is_not_merged():
+    # The sign of the root is free, so there are two equal modes.
+    class Squared(bd.Element):
+        root: float | str
+
+        def law(self, d, v):
+            return self.root**2 * d
+
+    graph = bd.shear_frame(1, 1.0, Squared("root"), 0.3)
+    sensors = {"a": bd.Acceleration("f1", noise=0.05)}
+    model = bd.Model(graph, {"u": bd.Force("f1")}, sensors, {"root": bd.Normal(0, 10)})
+    drive = bd.record(dt=0.02, u=np.random.default_rng(0).standard_normal(800))
+    problem = pose(model, bd.simulate(model, drive, {"root": 9}, noise=True, seed=1), "rest")
+    trails = []
+    ends = [climbing.climb_by_windows(problem, np.array([z]), trails=trails) for z in (1.0, -1.0)]
+    assert [problem.values(end.standard)[0] for end in ends] == pytest.approx([9, -9], rel=0.01)
+
+
+def pinched_device(**pinching):
+    graph = nx.MultiDiGraph()
+    element = bd.BaberNoori("k", 5.0, 0.0, width=0.02, **pinching)
+    graph.add_edge("ground", "piston", element=element, name="device")
+    priors = {"k": bd.LogNormal(20, 0.3), "length": bd.LogNormal(0.05, 1)}
+    sensors = {"force": bd.ElementForce("device", noise=0.05)}
+    return bd.Model(graph, {"stroke": bd.Motion("piston")}, sensors, priors)
+
+
+def test_an_initial_state_that_stands_in_for_the_law_is_reported():
+    time = np.arange(1500) / 250
+    drive = bd.record(time=time, stroke=(time / 6) ** 2 * np.sin(2 * np.pi * time))
+    right, wrong = pinched_device(play="length"), pinched_device(slip="length")
+    record = bd.simulate(right, drive, {"length": 0.1}, noise=True, seed=0)
+    assert bd.infer(right, record, initial="unknown").checks == []
+    messages = [finding.message for finding in bd.infer(wrong, record, initial="unknown").checks]
+    assert any("initial value of 'device.e'" in message for message in messages), messages
+
+
+def test_play_is_the_extra_stroke_that_passes_through_zero_force():
+    time = np.linspace(0, 1, 4000)
+    drive, strokes = bd.record(time=time, stroke=time), []
+    for length in (1e-9, 0.2):
+        force = bd.simulate(pinched_device(play="length"), drive, {"length": length}).force
+        strokes.append(np.interp(2.0, force[:2000], time[:2000]))
+    # From rest, only the half of the play on one side is taken up.
+    assert strokes[1] - strokes[0] == pytest.approx(0.1, rel=1e-3)
