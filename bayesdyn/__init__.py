@@ -39,7 +39,7 @@ _EXPORTS = {
     "sequential.kf": "KF",
     "sequential.ekf": "EKF",
     "sequential.ukf": "UKF",
-    "sequential.em": "EM",
+    "sequential.em.method": "EM",
     "sequential.adaptive.adaptive_vb": "AdaptiveVB",
     "sequential.particles.bootstrap": "ParticleFilter",
     "sequential.particles.mutation": "MutationPF",

@@ -28,7 +28,7 @@ from bayesdyn.results.derived import damage_probability as damage_probability
 from bayesdyn.results.fit import Fit as Fit
 from bayesdyn.sequential.adaptive.adaptive_vb import AdaptiveVB as AdaptiveVB
 from bayesdyn.sequential.ekf import EKF as EKF
-from bayesdyn.sequential.em import EM as EM
+from bayesdyn.sequential.em.method import EM as EM
 from bayesdyn.sequential.identifiability import identifiability as identifiability
 from bayesdyn.sequential.kf import KF as KF
 from bayesdyn.sequential.loads.dual_ukf import DualUKF as DualUKF

@@ -117,7 +117,8 @@ def _renames(options: Namespace) -> list[dict[str, str]]:
 
 
 def _read(path: str, rename: dict[str, str], options: Namespace) -> xr.Dataset:
-    given = {name: getattr(options, name) for name in PASSED_ON} | {"dt": step_of(options)}
+    given: dict[str, Any] = {name: getattr(options, name) for name in PASSED_ON}
+    given["dt"] = step_of(options)
     given["sheet"] = int(options.sheet) if (options.sheet or "").isdecimal() else options.sheet
     pairs = [item for item in options.units if item != "SI"]
     units = {name: tuple(unit.split(":")) if ":" in unit else unit for name, unit in pairs}

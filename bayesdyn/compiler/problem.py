@@ -13,7 +13,7 @@ from bayesdyn.compiler.likelihoods.base import Likelihood
 from bayesdyn.compiler.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.compiler.likelihoods.sigma import SigmaPointLikelihood
 from bayesdyn.compiler.likelihoods.simulation import SimulationLikelihood
-from bayesdyn.compiler.runs import free_run, refine
+from bayesdyn.compiler.runs import free_run, refine, stable_substeps
 from bayesdyn.compiler.scales import amplitudes, slowest_rate
 from bayesdyn.compiler.system import System, compiled
 from bayesdyn.compiler.track import Track, make_track
@@ -242,6 +242,11 @@ class Problem:
             if not np.isfinite(total + by_p.sum() + by_rest.sum()):
                 return -math.inf, np.zeros(len(p)), np.zeros(len(rest))
         return total, by_p, by_rest
+
+    def accurate_substeps(self) -> int:
+        """Count substeps that hold the fastest motion at the priors' medians to half a radian."""
+        p, dt = self.values(np.zeros(len(self.priors))), self.max_step * self.substeps
+        return max(self.substeps, stable_substeps(self.system, p, 2 * dt))
 
     def refined(self, standard: np.ndarray, stepped: bool = False) -> tuple["Problem", float]:
         """Return the problem with substeps enough at these parameters, and the error left.

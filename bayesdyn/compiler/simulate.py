@@ -71,7 +71,7 @@ def simulate(
     track = make_track(model, record)
     outputs = _run(system, track, substeps, int(rng.integers(2**63)))
     if noise:
-        levels = [system.equations.value(name) for name in noise_names]
+        levels = np.array([system.equations.value(name) for name in noise_names])
         outputs[:, : len(levels)] += levels * rng.standard_normal((len(track), len(levels)))
     result = record.assign({name: ("time", outputs[:, i]) for i, name in enumerate(system.sensors)})
     finite = np.isfinite(outputs).all(axis=1)

@@ -2,12 +2,19 @@
 
 import numpy as np
 
+from bayesdyn.compiler.filtering import Keep
+from bayesdyn.compiler.memory import fits_in_memory
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.results.checks import Finding, listed
+from bayesdyn.results.paths import GaussianPath
 from bayesdyn.results.posterior import Posterior
 from bayesdyn.sequential.identifiability import load_model_findings
-from bayesdyn.sequential.passes import MOVED_SDS, WIDENED
+from bayesdyn.sequential.joint import JointFilter, Pass
 from bayesdyn.sequential.scoring import maximize
+
+# A second look may move a parameter this many sd, or widen it this many times, without a finding.
+MOVED_SDS = 1.5
+WIDENED = 1.6
 
 
 def audit(
@@ -47,3 +54,39 @@ def audit(
         f"{remedy}"
     )
     return [Finding("filter_not_converged", message), *findings]
+
+
+def audit_by_pass(
+    joint: JointFilter,
+    run: Pass,
+    standard: np.ndarray,
+    anchors: GaussianPath | None,
+    findings: list[Finding],
+) -> list[Finding]:
+    """Run one more pass, and report the parameters that it would change."""
+    problem = joint.problem
+    findings = [*findings, *load_model_findings(problem, standard, run.covariance)]
+    if not joint.count:
+        return findings
+    if not fits_in_memory(joint.filter.footprint(sum(map(len, problem.tracks)), Keep.ALL)):
+        message = "The record is too long to check the filter by a second pass. Check a part of it."
+        return [*findings, Finding("filter_unchecked", message)]
+    if anchors is None:
+        first = joint.run(standard, Keep.ALL)
+        anchors = None if first.failure else joint.smooth(first)
+    again = joint.run(standard, Keep.NOTHING, anchors)
+    sd, new_sd = (np.sqrt(np.diag(item.covariance)) for item in (run, again))
+    moved = np.abs(again.mean - run.mean) / sd
+    doubtful = [
+        n
+        for n, *x in zip(problem.names, moved, new_sd / sd, strict=False)
+        if x[0] > MOVED_SDS or x[1] > WIDENED
+    ]
+    if doubtful:
+        message = (
+            f"The filter has not settled on {listed(doubtful)}: one more pass would move an "
+            f"estimate by {moved.max():.1f} sd, and widen one {np.max(new_sd / sd):.1f} times. Its "
+            "intervals are too narrow. Use more passes, such as passes=5, or bd.Laplace()."
+        )
+        findings = [*findings, Finding("filter_not_converged", message)]
+    return findings

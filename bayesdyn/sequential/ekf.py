@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bayesdyn.compiler.filtering import JACOBIAN
 from bayesdyn.kernels.moments import Rule
-from bayesdyn.sequential.passes import GaussianFilter
+from bayesdyn.sequential.gaussian_filter import GaussianFilter
 
 
 @dataclass(frozen=True)

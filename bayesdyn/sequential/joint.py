@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayesdyn.compiler.discretization import discretize
 from bayesdyn.compiler.filtering import Filter, Keep, make_samples
@@ -14,7 +15,10 @@ from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian import Samples, Trace
 from bayesdyn.kernels.moments import Rule
 from bayesdyn.progress import SILENT, Progress
+from bayesdyn.results.checks import is_white, standard_errors
 from bayesdyn.results.paths import GaussianPath, Moments
+from bayesdyn.results.posterior import Gaussian
+from bayesdyn.sequential.scoring import Optimum
 
 EXACT_SENSOR = 1e-3  # the noise, as a share of its signal, that a deterministic model needs
 
@@ -46,6 +50,11 @@ class Pass:
     def log_likelihood(self) -> float:
         """The log density of the readings, with the filtered parameters integrated out."""
         return float(sum(log_densities(*errors).sum() for errors in self.errors))
+
+    @property
+    def is_white(self) -> bool:
+        """Whether every sensor's innovations are uncorrelated."""
+        return all(is_white(series) for series in standard_errors(self.errors))
 
     @property
     def path(self) -> GaussianPath:
@@ -138,3 +147,9 @@ class JointFilter:
             self.filter.smooth(trace, (shift, shrunk), wanted)
             later = trace
         return run.path
+
+
+def joined_posterior(run: Pass, scales: Optimum) -> Gaussian:
+    """Put the filter's parameters and the learnt scales in one Gaussian."""
+    covariance = block_diag(run.covariance, np.linalg.inv(scales.precision))
+    return Gaussian(np.r_[run.mean, scales.standard], covariance)

@@ -13,9 +13,8 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.paths import ConditionalPath, Moments
 from bayesdyn.sequential.ekf import EKF
 from bayesdyn.sequential.identifiability import load_model_findings
-from bayesdyn.sequential.noise_levels import learn_scales
+from bayesdyn.sequential.noise_levels import learn_scales, scale_evidence
 from bayesdyn.sequential.partial_fits import place, refitted
-from bayesdyn.sequential.passes import scale_evidence
 
 
 @dataclass(frozen=True)

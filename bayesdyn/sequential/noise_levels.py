@@ -84,3 +84,8 @@ def _rescale_noise(
             return best
         start = best.standard
     return found
+
+
+def scale_evidence(scales: Optimum) -> float:
+    """Return what integrating over the scales adds to the log-likelihood at their mode."""
+    return -0.5 * float(scales.standard @ scales.standard + np.linalg.slogdet(scales.precision)[1])

@@ -6,6 +6,8 @@ from bayesdyn.progress import SILENT
 from bayesdyn.results.checks import Finding
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
+from bayesdyn.sequential.joint import Pass, joined_posterior
+from bayesdyn.sequential.scoring import Optimum
 
 
 def cut_short(problem: Problem, index: int, row: int) -> Problem:
@@ -44,3 +46,22 @@ def refitted(
     except BayesdynError as earlier:
         fit = getattr(earlier, "partial", None)
         return carrying(error, fit) if fit else error
+
+
+def divergence(method: Method, problem: Problem, run: Pass, scales: Optimum) -> DivergenceError:
+    """Describe a Gaussian filter's pass that diverged, with a fit of the samples before it."""
+    assert run.failure is not None
+    index, row = run.failure
+    error = DivergenceError(
+        f"{type(method).__name__} diverged at {place(problem, index, row)}. Check the readings and "
+        "inputs there, and that the priors allow no unstable structure; or narrow them, or use "
+        "bd.Laplace().",
+        row,
+    )
+    if row < 2:
+        return error
+    last = type(run.traces[-1])(*(array[:row] for array in run.traces[-1]))
+    count = len(run.mean)
+    kept = Pass([*run.traces[:-1], last], last.means[-1, :count], last.roots[-1, :count, :count])
+    parts = (joined_posterior(kept, scales), kept.path, kept.errors, kept.parameter_paths())
+    return carrying(error, Fit(cut_short(problem, index, row), method, *parts))

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from bayesdyn.compiler.filtering import default_rule
 from bayesdyn.errors import MethodError, suggest
 from bayesdyn.kernels.moments import Rule
-from bayesdyn.sequential.passes import GaussianFilter
+from bayesdyn.sequential.gaussian_filter import GaussianFilter
 from bayesdyn.structure.quantities import is_number
 
 POINTS = ("unscented", "cubature")

@@ -6,7 +6,7 @@ from cases import codes, oscillator, sds_off, shaking
 
 import bayesdyn as bd
 from bayesdyn.kernels.moments import Rule
-from bayesdyn.sequential.passes import GaussianFilter
+from bayesdyn.sequential.gaussian_filter import GaussianFilter
 
 DT = 0.02
 TRUTH = {"k": 9.0, "c": 0.3}

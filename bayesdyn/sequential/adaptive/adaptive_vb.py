@@ -18,7 +18,6 @@ from bayesdyn.sequential.adaptive.passes import Outcome, finished, run_passes
 from bayesdyn.sequential.adaptive.simulated import SimulatorSweeper
 from bayesdyn.sequential.adaptive.stepped import ModelSweeper
 from bayesdyn.sequential.adaptive.sweeps import Sweeper
-from bayesdyn.sequential.passes import accurate_substeps
 from bayesdyn.structure.quantities import is_number
 
 VARIANTS = ("variational", "map", "non-adaptive")
@@ -159,5 +158,5 @@ class AdaptiveVB(Method):
 def _stepped(problem: Problem) -> Problem:
     """Give substeps enough to a problem that was posed for an exact or a forgetful likelihood."""
     if problem.system.is_linear or problem.loads:
-        return problem.changed(substeps=accurate_substeps(problem))
+        return problem.changed(substeps=problem.accurate_substeps())
     return problem

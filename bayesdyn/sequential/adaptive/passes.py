@@ -13,9 +13,9 @@ from bayesdyn.results.checks import Finding, listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.sequential.adaptive.sweeps import Sweep, Sweeper
+from bayesdyn.sequential.audit import MOVED_SDS, WIDENED
 from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.sequential.partial_fits import carrying, cut_short, place
-from bayesdyn.sequential.passes import MOVED_SDS, WIDENED
 
 MOST_PASSES = 12
 # A pass that moves each parameter by fewer sd, and changes its sd by a smaller share, is the last.

@@ -16,8 +16,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import Moments, Path
 from bayesdyn.sequential.adaptive.noise import noise_dataset, opening_levels, overall_levels
-from bayesdyn.sequential.joint import Pass
-from bayesdyn.sequential.passes import joined_posterior
+from bayesdyn.sequential.joint import Pass, joined_posterior
 
 WILD_SDS = 30.0  # from the prior's median
 

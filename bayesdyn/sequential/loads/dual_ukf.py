@@ -15,9 +15,8 @@ from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.checks import Finding, integration_findings
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.paths import GaussianPath
-from bayesdyn.sequential.audit import audit
+from bayesdyn.sequential.audit import MOVED_SDS, audit
 from bayesdyn.sequential.joint import JointFilter
-from bayesdyn.sequential.passes import MOVED_SDS
 from bayesdyn.sequential.streaming.gaussian import GaussianOnline
 from bayesdyn.sequential.ukf import UKF
 

@@ -13,9 +13,9 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.checks import Finding, integration_findings
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.posterior import Gaussian
-from bayesdyn.sequential.joint import Pass
+from bayesdyn.sequential.joint import Pass, joined_posterior
 from bayesdyn.sequential.loads import free_loads
-from bayesdyn.sequential.passes import accurate_substeps, divergence, joined_posterior
+from bayesdyn.sequential.partial_fits import divergence
 from bayesdyn.sequential.scoring import Optimum
 from bayesdyn.sequential.ukf import UKF
 from bayesdyn.structure.quantities import is_number
@@ -63,7 +63,7 @@ class InputUKF(UKF):
         """Filter; learn the scales and check the substeps at the result; repeat if they matter."""
         free_loads.require_readable_loads("InputUKF", problem)
         rule = self.joint_filter(problem).filter.rule
-        problem = problem.changed(substeps=accurate_substeps(problem))
+        problem = problem.changed(substeps=problem.accurate_substeps())
         count, relearn = problem.structural, free_loads.has_unknown_noise(problem)
         scales = Optimum(np.zeros(len(problem.scales)), 0.0, np.eye(len(problem.scales)), True)
         if relearn:

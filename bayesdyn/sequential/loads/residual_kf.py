@@ -15,11 +15,12 @@ from bayesdyn.results.bands import over_time
 from bayesdyn.results.checks import listed
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
+from bayesdyn.sequential.joint import joined_posterior
 from bayesdyn.sequential.loads import free_loads
 from bayesdyn.sequential.loads.integrals import corner_rate, find_integrals
 from bayesdyn.sequential.loads.residual_runs import ResidualRun, Tuning
 from bayesdyn.sequential.loads.residual_states import Estimates, follow
-from bayesdyn.sequential.passes import accurate_substeps, divergence, joined_posterior
+from bayesdyn.sequential.partial_fits import divergence
 from bayesdyn.sequential.scoring import Optimum
 from bayesdyn.structure.quantities import is_number
 
@@ -74,7 +75,7 @@ class ResidualKF(Method):
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Estimate the parameters, and then the states and loads along their path."""
         _check(problem)
-        problem = problem.changed(substeps=accurate_substeps(problem))
+        problem = problem.changed(substeps=problem.accurate_substeps())
         drift = self.drift_rates(problem)
         corner = corner_rate(problem, self.cutoff, CORNER_SHARE)
         tuning = Tuning(corner, drift, float(self.regularization or 0), float(self.caution))

@@ -20,7 +20,6 @@ from bayesdyn.sequential.particles.health import better_methods
 from bayesdyn.sequential.particles.loop import ParticleLoop
 from bayesdyn.sequential.particles.outcome import Stretch, make_fit
 from bayesdyn.sequential.particles.swarm import Swarm
-from bayesdyn.sequential.passes import accurate_substeps
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class ParticleMethod(Method):
             )
         self.drift_rates(problem)
         if problem.system.is_linear or problem.system.loads:
-            problem = problem.changed(substeps=accurate_substeps(problem))
+            problem = problem.changed(substeps=problem.accurate_substeps())
         seed = int(np.random.default_rng(self.seed).integers(2**62))
         return ParticleLoop(self.swarm(problem, seed))
 

@@ -22,13 +22,12 @@ from bayesdyn.kernels.particles import Setup
 from bayesdyn.progress import SILENT
 from bayesdyn.results.posterior import Gaussian
 from bayesdyn.sequential.joint import JointFilter
-from bayesdyn.sequential.noise_levels import learn_scales
+from bayesdyn.sequential.noise_levels import learn_scales, scale_evidence
 from bayesdyn.sequential.particles.base import ParticleMethod
 from bayesdyn.sequential.particles.forms import NO_FORMS
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
 from bayesdyn.sequential.particles.renewal import whitened
 from bayesdyn.sequential.particles.swarm import Swarm
-from bayesdyn.sequential.passes import scale_evidence
 from bayesdyn.sequential.scoring import Optimum
 from bayesdyn.structure.quantities import is_number
 

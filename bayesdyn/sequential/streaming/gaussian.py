@@ -25,8 +25,9 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.paths import GaussianPath
 from bayesdyn.results.posterior import Gaussian
 from bayesdyn.results.storage.fits import pack_findings, unpack_findings
+from bayesdyn.sequential.gaussian_filter import GaussianFilter
 from bayesdyn.sequential.kf import KF
-from bayesdyn.sequential.passes import GaussianFilter, scale_evidence
+from bayesdyn.sequential.noise_levels import scale_evidence
 from bayesdyn.sequential.scoring import Optimum
 from bayesdyn.sequential.streaming.handover import shifted
 from bayesdyn.sequential.streaming.steps import JointSteps, LinearSteps, Steps, Stretch

@@ -22,7 +22,7 @@ from bayesdyn.results.storage.fits import (
 )
 from bayesdyn.results.storage.models import pack_model, unpack_model
 from bayesdyn.results.storage.values import AbsentMethod, pack, unpack
-from bayesdyn.sequential.passes import GaussianFilter
+from bayesdyn.sequential.gaussian_filter import GaussianFilter
 from bayesdyn.sequential.streaming.chunks import channel_names
 from bayesdyn.sequential.streaming.gaussian import GaussianOnline, of_the_opening
 from bayesdyn.sequential.streaming.handover import Handover, hand_over

@@ -1,0 +1,250 @@
+"""Bayesian expectation-maximisation of inputs, states, parameters and noise (Teymouri et al.)."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn.compiler.filtering import Keep
+from bayesdyn.compiler.problem import Problem
+from bayesdyn.errors import MethodError, suggest
+from bayesdyn.progress import Progress
+from bayesdyn.results.checks import Finding, integration_findings
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.method import Method
+from bayesdyn.results.paths import GaussianPath
+from bayesdyn.sequential.em import setup
+from bayesdyn.sequential.em.covariances import FORMS, checked_covariance
+from bayesdyn.sequential.em.steps import Blocks, Steps
+from bayesdyn.sequential.identifiability import load_model_findings
+from bayesdyn.sequential.joint import Pass, joined_posterior
+from bayesdyn.sequential.noise_levels import scale_evidence, score_scales
+from bayesdyn.sequential.partial_fits import divergence
+from bayesdyn.sequential.scoring import Optimum
+from bayesdyn.sequential.ukf import UKF
+from bayesdyn.structure.quantities import Frozen, is_number
+
+OPENING = UKF(passes=3)
+SETTLED_SDS = 0.1
+PATIENCE = 6  # iterations without a new best likelihood
+
+
+@dataclass
+class _State:
+    """Where the iterations stand."""
+
+    structure: np.ndarray
+    scales: Optimum
+    blocks: Blocks
+    anchors: GaussianPath
+    stretch: float = 1.0
+    trace: list[float] = field(default_factory=list)
+
+    @property
+    def standard(self) -> np.ndarray:
+        return np.r_[self.structure, self.scales.standard]
+
+
+@dataclass(frozen=True)
+class EM(Method):
+    """Alternate an unscented smoother with updates of the noise covariances.
+
+    With no arguments it learns the noise levels and load scales that the model leaves out.
+    ``fit.extras["em"]`` holds the ``log_likelihood`` at each iteration and each covariance below
+    that was used, and its attribute ``stop_reason`` is "converged", "iterations" or "stalled".
+
+    Parameters
+    ----------
+    iterations : int
+        The most iterations.
+    tolerance : float
+        The gain in log-likelihood below which the iterations have converged.
+    pseudo_measurements : bool, optional
+        Whether each unknown load is also "measured" as zero, with a learnt variance, to stop it
+        from drifting. By default, only random walks whose steady part no sensor sees.
+    Q, Q_parameters, Q_inputs : array_like, optional
+        The covariance that each step adds to the states (in the order of ``fit.states``), to the
+        unknown parameters (in their units, at the priors' medians) and to the random-walk loads.
+        Each is one variance, a list of them or a matrix, and is the start of what is learnt.
+    R, R_pseudo : array_like, optional
+        Likewise for the sensors, in place of their declared noise, and the pseudo-measurements.
+    P0 : array_like, optional
+        The covariance of the first state.
+    learn : mapping, optional
+        For any of those but P0: "diagonal", "full", "fixed", or the names of the rows to learn.
+        Naming one that was not given learns it from a default start. A variance of 0, and the
+        stated noise of a sensor, stay fixed.
+    """
+
+    iterations: int = 50
+    tolerance: float = 0.05
+    _: KW_ONLY
+    pseudo_measurements: bool | None = None
+    Q: Any = None
+    Q_parameters: Any = None
+    Q_inputs: Any = None
+    R: Any = None
+    R_pseudo: Any = None
+    P0: Any = None
+    learn: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        self.require_count("iterations")
+        if not (is_number(self.tolerance) and self.tolerance >= 0):
+            raise MethodError(f"EM's tolerance must be 0 or more, not {self.tolerance!r}.")
+        for option in (*setup.BLOCKS, "P0"):
+            if getattr(self, option) is not None:
+                checked_covariance(option, getattr(self, option))
+        if self.learn is None:
+            return
+        if not isinstance(self.learn, Mapping):
+            raise MethodError(f"learn takes a dict such as {{'R': 'full'}}, not {self.learn!r}.")
+        for option, form in self.learn.items():
+            if option not in setup.BLOCKS:
+                raise MethodError(f"EM cannot learn {option!r}. {suggest(option, setup.BLOCKS)}")
+            if not isinstance(form, list | tuple) and form not in FORMS:
+                raise MethodError(f"learn[{option!r}] cannot be {form!r}. {suggest(form, FORMS)}")
+        object.__setattr__(self, "learn", Frozen(self.learn))
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Start from a few passes of the unscented smoother, and iterate."""
+        wanted = True if self.R_pseudo is not None else self.pseudo_measurements
+        anchored = setup.anchored_loads(problem, wanted)
+        names, rows = setup.layout(problem, anchored)
+        given = {option: getattr(self, option) for option in setup.BLOCKS}
+        initial = None if self.P0 is None else checked_covariance("P0", self.P0, names["Q"])
+        opening = partial(
+            setup.opening_blocks, problem, names=names, given=given, learn=self.learn or {}
+        )
+        opening(
+            problem.values(np.zeros(len(problem.priors)))
+        )  # refuse bad options before long work
+
+        joint, run, scales, error = OPENING.settle(problem, progress)
+        found = dict(zip(problem.names, np.r_[run.mean, scales.standard], strict=True))
+        blocks = opening(problem.values(np.array(list(found.values()))))
+        problem = _handing_over(joint.problem, blocks)
+        steps = Steps(
+            OPENING.joint_filter(setup.with_pseudo_sensors(problem, anchored)), rows, initial
+        )
+        levels = np.array([found[name] for name in problem.scales])
+        state = _State(
+            run.mean, Optimum(levels, 0.0, np.eye(len(levels)), True), blocks, joint.smooth(run)
+        )
+        stop = "iterations"
+        for number in progress.over(range(1, self.iterations + 1), "EM"):
+            before = state.structure
+            run, paths, moments = self._expect(steps, state, progress)
+            moved = np.abs(run.mean - before) / np.sqrt(np.diag(run.covariance))
+            gain = abs(state.trace[-1] - state.trace[-2]) if number > 1 else np.inf
+            if gain <= self.tolerance and moved.max(initial=0.0) < SETTLED_SDS:
+                stop = "converged"
+            elif number - np.argmax(state.trace) > PATIENCE:
+                stop = "stalled"
+            if stop != "iterations" or number == self.iterations:
+                break
+            _maximize(steps, state, moments)
+        problem = _handing_over(joint.problem, state.blocks)
+        findings = partial(
+            _findings, problem, state.standard, run.covariance, error, stop, anchored
+        )
+        posterior = joined_posterior(run, state.scales)
+        evidence = run.log_likelihood + scale_evidence(state.scales)
+        if joint.count and (problem.loads or "Q" in blocks) and "Q_parameters" not in blocks:
+            mode = steps.marginal_mode(state.standard, state.blocks, progress)
+            posterior, evidence = mode.posterior, mode.log_evidence
+        sensors = len(problem.model.sensors)
+        return Fit(
+            problem,
+            self,
+            posterior,
+            run.path,
+            [(errors[:, :sensors], sds[:, :sensors]) for errors, sds in run.errors],
+            run.parameter_paths() if "Q_parameters" in blocks else paths,
+            findings,
+            None if blocks else evidence,
+            extras={"em": _summary(problem, state, stop)},
+        )
+
+    def _expect(self, steps: Steps, state: _State, progress: Progress) -> tuple[Pass, list, dict]:
+        """Maximise over the declared scales, then filter and smooth."""
+
+        def innovations(scales: np.ndarray) -> list:
+            standard = np.r_[state.structure, scales]
+            return steps.run(standard, state.blocks, state.anchors, Keep.NOTHING).errors
+
+        problem = steps.joint.problem
+        state.scales = score_scales(problem, innovations, state.scales.standard, progress)
+        run = steps.run(state.standard, state.blocks, state.anchors, Keep.ALL)
+        if run.failure:
+            raise divergence(self, problem, run, state.scales)
+        paths = run.parameter_paths()
+        state.trace.append(run.log_likelihood - 0.5 * state.scales.standard @ state.scales.standard)
+        moments = steps.expect(state.standard, state.blocks, run)
+        state.structure, state.anchors = run.mean, run.path
+        return run, paths, moments
+
+
+def _maximize(steps: Steps, state: _State, moments: Mapping[str, np.ndarray]) -> None:
+    """Take the M-step, or a longer one in the same direction where that does better still."""
+    if not any(block.free.any() for block in state.blocks.values()):
+        return
+    stretches = (1.0, 3 * state.stretch)
+    trials = [{n: b.moved(moments[n], s) for n, b in state.blocks.items()} for s in stretches]
+    plain, longer = (
+        steps.run(state.standard, t, state.anchors, Keep.NOTHING).log_likelihood for t in trials
+    )
+    better = bool(longer > plain)
+    state.blocks, state.stretch = (
+        trials[better],
+        stretches[1] if better else max(1.0, state.stretch / 3),
+    )
+
+
+def _handing_over(problem: Problem, blocks: Blocks) -> Problem:
+    """Return the problem without the scales that a block takes the place of."""
+    if "Q_inputs" in blocks:
+        problem = setup.without_load_noise(problem)
+    if "R" not in blocks:
+        return problem
+    levels = zip(problem.model.sensors.items(), np.sqrt(np.diag(blocks["R"].value)), strict=True)
+    named = {sensor.noise_quantity(name): float(level) for (name, sensor), level in levels}
+    return setup.with_fixed_scales(problem, {n: v for n, v in named.items() if n in problem.scales})
+
+
+def _summary(problem: Problem, state: _State, stop: str) -> xr.Dataset:
+    summary = xr.Dataset({"log_likelihood": ("iteration", state.trace)})
+    summary.attrs["stop_reason"] = stop
+    for option, block in state.blocks.items():
+        units = setup.standard_units(problem) if option == "Q_parameters" else 1.0
+        labels = {f"{option}_{axis}": list(block.names) for axis in ("row", "column")}
+        summary[option] = xr.DataArray(block.value * units, labels, list(labels))
+    return summary
+
+
+def _findings(
+    problem: Problem,
+    standard: np.ndarray,
+    covariance: np.ndarray,
+    error: float,
+    stop: str,
+    held: list[str],
+) -> list[Finding]:
+    findings = integration_findings(error) + load_model_findings(
+        problem, standard, covariance, held
+    )
+    if stop != "converged":
+        remedy = (
+            "Raise iterations=."
+            if stop == "iterations"
+            else "See bd.identifiability, or use bd.Laplace()."
+        )
+        findings.append(
+            Finding(
+                "em_not_converged", f"EM stopped while its estimates were still moving. {remedy}"
+            )
+        )
+    return findings
