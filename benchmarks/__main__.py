@@ -1,9 +1,10 @@
-"""Run every benchmark, each in a process of its own."""
+"""Run every benchmark, each in a process of its own. The last takes over 20 minutes."""
 
 import subprocess
 import sys
 
-NAMES = ["frame", "linear", "particles", "universal", "reading", "streams"]
+NAMES = ["frame", "tall", "linear", "particles", "universal", "reading", "streams"]
+NAMES += ["startup", "growth", "sampling"]
 
 runs = [subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]) for name in NAMES]
 sys.exit(any(run.returncode for run in runs))

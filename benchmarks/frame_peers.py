@@ -131,7 +131,8 @@ def jax_gradient(work):
     return lambda z: np.asarray(run(z)[1])
 
 
-def scan_gradient(work):
+def scan_readings(work, p):
+    """Return the predicted readings after the first, as a PyTensor graph."""
     import pytensor
     import pytensor.tensor as pt
 
@@ -142,9 +143,16 @@ def scan_gradient(work):
 
         return list(step(pt, pack, pack(rest[:7]), rest[7:], (start, middle, end), work.dt))
 
-    standard = pt.dvector()
-    p = [work.medians[i] * pt.exp(work.sigmas[i] * standard[i]) for i in range(9)]
     sequences, rest = [pt.constant(column.copy()) for column in work.ag[1:].T], [pt.zeros(())] * 7
     path = pytensor.scan(scalar_step, sequences, rest, p, return_updates=False)
-    density = _density(work, standard, measure(pt, pt.stack, path, p).T)
+    return measure(pt, pt.stack, path, p).T
+
+
+def scan_gradient(work):
+    import pytensor
+    import pytensor.tensor as pt
+
+    standard = pt.dvector()
+    p = [work.medians[i] * pt.exp(work.sigmas[i] * standard[i]) for i in range(9)]
+    density = _density(work, standard, scan_readings(work, p))
     return pytensor.function([standard], pytensor.grad(density, standard), mode="NUMBA")

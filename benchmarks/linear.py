@@ -1,10 +1,5 @@
 """An 8-storey linear frame under an unknown force, beside dynamax and pymc-extras."""
 
-import resource
-import subprocess
-import sys
-import time
-
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -70,22 +65,7 @@ def pymc_extras_job(problem):
     return lambda: run(*arrays)
 
 
-def smooth_long(samples):
-    model, record = case(samples, unknown=False)
-    bd.infer(model, record.isel(time=slice(100)), bd.KF()).states  # noqa: B018
-    began = time.perf_counter()
-    assert np.isfinite(bd.infer(model, record, bd.KF()).states.sd["f8.velocity"]).all()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(
-        f"  {samples:>9,} samples: {time.perf_counter() - began:.2f} s, peak memory {peak:.2f} GB"
-    )
-
-
 def main():
-    print("KF smoothing, in a process of its own", flush=True)
-    for samples in (100_000, 1_000_000):
-        code = f"from benchmarks.linear import smooth_long; smooth_long({samples})"
-        subprocess.run([sys.executable, "-c", code], check=True)
     threadpool_limits(1, "blas")  # as inside bd.infer; threads only slow matrices this small
     problem, point = pose(*case(SAMPLES), "unknown"), np.zeros(8)
     (gradient, smoother), extras = dynamax_jobs(problem), pymc_extras_job(problem)

@@ -1,5 +1,8 @@
 """Timing that every benchmark shares."""
 
+import os
+import subprocess
+import sys
 import time
 
 
@@ -25,3 +28,11 @@ def report(title, seconds, samples):
             f"  {name:<34}{1e6 * spent / samples:10.2f} us a sample{spent / ours:9.1f} x",
             flush=True,
         )
+
+
+def in_new_process(code, cache=None):
+    """Return the wall time of some code and what it printed, perhaps under another cache folder."""
+    variables = os.environ | ({"BAYESDYN_CACHE": str(cache)} if cache else {})
+    began = time.perf_counter()
+    printed = subprocess.check_output([sys.executable, "-c", code], env=variables, text=True)
+    return time.perf_counter() - began, printed
