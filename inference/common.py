@@ -4,6 +4,8 @@ import argparse
 import os
 from pathlib import Path
 
+MODELS = Path(__file__).parents[1] / "models"
+
 
 def parser(description):
     """Return an argument parser that has --data."""
@@ -18,3 +20,8 @@ def require(path):
     if not path.exists():
         raise SystemExit(f"This study needs {path}. Point --data at the public measurements.")
     return path
+
+
+def codes(fit):
+    """Return the codes of a fit's findings, as a table's cell."""
+    return ", ".join(sorted({finding.code for finding in fit.checks})) or "none"

@@ -115,7 +115,8 @@ def compare(configuration, load, share, window):
     for label, (method, wanted) in runs.items():
         model, record = experiment(configuration, wanted, share)
         model = with_load(model, unknown=bd.RandomWalk()) if label == "AKF" else model
-        model = model if wanted is smooth else with_load(model, hold="zero")
+        if wanted is not smooth and not isinstance(method, bd.KF):
+            model = with_load(model, hold="zero")
         fit = bd.infer(model, record, method, initial="rest")
         *parts, covered = errors(fit, wanted)
         figures = "".join(f"{value:8.3f}" for value in (sum(parts), *parts))

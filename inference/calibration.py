@@ -1,0 +1,108 @@
+"""How often each method's 95 % intervals hold the truth, on four kinds of test.
+
+Each run draws a three-storey frame from its priors and simulates 20 s at 25 Hz. The first storey
+is linear or hysteretic, and the frame is shaken by a measured ground motion or by an unknown white
+force on the roof. Every method fits the same records.
+"""
+
+import argparse
+import time
+
+import numpy as np
+import pandas as pd
+
+import bayesdyn as bd
+from bayesdyn.demo import ground_motion
+
+DT, SAMPLES = 0.04, 500
+WRONG_SDS = 4.0
+METHODS = {
+    "Laplace()": bd.Laplace(),
+    "UKF()": bd.UKF(),
+    "UKF(passes=5)": bd.UKF(passes=5),
+    "EKF()": bd.EKF(),
+    "EKF(passes=5)": bd.EKF(passes=5),
+    "EM()": bd.EM(),
+    "AdaptiveVB()": bd.AdaptiveVB(),
+    "MultiStart(UKF(), 4)": bd.MultiStart(bd.UKF(), 4),
+    "DualUKF()": bd.DualUKF(),
+    "InputUKF()": bd.InputUKF(),
+    "ResidualKF()": bd.ResidualKF(),
+    "ParticleFilter()": bd.ParticleFilter(seed=0),
+    "MutationPF()": bd.MutationPF(seed=0),
+    "SigmaPointPF()": bd.SigmaPointPF(seed=0),
+    "MixturePF()": bd.MixturePF(seed=0),
+    "RaoBlackwellPF()": bd.RaoBlackwellPF(seed=0),
+    "NUTS(250, 150)": bd.NUTS(250, 150, seed=0),
+    "SMC()": bd.SMC(seed=0),
+}
+CASES = [(law, load) for load in ("measured", "unknown") for law in ("linear", "hysteretic")]
+
+
+def declare(law, load):
+    """Return the model and the test. The noise is about 5 % of the response, and is stated."""
+    priors = {f"k{i}": bd.LogNormal(9, 0.3) for i in (1, 2, 3)}
+    priors |= {f"c{i}": bd.LogNormal(0.25, 0.5) for i in (1, 2, 3)}
+    first = "k1"
+    if law == "hysteretic":
+        first = bd.BoucWen("k1", "beta", "gamma", n=2)
+        priors |= {"beta": bd.LogNormal(2, 0.5), "gamma": bd.LogNormal(1, 0.5)}
+    graph = bd.shear_frame(3, 1.0, [first, "k2", "k3"], "c{}")
+    sensors = {f"a{i}": bd.Acceleration(f"f{i}", noise=0.08) for i in (1, 2, 3)}
+    if load == "measured":
+        test = bd.record(dt=DT, ag=ground_motion(SAMPLES, DT, seed=0))
+        return bd.Model(graph, {"ag": bd.GroundMotion()}, sensors, priors), test
+    inputs = {"wind": bd.Force("f3", unknown=bd.WhiteNoise(0.4))}
+    return bd.Model(graph, inputs, sensors, priors), bd.record(time=DT * np.arange(SAMPLES))
+
+
+def summary(result):
+    """Score one calibration, over all its runs and over those whose checks were empty."""
+    runs, quiet = result.runs, result.flags.map(len) == 0
+    worst = ((runs["mean"] - runs["truth"]).abs() / runs["sd"]).groupby("run").max()
+    return {
+        "runs": len(quiet),
+        "failed": len(result.failures),
+        "covered %": 100 * result.pooled,
+        "flagged %": 100 * (~quiet).mean(),
+        "covered if quiet %": 100 * runs["covered"].loc[quiet.index[quiet]].mean(),
+        "quiet and wrong": int((quiet & (worst > WRONG_SDS)).sum()),
+    }
+
+
+def main():
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--runs", type=int, default=200)
+    options.add_argument("--seed", type=int, default=0)
+    options.add_argument("--methods", nargs="*", default=METHODS, choices=METHODS, metavar="LABEL")
+    options.add_argument("--only", default="", help="run the cases whose name holds this text")
+    options.add_argument("--workers", type=int, default=1)
+    options.add_argument("--folder", help="keeps the finished runs, so that a rerun resumes")
+    args, rows = options.parse_args(), {}
+    for label in args.methods:
+        for law, load in CASES:
+            if args.only not in (case := f"{law}, {load}"):
+                continue
+            began = time.process_time()
+            try:
+                result = bd.calibrate(
+                    *declare(law, load),
+                    METHODS[label],
+                    args.runs,
+                    seed=args.seed,
+                    executor=args.workers,
+                    folder=args.folder,
+                )
+            except bd.MethodError as refusal:
+                print(f"{label} does not serve {case}: {refusal}", flush=True)
+                continue
+            rows[label, case] = summary(result)
+            if args.workers == 1:
+                rows[label, case]["CPU s a run"] = (time.process_time() - began) / args.runs
+            print(label, case, {k: round(v, 2) for k, v in rows[label, case].items()}, flush=True)
+    print(f"\n'Quiet' runs have empty checks; 'wrong' ones are over {WRONG_SDS:g} sd off.")
+    print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.1f}".format))
+
+
+if __name__ == "__main__":
+    main()
