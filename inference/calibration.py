@@ -18,8 +18,10 @@ DT, SAMPLES = 0.04, 500
 WRONG_SDS = 4.0
 METHODS = {
     "Laplace()": bd.Laplace(),
+    "UKF(smooth=False)": bd.UKF(smooth=False),
     "UKF()": bd.UKF(),
     "UKF(passes=5)": bd.UKF(passes=5),
+    "EKF(smooth=False)": bd.EKF(smooth=False),
     "EKF()": bd.EKF(),
     "EKF(passes=5)": bd.EKF(passes=5),
     "EM()": bd.EM(),
@@ -99,7 +101,12 @@ def main():
             rows[label, case] = summary(result)
             if args.workers == 1:
                 rows[label, case]["CPU s a run"] = (time.process_time() - began) / args.runs
-            print(label, case, {k: round(v, 2) for k, v in rows[label, case].items()}, flush=True)
+            print(
+                label,
+                case,
+                {k: round(float(v), 2) for k, v in rows[label, case].items()},
+                flush=True,
+            )
     print(f"\n'Quiet' runs have empty checks; 'wrong' ones are over {WRONG_SDS:g} sd off.")
     print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.1f}".format))
 

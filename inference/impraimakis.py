@@ -145,7 +145,7 @@ def error_of(model, record, method, truth):
     return np.abs(fit.parameters["mean"][truth.index] / truth - 1).mean()
 
 
-def trial(case, seed, with_em):
+def trial(case, seed):
     model, record, _ = experiment(case, seed)
     truth = pd.Series(case.after or case.truth)
     starts = [{name: share * value for name, value in case.truth.items()} for share in STARTS]
@@ -159,8 +159,7 @@ def trial(case, seed, with_em):
     row |= {f"{rule} error": errors[pick] for rule, pick in picks.items()}
     row |= {"coverage": held, "failed starts": np.isnan(errors).sum()}
     others = {"4 passes": bd.InputUKF()} if case.method == UKF else {}
-    if with_em:
-        others["EM"] = bd.EM(Q_parameters=step_variances(model) if case.after else None)
+    others["EM"] = bd.EM(Q_parameters=step_variances(model) if case.after else None)
     for label, method in others.items():
         row[f"{label} error"] = error_of(model, record, method, truth)
     return row
@@ -179,13 +178,12 @@ def summary(rows):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--seeds", type=int, default=20)
-    arguments.add_argument("--em-seeds", type=int, default=20, help="how many EM also fits")
     arguments.add_argument("--only", default="", help="run the cases whose name holds this text")
     options, lines = arguments.parse_args(), {}
     for name, case in CASES.items():
         if options.only in name:
             began = time.process_time()
-            rows = [trial(case, seed, seed < options.em_seeds) for seed in range(options.seeds)]
+            rows = [trial(case, seed) for seed in range(options.seeds)]
             lines[name] = summary(rows) | {"CPU s": round(time.process_time() - began)}
             print(name, lines[name], flush=True)
     print("\nErrors are medians over the seeds; coverage is that of the 95 % intervals.")

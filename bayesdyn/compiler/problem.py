@@ -13,6 +13,7 @@ from bayesdyn.compiler.likelihoods.base import Likelihood
 from bayesdyn.compiler.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.compiler.likelihoods.sigma import SigmaPointLikelihood
 from bayesdyn.compiler.likelihoods.simulation import SimulationLikelihood
+from bayesdyn.compiler.modes import undamped_modes
 from bayesdyn.compiler.runs import free_run, refine, stable_substeps
 from bayesdyn.compiler.scales import amplitudes, slowest_rate
 from bayesdyn.compiler.system import System, compiled
@@ -24,6 +25,8 @@ from bayesdyn.structure.sensors import Sensor, StateProbe
 
 # Integration error may move the estimates by this many posterior sd at most.
 INTEGRATION_SDS = 0.3
+# In samples. A very slow mode would otherwise swamp what the readings say of the others.
+MOST_PERSISTENCE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +120,18 @@ class Problem:
         track = self.tracks[0]
         return 2 * np.pi / slowest_rate(self.system, self.values(standard), track) / track.dt
 
+    @cached_property
+    def persistence(self) -> float:
+        """For how many samples an error of linearisation lasts: a radian of the slowest mode.
+
+        A filter takes such errors as independent, so it must count each this many times.
+        """
+        rates = undamped_modes(self.system, self.values(np.zeros(len(self.priors))))[0]
+        if not rates.any():
+            return 0.0
+        samples = 1 / (rates[rates > 0].min() * max(track.dt for track in self.tracks))
+        return float(min(round(samples), MOST_PERSISTENCE))
+
     def state_probes(self) -> dict[str, Sensor]:
         """Return a sensor for each state that is not a load's."""
         first_load = min((block.start for block in self.loads.values()), default=None)
@@ -151,20 +166,27 @@ class Problem:
     @cached_property
     def likelihoods(self) -> tuple[Likelihood, ...]:
         """The likelihood of each record."""
-        system, kind = self.system, likelihood_kind(self.system)
         return tuple(
-            kind(system, track, covariance if system.loads else 0 * covariance, self.max_step)
+            self._likelihood(track, covariance if self.loads else None)
             for track, covariance in zip(self.tracks, self.initial_covariances, strict=True)
         )
 
     @cached_property
     def marginal_likelihoods(self) -> tuple[Likelihood, ...]:
         """The same, with every initial state integrated out."""
-        kind = KalmanLikelihood if self.system.is_linear else SigmaPointLikelihood
         return tuple(
-            kind(self.system, plain.track, covariance, self.max_step) if covariance.any() else plain
+            self._likelihood(plain.track, covariance) if covariance.any() else plain
             for plain, covariance in zip(self.likelihoods, self.initial_covariances, strict=True)
         )
+
+    def _likelihood(self, track: Track, initial: np.ndarray | None) -> Likelihood:
+        """Choose how to compute a likelihood; with no `initial` covariance, no filter is needed."""
+        system = self.system
+        covariance = np.zeros((len(system.states),) * 2) if initial is None else initial
+        if system.is_linear or initial is None:
+            kind = KalmanLikelihood if system.is_linear else SimulationLikelihood
+            return kind(system, track, covariance, self.max_step)
+        return SigmaPointLikelihood(system, track, covariance, self.max_step, self.persistence)
 
     @cached_property
     def initial_maps(self) -> tuple[np.ndarray, ...]:
@@ -263,7 +285,10 @@ class Problem:
             parts = []
             for exact, x in zip(self.likelihoods, starts, strict=True):
                 step = self.max_step * self.substeps / substeps
-                errors, sds = kind(exact.system, exact.track, exact.initial, step).innovations(p, x)
+                stepping = replace(exact, max_step=step)
+                if self.system.is_linear:
+                    stepping = kind(exact.system, exact.track, exact.initial, step)
+                errors, sds = stepping.innovations(p, x)
                 # Noise-free data would otherwise ask for an endless refinement.
                 parts.append(errors / np.fmax(sds, 1e-4 * amplitudes(exact.track.readings)))
             return np.concatenate(parts)[np.isfinite(np.vstack([t.readings for t in self.tracks]))]
@@ -278,13 +303,6 @@ class Problem:
         return self if substeps == self.substeps else self.changed(
             substeps=substeps
         ), left * INTEGRATION_SDS
-
-
-def likelihood_kind(system: System) -> type[Likelihood]:
-    """Choose how the likelihood of a system is computed."""
-    if system.is_linear:
-        return KalmanLikelihood
-    return SigmaPointLikelihood if system.loads else SimulationLikelihood
 
 
 def order_unknowns(model: Model, free: Collection[str]) -> tuple[Sequence[str], tuple[str, ...]]:

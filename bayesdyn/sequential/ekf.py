@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bayesdyn.compiler.filtering import JACOBIAN
+from bayesdyn.compiler.problem import Problem
 from bayesdyn.kernels.moments import Rule
 from bayesdyn.sequential.gaussian_filter import GaussianFilter
 
@@ -19,6 +20,6 @@ class EKF(GaussianFilter):
         See `UKF`.
     """
 
-    def rule(self, size: int) -> Rule:
+    def rule(self, problem: Problem) -> Rule:
         """Return the Jacobian rule."""
         return JACOBIAN

@@ -24,6 +24,10 @@ from bayesdyn.sequential.partial_fits import divergence
 from bayesdyn.sequential.passes import Passes
 from bayesdyn.sequential.scoring import Optimum
 
+# A stiffness trades against a displacement that no accelerometer sees, and the first pass takes
+# its own changes of mind about the pair for evidence.
+PASSES_UNDER_LOADS = 3
+
 
 @dataclass(frozen=True)
 class GaussianFilter(Method):
@@ -38,14 +42,19 @@ class GaussianFilter(Method):
         self.freeze_drift()
 
     @abstractmethod
-    def rule(self, size: int) -> Rule:
-        """Return how a Gaussian of this size is carried through the model."""
+    def rule(self, problem: Problem) -> Rule:
+        """Return how the Gaussian is carried through a problem's model."""
 
     def joint_filter(self, problem: Problem) -> JointFilter:
         """Set up this method's filter on a problem."""
         self.drift_rates(problem)
-        rule = self.rule(problem.structural + len(problem.system.states))
-        return JointFilter(problem, rule, self.drift)
+        return JointFilter(problem, self.rule(problem), self.drift)
+
+    def passes_on(self, problem: Problem) -> int:
+        """Return the number of passes: those asked for, or those that a smoother needs."""
+        if self.smooth and problem.structural and problem.loads and not self.drift:
+            return max(self.passes, PASSES_UNDER_LOADS)
+        return self.passes
 
     def settle(
         self, problem: Problem, progress: Progress
@@ -58,7 +67,7 @@ class GaussianFilter(Method):
             problem = problem.changed(substeps=problem.accurate_substeps())
         for last in (False, False, False, True):
             joint = self.joint_filter(problem)
-            run, scales = Passes(joint, self.passes, self.smooth, progress).run()
+            run, scales = Passes(joint, self.passes_on(problem), self.smooth, progress).run()
             if run.failure and (last or problem.substeps > 8):
                 raise divergence(self, problem, run, scales)
             if run.failure:
@@ -95,7 +104,7 @@ class GaussianFilter(Method):
             joined_posterior(run, scales),
             run.log_likelihood + scale_evidence(scales),
         )
-        if self.passes > 1 and joint.count and problem.loads and not joint.drift.any():
+        if self.passes_on(problem) > 1 and joint.count and problem.loads and not joint.drift.any():
             # Relinearising finds the joint mode of parameters and states. Under an unknown load
             # that is biased, most of all in damping, so the states are finally integrated out.
             mode = climb(problem, standard, 0.01)

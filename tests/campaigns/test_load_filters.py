@@ -150,7 +150,7 @@ def test_input_ukf_on_the_duffing_system():
 def test_a_single_pass_that_is_off_says_so():
     priors = {name: bd.LogNormal(0.3 * value, 0.7) for name, value in TRUTH.items()}
     record = ambient(force=100.0 * (np.arange(1200) == 300))
-    fit = bd.infer(two_storeys().replace(parameters=priors), record, bd.InputUKF(passes=1))
+    fit = bd.infer(two_storeys().replace(parameters=priors), record, bd.InputUKF(passes=1, beta=2))
     assert sds_off(fit, TRUTH).max() > 4
     assert "filter_not_converged" in codes(fit)
 

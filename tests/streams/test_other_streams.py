@@ -72,7 +72,7 @@ def test_a_methods_own_refusal_comes_before_any_sample():
 
 def test_a_new_sigma_point_rule_streams_with_no_more_code():
     class Wide(GaussianFilter):
-        def rule(self, size):
+        def rule(self, problem):
             return Rule(2.0, 0.0)
 
     model = oscillator({"k": bd.LogNormal(8.5, 0.1), "c": 0.3})

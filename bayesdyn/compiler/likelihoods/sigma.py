@@ -1,5 +1,7 @@
 """The likelihood of a nonlinear model with unknown loads, by a sigma-point filter."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bayesdyn.compiler.discretization import Discrete, discretize
@@ -12,8 +14,14 @@ from bayesdyn.kernels.gaussian_adjoint import pull_back_filter
 from bayesdyn.kernels.linear import Matrices
 
 
+@dataclass(frozen=True, eq=False)
 class SigmaPointLikelihood(Likelihood):
-    """The unscented filter over the states, with the process noise of the model at rest."""
+    """The unscented filter over the states, with the process noise of the model at rest.
+
+    See `Problem.persistence`. Without it, a wide initial state leaves a lasting, unowned error.
+    """
+
+    persistence: float = 0.0
 
     def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the filter's innovations and their sds."""
@@ -26,7 +34,7 @@ class SigmaPointLikelihood(Likelihood):
         value = float(log_densities(trace.innovations, trace.innovation_sds).sum())
         if not np.isfinite(value):
             return -np.inf, np.zeros_like(p), np.zeros_like(x)
-        system, estimator = self.system, self._filter(self.system)
+        system, estimator = self.system, self._filter()
         lanes = estimator.lanes(p, samples)
         by_process, by_sensor, by_initial = pull_back_filter(
             estimator.functions(pullbacks=True), estimator.rule, samples, lanes, trace
@@ -44,7 +52,7 @@ class SigmaPointLikelihood(Likelihood):
         self, observer: System, p: np.ndarray, x: np.ndarray, smooth: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the moments of the mixture of the draws' smoothers or filters."""
-        mixture, estimator = Mixture(), self._filter(observer)
+        mixture, estimator = Mixture(), Filter(observer, default_rule(len(observer.states)))
         for q, y in zip(p.T, x.T, strict=True):
             trace = self._run(q.copy(), y, Keep.ALL)[0]
             if smooth:
@@ -52,12 +60,12 @@ class SigmaPointLikelihood(Likelihood):
             mixture.add(*estimator.observe(self.track, q, trace.means, trace.roots))
         return mixture.moments()
 
-    def _filter(self, system: System) -> Filter:
-        return Filter(system, default_rule(len(system.states)))
+    def _filter(self) -> Filter:
+        return Filter(self.system, default_rule(len(self.system.states), self.persistence))
 
     def _run(self, p: np.ndarray, x: np.ndarray, keep: Keep) -> tuple[Trace, Samples, Discrete]:
         discrete = discretize(self.system, self.track, p)
         noises = (discrete.matrices.process_noise, discrete.matrices.sensor_noise)
         samples = make_samples(self.system, self.track, self.max_step, *noises)
         root = root_of(self.initial + discrete.initial)
-        return self._filter(self.system).run(samples, p, x.copy(), root, keep)[0], samples, discrete
+        return self._filter().run(samples, p, x.copy(), root, keep)[0], samples, discrete

@@ -24,7 +24,8 @@ class ModelSweeper(Sweeper):
     def __init__(self, problem: Problem, tracking: Tracking, drift: Mapping[str, float]) -> None:
         super().__init__(problem, tracking, drift)
         self.size, self.channels = self.count + len(problem.system.states), len(self.levels)
-        self.joint = JointFilter(problem, default_rule(self.size), drift)
+        rule = default_rule(self.size, problem.persistence if self.count else 0.0)
+        self.joint = JointFilter(problem, rule, drift)
         self.joint.filter.size += self.channels  # for its smoother: the mean needs no sigma points
         self.p = problem.values(np.zeros(len(problem.priors)))
         self._paths: WeakKeyDictionary[Sweep, GaussianPath] = WeakKeyDictionary()

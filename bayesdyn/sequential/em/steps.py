@@ -67,7 +67,9 @@ class Steps:
         given = problem.changed(scales=problem.names)
         rows = {name: at if name[0] == "R" else at - count for name, at in self.rows.items()}
         steps = Steps(
-            JointFilter(given, default_rule(len(given.system.states))), rows, self.initial
+            JointFilter(given, default_rule(len(given.system.states), problem.persistence)),
+            rows,
+            self.initial,
         )
 
         def innovations(point: np.ndarray) -> list:

@@ -1,0 +1,52 @@
+"""Intervals hold the truth where errors of linearisation once made them too narrow."""
+
+import numpy as np
+import pytest
+
+import bayesdyn as bd
+from inference.calibration import declare
+
+
+def errors(result):
+    return (result.runs["mean"] - result.runs["truth"]) / result.runs["sd"]
+
+
+def test_the_default_beta_mends_a_single_pass():
+    case = declare("hysteretic", "measured")
+    usual, default = (
+        bd.calibrate(*case, bd.UKF(smooth=False, beta=beta), 40, seed=2, executor=1)
+        for beta in (2, None)
+    )
+    assert default.pooled >= 0.9
+    assert np.mean(errors(default) ** 2) < np.mean(errors(usual) ** 2)
+
+
+def test_beta_is_the_samples_in_a_radian_unless_a_constant_is_given():
+    graph, sensors = bd.shear_frame(1, 1.0, "k", 0.2), {"a": bd.Acceleration("f1", noise=0.1)}
+    model = bd.Model(graph, {"u": bd.Force("f1")}, sensors, {"k": bd.LogNormal(25, 0.3)})
+    drive = bd.record(dt=0.01, u=np.random.default_rng(0).standard_normal(300))
+    record = bd.simulate(model, drive, {"k": 30}, noise=True, seed=0)
+
+    def fitted(**constants):
+        return bd.infer(model, record, bd.UKF(**constants)).parameters
+
+    np.testing.assert_allclose(fitted(), fitted(beta=20), rtol=1e-9)
+    np.testing.assert_allclose(fitted(alpha=1.0), fitted(beta=2), rtol=1e-9)
+    assert not np.allclose(fitted(), fitted(beta=2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [bd.UKF, bd.EKF])
+def test_under_an_unknown_load_a_smoother_holds_and_a_bare_filter_warns(kind):
+    case = declare("linear", "unknown")
+    assert bd.calibrate(*case, kind(), 20, seed=2, executor=1).pooled >= 0.9
+    bare = bd.calibrate(*case, kind(smooth=False), 20, seed=2, executor=1)
+    wrong = errors(bare).abs().groupby("run").max() > 4
+    assert wrong.any()
+    assert all("filter_not_converged" in codes for codes in bare.flags[wrong])
+
+
+def test_a_wide_initial_state_leaves_no_lasting_error_in_the_likelihood():
+    case = declare("hysteretic", "unknown")
+    result = bd.calibrate(*case, bd.Laplace(), 25, seed=2, initial="unknown", executor=1)
+    assert result.pooled >= 0.9
+    assert errors(result).abs().max() < 4.5
