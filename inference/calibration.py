@@ -35,8 +35,16 @@ METHODS = {
     "SigmaPointPF()": bd.SigmaPointPF(seed=0),
     "MixturePF()": bd.MixturePF(seed=0),
     "RaoBlackwellPF()": bd.RaoBlackwellPF(seed=0),
-    "NUTS(250, 150)": bd.NUTS(250, 150, seed=0),
-    "SMC()": bd.SMC(seed=0),
+    "NUTS(200, 100, 1)": bd.NUTS(200, 100, 1, seed=0),
+    "SMC(200, 1)": bd.SMC(200, 1, seed=0),
+}
+# The most runs of each case, in the order of CASES, for the methods that would take hours.
+MOST_RUNS = {
+    "MutationPF()": (200, 200, 5, 5),
+    "SigmaPointPF()": (200, 200, 15, 15),
+    "RaoBlackwellPF()": (200, 200, 25, 25),
+    "NUTS(200, 100, 1)": (200, 200, 100, 100),
+    "SMC(200, 1)": (50, 200, 20, 10),
 }
 CASES = [(law, load) for load in ("measured", "unknown") for law in ("linear", "hysteretic")]
 
@@ -74,7 +82,7 @@ def summary(result):
 
 def main():
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--runs", type=int, default=200)
+    options.add_argument("--runs", type=int, help="by default 200, or fewer for the slowest")
     options.add_argument("--seed", type=int, default=0)
     options.add_argument("--methods", nargs="*", default=METHODS, choices=METHODS, metavar="LABEL")
     options.add_argument("--only", default="", help="run the cases whose name holds this text")
@@ -82,7 +90,7 @@ def main():
     options.add_argument("--folder", help="keeps the finished runs, so that a rerun resumes")
     args, rows = options.parse_args(), {}
     for label in args.methods:
-        for law, load in CASES:
+        for (law, load), most in zip(CASES, MOST_RUNS.get(label, [200] * 4), strict=True):
             if args.only not in (case := f"{law}, {load}"):
                 continue
             began = time.process_time()
@@ -90,7 +98,7 @@ def main():
                 result = bd.calibrate(
                     *declare(law, load),
                     METHODS[label],
-                    args.runs,
+                    args.runs or most,
                     seed=args.seed,
                     executor=args.workers,
                     folder=args.folder,
@@ -100,7 +108,9 @@ def main():
                 continue
             rows[label, case] = summary(result)
             if args.workers == 1:
-                rows[label, case]["CPU s a run"] = (time.process_time() - began) / args.runs
+                rows[label, case]["CPU s a run"] = (time.process_time() - began) / (
+                    args.runs or most
+                )
             print(
                 label,
                 case,
