@@ -14,7 +14,10 @@ from benchmarks.timing import best_of, report
 
 
 def filters(model, record, problem, work):
-    joint, fit = bd.UKF().joint_filter(problem), bd.infer(model, record, bd.UKF(smooth=False))
+    joint, fit = (
+        bd.UKF(beta=2).joint_filter(problem),
+        bd.infer(model, record, bd.UKF(smooth=False, beta=2)),
+    )
     dynamax, filterpy = peers.dynamax_ukf(work), peers.filterpy_ukf(work)
     began = time.perf_counter()
     answers = {"filterpy": filterpy(len(work.ag))}
@@ -28,7 +31,9 @@ def filters(model, record, problem, work):
         9,
         bayesdyn=lambda: joint.run(np.zeros(9), Keep.FILTERED),
         **{
-            "bayesdyn, the whole of bd.infer": lambda: bd.infer(model, record, bd.UKF(smooth=False))
+            "bayesdyn, the whole of bd.infer": lambda: bd.infer(
+                model, record, bd.UKF(smooth=False, beta=2)
+            )
         },
         dynamax=dynamax,
     )

@@ -73,10 +73,12 @@ def main():
     model, record = case(STOREYS, SAMPLES)
     problem = pose(model, record, "rest")
     assert problem.substeps == 1
-    joint, dynamax = bd.UKF().joint_filter(problem), dynamax_ukf(Workload(problem))
+    joint, dynamax = bd.UKF(beta=2).joint_filter(problem), dynamax_ukf(Workload(problem))
     jobs = {
         "bayesdyn": lambda: joint.run(np.zeros(2 * STOREYS), Keep.FILTERED),
-        "bayesdyn, the whole of bd.infer": lambda: bd.infer(model, record, bd.UKF(smooth=False)),
+        "bayesdyn, the whole of bd.infer": lambda: bd.infer(
+            model, record, bd.UKF(smooth=False, beta=2)
+        ),
         "dynamax": dynamax,
     }
     ours = jobs["bayesdyn"]()

@@ -13,6 +13,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import ConditionalPath
 from bayesdyn.results.posterior import Gaussian
+from bayesdyn.sequential.approximation import approximation_findings
 from bayesdyn.sequential.identifiability import load_model_findings
 
 
@@ -49,6 +50,7 @@ class Laplace(Method):
 def _findings(mode: Mode, posterior: Gaussian) -> list[Finding]:
     problem, point = mode.problem, posterior.mean
     findings = [*mode.findings, *load_model_findings(problem, point, posterior.covariance)]
+    findings += approximation_findings(problem, posterior)
     # Three sd along a parameter's line of regression, a Gaussian's log density falls by 4.5.
     # Where it falls by much less, the interval is too narrow.
     heavy = []

@@ -17,6 +17,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import ConditionalPath
 from bayesdyn.results.posterior import Sampled
+from bayesdyn.sequential.approximation import approximation_findings
 from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.structure.quantities import is_number
 
@@ -164,4 +165,5 @@ def _findings(mode: Mode, posterior: Sampled) -> list[Finding]:
         *mode.findings,
         *sampler_findings(mode.problem.names, posterior),
         *load_model_findings(mode.problem, mode.optimum.standard, posterior.covariance),
+        *approximation_findings(mode.problem, posterior),
     ]

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from bayesdyn.compiler.filtering import default_rule
 from bayesdyn.compiler.likelihoods.base import Likelihood
 from bayesdyn.compiler.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.compiler.likelihoods.sigma import SigmaPointLikelihood
@@ -124,8 +125,12 @@ class Problem:
     def persistence(self) -> float:
         """For how many samples an error of linearisation lasts: a radian of the slowest mode.
 
-        A filter takes such errors as independent, so it must count each this many times.
+        A filter takes such errors as independent, so it must count each this many times. A bound
+        on a state erases them instead, and counting them there would feed on itself.
         """
+        equations = self.system.equations
+        if any(a is not b for a, b in zip(equations.projected, equations.x, strict=True)):
+            return 0.0
         rates = undamped_modes(self.system, self.values(np.zeros(len(self.priors))))[0]
         if not rates.any():
             return 0.0
@@ -186,7 +191,8 @@ class Problem:
         if system.is_linear or initial is None:
             kind = KalmanLikelihood if system.is_linear else SimulationLikelihood
             return kind(system, track, covariance, self.max_step)
-        return SigmaPointLikelihood(system, track, covariance, self.max_step, self.persistence)
+        rule = default_rule(len(system.states), self.persistence)
+        return SigmaPointLikelihood(system, track, covariance, self.max_step, rule)
 
     @cached_property
     def initial_maps(self) -> tuple[np.ndarray, ...]:
@@ -278,17 +284,13 @@ class Problem:
         """
         if self.system.is_linear and not stepped:
             return self, 0.0
-        kind = SigmaPointLikelihood if self.system.loads else SimulationLikelihood
         p, starts = self.values(standard), self.starts(standard)
 
         def run(substeps: int) -> np.ndarray:
             parts = []
             for exact, x in zip(self.likelihoods, starts, strict=True):
                 step = self.max_step * self.substeps / substeps
-                stepping = replace(exact, max_step=step)
-                if self.system.is_linear:
-                    stepping = kind(exact.system, exact.track, exact.initial, step)
-                errors, sds = stepping.innovations(p, x)
+                errors, sds = _by_steps(exact, step).innovations(p, x)
                 # Noise-free data would otherwise ask for an endless refinement.
                 parts.append(errors / np.fmax(sds, 1e-4 * amplitudes(exact.track.readings)))
             return np.concatenate(parts)[np.isfinite(np.vstack([t.readings for t in self.tracks]))]
@@ -303,6 +305,16 @@ class Problem:
         return self if substeps == self.substeps else self.changed(
             substeps=substeps
         ), left * INTEGRATION_SDS
+
+
+def _by_steps(likelihood: Likelihood, step: float) -> Likelihood:
+    """Return a likelihood by Runge-Kutta steps, even where the exponential would serve."""
+    system, track, initial = likelihood.system, likelihood.track, likelihood.initial
+    if not system.is_linear:
+        return replace(likelihood, max_step=step)
+    if system.loads:
+        return SigmaPointLikelihood(system, track, initial, step, default_rule(len(initial)))
+    return SimulationLikelihood(system, track, initial, step)
 
 
 def order_unknowns(model: Model, free: Collection[str]) -> tuple[Sequence[str], tuple[str, ...]]:

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -110,6 +111,7 @@ def with_recorded_loads(
 def _run(system: System, track: Track, substeps: int | None, seed: int) -> np.ndarray:
     p, rest = np.empty((0, 1)), np.zeros((len(system.states), 1))
 
+    @lru_cache(1)  # the last run of the refinement is the result
     def run(count: int) -> np.ndarray:
         if not system.loads:
             return run_once(system, track, p[:, 0], rest[:, 0], track.dt / count)

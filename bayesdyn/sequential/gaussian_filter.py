@@ -16,6 +16,7 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.checks import integration_findings
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
+from bayesdyn.sequential.approximation import with_approximation_findings
 from bayesdyn.sequential.audit import audit_by_pass
 from bayesdyn.sequential.climbing import climb
 from bayesdyn.sequential.joint import JointFilter, Pass, joined_posterior
@@ -100,13 +101,12 @@ class GaussianFilter(Method):
         findings = partial(
             audit_by_pass, joint, summary, standard, anchors, integration_findings(error)
         )
-        posterior, evidence = (
-            joined_posterior(run, scales),
-            run.log_likelihood + scale_evidence(scales),
-        )
+        posterior = joined_posterior(run, scales)
+        evidence = run.log_likelihood + scale_evidence(scales)
         if self.passes_on(problem) > 1 and joint.count and problem.loads and not joint.drift.any():
             # Relinearising finds the joint mode of parameters and states. Under an unknown load
             # that is biased, most of all in damping, so the states are finally integrated out.
             mode = climb(problem, standard, 0.01)
             posterior, evidence = mode.posterior, mode.log_evidence
+            findings = partial(with_approximation_findings, findings, problem, posterior)
         return Fit(problem, self, posterior, run.path, run.errors, paths, findings, evidence)

@@ -50,3 +50,19 @@ def test_a_wide_initial_state_leaves_no_lasting_error_in_the_likelihood():
     result = bd.calibrate(*case, bd.Laplace(), 25, seed=2, initial="unknown", executor=1)
     assert result.pooled >= 0.9
     assert errors(result).abs().max() < 4.5
+
+
+def test_an_answer_that_rests_on_the_sigma_points_says_so():
+    graph = bd.shear_frame(2, 1.0, "k{}", 0.5)
+    graph.add_edge("ground", "f1", element=bd.Gap(100.0, "gap"))
+    priors = {f"k{i}": bd.LogNormal(100, 0.3) for i in (1, 2)} | {"gap": bd.LogNormal(0.05, 0.3)}
+    sensors = {f"a{i}": bd.Acceleration(f"f{i}", noise=0.1) for i in (1, 2)}
+    model = bd.Model(graph, {"w": bd.Force("f2", unknown=bd.WhiteNoise(0.5))}, sensors, priors)
+    clock, flagged = bd.record(time=0.02 * np.arange(900)), 0
+    for seed in range(8):
+        moving = bd.simulate(model, clock, noise=True, seed=seed).isel(time=slice(300, None))
+        fit = bd.infer(model, moving, bd.UKF())
+        flagged += "approximation_matters" in {finding.code for finding in fit.checks}
+        table = fit.parameters
+        assert fit.checks or ((table["mean"] - [100, 100, 0.05]).abs() < 4 * table["sd"]).all()
+    assert flagged

@@ -22,6 +22,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import ConditionalPath
 from bayesdyn.results.posterior import Sampled
+from bayesdyn.sequential.approximation import approximation_findings
 from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.sequential.particles.renewal import effective_size
 
@@ -195,4 +196,5 @@ def _all_findings(
 ) -> list[Finding]:
     if problem.system is None:  # an outside simulator has no unknown loads
         return findings
-    return [*findings, *load_model_findings(problem, best, posterior.covariance)]
+    findings = [*findings, *load_model_findings(problem, best, posterior.covariance)]
+    return findings + approximation_findings(problem, posterior)

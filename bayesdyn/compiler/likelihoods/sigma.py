@@ -12,16 +12,14 @@ from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian import Samples, Trace
 from bayesdyn.kernels.gaussian_adjoint import pull_back_filter
 from bayesdyn.kernels.linear import Matrices
+from bayesdyn.kernels.moments import Rule
 
 
 @dataclass(frozen=True, eq=False)
 class SigmaPointLikelihood(Likelihood):
-    """The unscented filter over the states, with the process noise of the model at rest.
+    """The unscented filter over the states, with the process noise of the model at rest."""
 
-    See `Problem.persistence`. Without it, a wide initial state leaves a lasting, unowned error.
-    """
-
-    persistence: float = 0.0
+    rule: Rule
 
     def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the filter's innovations and their sds."""
@@ -61,7 +59,7 @@ class SigmaPointLikelihood(Likelihood):
         return mixture.moments()
 
     def _filter(self) -> Filter:
-        return Filter(self.system, default_rule(len(self.system.states), self.persistence))
+        return Filter(self.system, self.rule)
 
     def _run(self, p: np.ndarray, x: np.ndarray, keep: Keep) -> tuple[Trace, Samples, Discrete]:
         discrete = discretize(self.system, self.track, p)

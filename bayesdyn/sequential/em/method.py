@@ -16,6 +16,7 @@ from bayesdyn.results.checks import Finding, integration_findings
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.method import Method
 from bayesdyn.results.paths import GaussianPath
+from bayesdyn.sequential.approximation import with_approximation_findings
 from bayesdyn.sequential.em import setup
 from bayesdyn.sequential.em.covariances import FORMS, checked_covariance
 from bayesdyn.sequential.em.steps import Blocks, Steps
@@ -156,6 +157,8 @@ class EM(Method):
         if joint.count and (problem.loads or "Q" in blocks) and "Q_parameters" not in blocks:
             mode = steps.marginal_mode(state.standard, state.blocks, progress)
             posterior, evidence = mode.posterior, mode.log_evidence
+            if not blocks:
+                findings = partial(with_approximation_findings, findings, problem, posterior)
         sensors = len(problem.model.sensors)
         return Fit(
             problem,
