@@ -2,18 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesdyn.compiler.filtering import JACOBIAN, Keep
 from bayesdyn.progress import Progress
 from bayesdyn.results.paths import GaussianPath
-from bayesdyn.sequential.climbing import climb_by_windows, path_at
+from bayesdyn.sequential.climbing import climb, climb_by_windows, path_at
 from bayesdyn.sequential.joint import JointFilter, Pass
 from bayesdyn.sequential.noise_levels import learn_scales
 from bayesdyn.sequential.scoring import Optimum
 
-RESTART_SDS = 1.0
+SETTLED_SDS = 1.0  # the most that the last pass may move a parameter
+
+
+class _Ending(NamedTuple):
+    run: Pass
+    scales: Optimum
+    settled: bool
 
 
 @dataclass(frozen=True)
@@ -42,26 +49,36 @@ class Passes:
         run = joint.run(np.r_[structure, scales.standard], self._keep(1), progress=progress)
         if self.count == 1:
             return run, scales
-        run, scales, moved = self._relinearize(run, scales)
-        if moved <= RESTART_SDS or not count:
-            return run, scales
-        # Relinearising is a local search, and the first pass left it too far away to converge.
-        mode = mode or climb_by_windows(problem, np.zeros(problem.size))
-        if not np.isfinite(mode.log_density):
-            return run, scales
-        tangent = JointFilter(
-            problem, JACOBIAN, dict(zip(problem.names, joint.drift, strict=False))
-        )
-        restart = tangent.run(mode.standard, Keep.ALL, path_at(problem, mode.standard))
-        levels = mode.standard[count : len(problem.priors)]
-        other = self._relinearize(restart, replace(scales, standard=levels))
-        better = not other[0].failure and (
-            run.failure or other[0].log_likelihood > run.log_likelihood - 1
-        )
-        return other[:2] if better else (run, scales)
+        first = self._relinearize(run, scales)
+        if not count or (first.settled and first.run.is_white):
+            return first.run, first.scales
+        # Relinearising is a local search, and the first pass may have left it too far away.
+        return self._restart(first, mode or climb_by_windows(problem, np.zeros(problem.size)))
 
-    def _relinearize(self, run: Pass, scales: Optimum) -> tuple[Pass, Optimum, float]:
-        """Run the passes after the first; also return how many sd the last one moved."""
+    def _restart(self, first: _Ending, mode: Optimum) -> tuple[Pass, Optimum]:
+        """Relinearise again from the posterior's mode, and return the better ending."""
+        problem, count, drift = self.joint.problem, self.joint.count, self.joint.drift
+        if not (first.run.failure or first.settled or drift.any()):
+            start = np.zeros(problem.size)
+            start[: len(problem.priors)] = np.r_[first.run.mean, first.scales.standard]
+            mode = max(mode, climb(problem, start, 0.02, 40), key=lambda end: end.log_density)
+        if not np.isfinite(mode.log_density):
+            return first.run, first.scales
+        tangent = JointFilter(problem, JACOBIAN, dict(zip(problem.names, drift, strict=False)))
+        about_mode = partial(tangent.run, mode.standard, Keep.ALL, path_at(problem, mode.standard))
+        scales = replace(first.scales, standard=mode.standard[count : len(problem.priors)])
+        second = self._relinearize(about_mode(), scales)
+        if not (second.settled or drift.any()):
+            # The passes swing even from the mode, and a swing's likelihood means nothing.
+            second = _Ending(about_mode(), scales, True)
+            first = first if first.settled or second.run.failure else second
+        better = not second.run.failure and (
+            first.run.failure or second.run.log_likelihood > first.run.log_likelihood - 1
+        )
+        return second[:2] if better else first[:2]
+
+    def _relinearize(self, run: Pass, scales: Optimum) -> _Ending:
+        """Run the passes after the first."""
         joint, progress = self.joint, self.progress
         for number in progress.over(range(2, self.count + 1), "passes"):
             if run.failure:
@@ -73,9 +90,9 @@ class Passes:
                 np.r_[before, scales.standard], self._keep(number), anchors, progress=progress
             )
         if run.failure:
-            return run, scales, np.inf
+            return _Ending(run, scales, False)
         moved = np.abs(run.mean - before) / np.sqrt(np.diag(run.covariance))
-        return run, scales, moved.max(initial=0.0) if run.is_white else np.inf
+        return _Ending(run, scales, bool(moved.max(initial=0.0) <= SETTLED_SDS))
 
     def _keep(self, number: int) -> Keep:
         return Keep.ALL if self.smooth or number < self.count else Keep.FILTERED

@@ -1,7 +1,7 @@
 """Bayesian expectation-maximisation of inputs, states, parameters and noise (Teymouri et al.)."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesdyn.compiler.filtering import Keep
 from bayesdyn.compiler.problem import Problem
-from bayesdyn.errors import MethodError, suggest
+from bayesdyn.errors import DivergenceError, MethodError, suggest
 from bayesdyn.progress import Progress
 from bayesdyn.results.checks import Finding, integration_findings
 from bayesdyn.results.fit import Fit
@@ -56,6 +56,7 @@ class EM(Method):
     With no arguments it learns the noise levels and load scales that the model leaves out.
     ``fit.extras["em"]`` holds the ``log_likelihood`` at each iteration and each covariance below
     that was used, and its attribute ``stop_reason`` is "converged", "iterations" or "stalled".
+    A run that stalls returns its best iteration.
 
     Parameters
     ----------
@@ -135,19 +136,7 @@ class EM(Method):
         state = _State(
             run.mean, Optimum(levels, 0.0, np.eye(len(levels)), True), blocks, joint.smooth(run)
         )
-        stop = "iterations"
-        for number in progress.over(range(1, self.iterations + 1), "EM"):
-            before = state.structure
-            run, paths, moments = self._expect(steps, state, progress)
-            moved = np.abs(run.mean - before) / np.sqrt(np.diag(run.covariance))
-            gain = abs(state.trace[-1] - state.trace[-2]) if number > 1 else np.inf
-            if gain <= self.tolerance and moved.max(initial=0.0) < SETTLED_SDS:
-                stop = "converged"
-            elif number - np.argmax(state.trace) > PATIENCE:
-                stop = "stalled"
-            if stop != "iterations" or number == self.iterations:
-                break
-            _maximize(steps, state, moments)
+        state, run, paths, stop = self._iterate(steps, state, progress)
         problem = _handing_over(joint.problem, state.blocks)
         findings = partial(
             _findings, problem, state.standard, run.covariance, error, stop, anchored
@@ -171,6 +160,31 @@ class EM(Method):
             None if blocks else evidence,
             extras={"em": _summary(problem, state, stop)},
         )
+
+    def _iterate(
+        self, steps: Steps, state: _State, progress: Progress
+    ) -> tuple[_State, Pass, list, str]:
+        """Return the last iteration, or the best if they lose their way, and why they stopped."""
+        best = None
+        for number in progress.over(range(1, self.iterations + 1), "EM"):
+            before = state.structure
+            try:
+                run, paths, moments = self._expect(steps, state, progress)
+            except DivergenceError:
+                if best is None:
+                    raise
+                return *best, "stalled"
+            if best is None or state.trace[-1] >= max(state.trace):
+                best = (replace(state), run, paths)
+            moved = np.abs(run.mean - before) / np.sqrt(np.diag(run.covariance))
+            gain = abs(state.trace[-1] - state.trace[-2]) if number > 1 else np.inf
+            if gain <= self.tolerance and moved.max(initial=0.0) < SETTLED_SDS:
+                return state, run, paths, "converged"
+            if number - np.argmax(state.trace) > PATIENCE:
+                return *best, "stalled"
+            if number < self.iterations:
+                _maximize(steps, state, moments)
+        return state, run, paths, "iterations"
 
     def _expect(self, steps: Steps, state: _State, progress: Progress) -> tuple[Pass, list, dict]:
         """Maximise over the declared scales, then filter and smooth."""
