@@ -62,10 +62,8 @@ def dynamax_ukf(work):
         jnp.diag(work.noise**2),
     )
     options = UKFHyperParams(np.sqrt(3 / size), 2.0, 0.0)
-    # dynamax steps out of a sample with that sample's input.
-    leaving = np.roll(work.ag, -1, axis=0)
     run = jax.jit(lambda y, ag: unscented_kalman_filter(parameters, y, options, ag).filtered_means)
-    return lambda: np.asarray(run(work.readings, leaving))[-1, :unknowns]
+    return lambda: np.asarray(run(work.readings, work.ag))[-1, :unknowns]
 
 
 def main():

@@ -22,6 +22,7 @@ _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
 NAME = "bayesdyn_function"
 MOST_INLINED = 32  # vector exps and logs; more become calls, to keep compiling quick
+MOST_PAIRED = 1500  # instructions; a longer function has other work to do while it waits
 
 
 class Printer:
@@ -32,7 +33,7 @@ class Printer:
         self.real, self.whole, self.flag = (
             kind if width == 1 else f"<{width} x {kind}>" for kind in ("double", "i64", "i1")
         )
-        self.outlined = False
+        self.series = 0  # its exps and logs
         self.lines: list[str] = []
         self.constants: list[float] = []
         self.declarations: set[str] = set()
@@ -44,7 +45,7 @@ class Printer:
         """Add an instruction, unless it is there already, and return its register."""
         register = self._registers.get(instruction)
         if register is None:
-            register = self._registers[instruction] = f"%r{len(self._registers)}"
+            register = self._registers[instruction] = f"%r{self.width}.{len(self._registers)}"
             self.lines.append(f"{register} = {instruction}")
         return register
 
@@ -68,7 +69,7 @@ class Printer:
     def compute(self, outputs: Sequence[Scalar], sums: Sequence[Scalar]) -> None:
         """Print the results. Loads come late and stores early, which spares registers."""
         nodes = ancestors([*outputs, *sums])
-        self.outlined = sum(node.op in ("exp", "log") for node in nodes) > MOST_INLINED
+        self.series = sum(node.op in ("exp", "log") for node in nodes)
         readers, places = defaultdict(list), defaultdict(list)
         for node in nodes:
             if node.op == "variable" and node.slot[0] in _OVERWRITTEN:
@@ -99,7 +100,7 @@ class Printer:
     def _address(self, bank: str, row: int) -> str:
         offset = str(row)
         if self.width > 1:
-            offset = self.emit(f"add i64 {self.emit(f'mul i64 %lanes, {row}')}, %lane")
+            offset = self.emit(f"add i64 {self.emit(f'mul i64 %lanes, {row}')}, %lane{self.width}")
         return self.emit(f"getelementptr double, ptr %{bank}, i64 {offset}")
 
     def _load(self, bank: str, index: int) -> str:
@@ -154,7 +155,7 @@ class Printer:
             return self._call(f"llvm.{_INTRINSICS[op]}.{suffix}", self.real, x)
         if self.width == 1:
             return self._call(op, "double", x)
-        if op in ("exp", "log") and self.outlined:
+        if op in ("exp", "log") and self.series > MOST_INLINED:
             self.declarations.add(_outline(op, self.width))
             return self.emit(f"call {self.real} @lanes_{op}({self.real} {x})")
         if op in ("exp", "log"):
@@ -230,29 +231,34 @@ def _outline(op: str, width: int) -> str:
 
 
 def print_function(
-    outputs: Sequence[Scalar], sums: Sequence[Scalar], width: int
+    outputs: Sequence[Scalar], sums: Sequence[Scalar], width: int, paired: bool = False
 ) -> tuple[str, list[float]]:
     """Return the module's text, and the numbers that it reads from its table.
 
-    Each row is read before it is written, so a result may overwrite an argument.
+    Each row is read before it is written, so a result may overwrite an argument. If `paired`, a
+    short function that waits on its exps and logs takes twice `width` lanes at once while it can.
     """
-    printer = Printer(width)
-    printer.compute(outputs, sums)
-    body = "\n".join(printer.lines)
-    declarations = "\n".join(sorted(printer.declarations))
-    text = f"""{declarations}
-define void @{NAME}(ptr %table, ptr %x, ptr %p, ptr %drive, ptr %weights, ptr %out, ptr %sums,
-                    i64 %lanes, double %span0, double %span1) nounwind {{
-entry:
-br label %body
-body:
-%lane = phi i64 [0, %entry], [%next, %body]
+    printers = [Printer(width)]
+    printers[0].compute(outputs, sums)
+    if paired and 0 < printers[0].series <= MOST_INLINED and len(printers[0].lines) < MOST_PAIRED:
+        printers.insert(0, Printer(2 * width))
+        printers[0].compute(outputs, sums)
+    stop, loops, before, start = "%lanes" if width > 1 else "1", [], "entry", "0"
+    for i, printer in enumerate(printers):
+        body = "\n".join(printer.lines)
+        loops.append(f"""test{i}:
+%lane{printer.width} = phi i64 [{start}, %{before}], [%next{i}, %body{i}]
+%next{i} = add i64 %lane{printer.width}, {printer.width}
+%more{i} = icmp sle i64 %next{i}, {stop}
+br i1 %more{i}, label %body{i}, label %test{i + 1}
+body{i}:
 {body}
-%next = add i64 %lane, {width}
-%more = icmp slt i64 %next, {"%lanes" if width > 1 else 1}
-br i1 %more, label %body, label %done
-done:
-ret void
-}}
-"""
-    return text, printer.constants
+br label %test{i}""")
+        before, start = f"test{i}", f"%lane{printer.width}"
+    declarations = sorted(set().union(*(printer.declarations for printer in printers)))
+    header = f"""define void @{NAME}(ptr %table, ptr %x, ptr %p, ptr %drive, ptr %weights, ptr %out,
+ptr %sums, i64 %lanes, double %span0, double %span1) nounwind {{
+entry:
+br label %test0"""
+    ending = f"test{len(printers)}:\nret void\n}}\n"
+    return "\n".join([*declarations, header, *loops, ending]), printers[0].constants

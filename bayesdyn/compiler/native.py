@@ -42,7 +42,9 @@ class Native:
         width = min(lanes, WIDTH)
         with _lock:
             if width not in self._tables:
-                text, constants = print_function(self.outputs, self.sums, width)
+                # Narrower registers already split a pack in two.
+                paired = width > 1 and "+avx512f" in _host()[1]
+                text, constants = print_function(self.outputs, self.sums, width, paired)
                 table = np.array([0.0, *constants])
                 table.view(np.uintp)[0] = _load(text)
                 self._tables[width] = table

@@ -177,7 +177,7 @@ def _opening_substeps(system: System, p: np.ndarray, tracks: Sequence[Track]) ->
     def run(count: int) -> np.ndarray:
         return np.vstack([run_once(system, track, p, rest, dt / count) for track in tracks])
 
-    return refine(run, substeps, relative_error(0.02))[0]
+    return refine(run, substeps, relative_error(system, 0.02))[0]
 
 
 def _starts_at_rest(system: System, priors: Mapping[str, Prior], track: Track, step: float) -> bool:

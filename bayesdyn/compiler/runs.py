@@ -15,6 +15,7 @@ from bayesdyn.kernels.simulation import simulate
 
 MOST_SUBSTEPS = 256
 BLOCK_ENTRIES = 2**21
+UNREACHED = 1e-5  # as a share of the largest channel of the same kind
 
 
 def free_run(
@@ -110,11 +111,14 @@ def refine(
             coarse, substeps = fine if wanted == 2 * substeps else run(wanted), wanted
 
 
-def relative_error(tolerance: float) -> Callable[[np.ndarray, np.ndarray], float]:
+def relative_error(system: System, tolerance: float) -> Callable[[np.ndarray, np.ndarray], float]:
     """Return a measure for `refine`: the worst channel's RMS difference, as a share of its RMS."""
+    kinds = np.array([type(sensor).__name__ for sensor in system.sensors.values()])
 
     def error(coarse: np.ndarray, fine: np.ndarray) -> float:
         difference, size = (np.linalg.norm(a, axis=0) for a in (coarse - fine, fine))
+        # A channel that the wave has yet to reach holds only rounding error.
+        size = np.maximum(size, [UNREACHED * size[kinds == kind].max() for kind in kinds])
         if not np.isfinite(difference + size).all():
             return math.inf
         return float(np.max(difference / np.where(size > 0, size, 1.0), initial=0.0)) / tolerance

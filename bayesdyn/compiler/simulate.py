@@ -120,7 +120,9 @@ def _run(system: System, track: Track, substeps: int | None, seed: int) -> np.nd
 
     if substeps is not None or system.is_linear:
         return run(substeps or 1)
-    count, error = refine(run, stable_substeps(system, p, track.dt), relative_error(TOLERANCE))
+    count, error = refine(
+        run, stable_substeps(system, p, track.dt), relative_error(system, TOLERANCE)
+    )
     outputs = run(2 * count)
     if error * TOLERANCE > ROUGH and np.isfinite(outputs).all():
         warnings.warn(

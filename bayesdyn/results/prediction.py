@@ -62,7 +62,7 @@ def predict(
         substeps = refine(
             lambda count: run_once(system, track, centre, rest[:, 0], track.dt / count),
             substeps,
-            relative_error(TOLERANCE),
+            relative_error(system, TOLERANCE),
         )[0]
     runs = free_run(system, track, p, rest, track.dt / substeps, np.random.default_rng(0))
     mean, variance = run_moments(runs)

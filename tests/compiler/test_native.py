@@ -32,6 +32,14 @@ def test_vector_exp_and_log_match_numpy(copies):
         )
 
 
+@pytest.mark.parametrize("lanes", [8, 16, 24, 40])
+def test_every_lane_is_computed_once_whether_or_not_packs_are_paired(lanes):
+    (x,) = expressions.variables("x", 1)
+    values = np.linspace(0.1, 2.0, lanes)
+    found = on_lanes(Native([3.7 * expressions.apply("exp", x) + x]), values)
+    np.testing.assert_allclose(found[0], 3.7 * np.exp(values) + values, 1e-14)
+
+
 @pytest.mark.parametrize("op", [*expressions.LIBRARY, "sqrt", "abs"])
 def test_each_function_and_its_derivative(op):
     (x,) = expressions.variables("x", 1)

@@ -224,3 +224,12 @@ def test_baber_noori_matches_its_series_form():
 
     z = solve_ivp(rates, (0, 10), [0, 0], t_eval=time, rtol=1e-8, atol=1e-10).y[0]
     np.testing.assert_allclose(ours, 0.9 * np.sin(2 * time) + 8.1 * z, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sensor_that_the_wave_has_not_reached_does_not_look_like_chaos():
+    graph = bd.shear_frame(40, 1.0, [bd.BoucWen(100, 20, 10, 2), *[100] * 39], 1.0)
+    sensors = {name: bd.Acceleration(name) for name in ("f1", "f40")}
+    model = bd.Model(graph, {"ag": bd.GroundMotion()}, sensors)
+    run = bd.simulate(model, bd.record(dt=0.01, ag=np.sin(0.1 * np.arange(100))))
+    assert abs(run.f40).max() < 1e-9 < abs(run.f1).max()
