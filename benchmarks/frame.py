@@ -62,7 +62,7 @@ def sigma_gradients(model, record, work, point):
         dynamax(point)[0], problem.log_posterior_gradient(point)[0], rtol=0.01
     )
     seconds = best_of(
-        bayesdyn=lambda: problem.log_posterior_gradient(point), dynamax=lambda: dynamax(point)
+        9, bayesdyn=lambda: problem.log_posterior_gradient(point), dynamax=lambda: dynamax(point)
     )
     report("Sigma-point likelihood with gradient", seconds, len(work.ag))
 

@@ -82,7 +82,7 @@ def main():
     problem = pose(model, record, "rest")
     assert problem.substeps == 1
     seconds = best_of(
-        3,
+        7,
         **{
             "bayesdyn, the filter": native(problem, 1000),
             "bayesdyn, all of infer": lambda: bd.infer(model, record, bd.ParticleFilter(1000, 0)),

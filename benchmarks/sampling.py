@@ -48,7 +48,7 @@ def by_scan(minutes):
     work = peers.Workload(pose(*frame_workload(), "rest"))
 
     def stop_at_cap(trace, draw):
-        steps.append(draw.stats[0]["n_steps"])
+        steps.append(draw.stats[0]["tree_size"])
         if time.monotonic() > deadline:
             raise KeyboardInterrupt
 

@@ -7,12 +7,15 @@ import time
 
 
 def best_of(repeats=5, **jobs):
-    """Return each job's least warm wall time. They take turns, so a busy spell hits all alike."""
-    for job in jobs.values():
-        job()
+    """Return each job's least warm wall time.
+
+    They take turns, so a busy spell hits all alike. A turn is two runs, since the first finds the
+    caches, the allocator and the peer's threads as the previous job left them.
+    """
     best = dict.fromkeys(jobs, float("inf"))
     for _ in range(repeats):
         for name, job in jobs.items():
+            job()
             began = time.perf_counter()
             job()
             best[name] = min(best[name], time.perf_counter() - began)

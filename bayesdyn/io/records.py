@@ -59,7 +59,11 @@ def as_record(data: Any) -> xr.Dataset:
         )
     if "time" not in data.coords:
         raise RecordError("The record has no 'time' coordinate. Add one, in seconds.")
-    return data.assign_coords(time=("time", _seconds(data["time"].values), data["time"].attrs))
+    time = data["time"]
+    seconds = _seconds(time.values)
+    if time.dtype == float and time.dims == ("time",) and "time" in data.indexes:
+        return data.copy()  # building the index anew would take longer than a short fit
+    return data.assign_coords(time=("time", seconds, time.attrs))
 
 
 def channel(data: xr.Dataset, name: str) -> np.ndarray:
