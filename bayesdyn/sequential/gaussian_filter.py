@@ -78,6 +78,8 @@ class GaussianFilter(Method):
             if finer.substeps <= problem.substeps:
                 break
             problem, error = finer, np.inf
+            if not last:
+                del run  # or two tries' covariances would be held at once
         return joint, run, scales, error
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
