@@ -66,3 +66,18 @@ def test_an_answer_that_rests_on_the_sigma_points_says_so():
         table = fit.parameters
         assert fit.checks or ((table["mean"] - [100, 100, 0.05]).abs() < 4 * table["sd"]).all()
     assert flagged
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_a_large_beta_does_not_pass_for_quiet_sensors(streamed):
+    graph = bd.shear_frame(2, 1.0, [bd.BoucWen("k1", 2.0, 1.0, n=2), "k2"], 0.25)
+    priors = {"k1": bd.LogNormal(7, 0.3), "k2": bd.LogNormal(11, 0.3)}
+    model = bd.Model(graph, {"ag": bd.GroundMotion()}, {"roof": bd.Acceleration("f2")}, priors)
+    time = np.arange(2000) * 0.01
+    sweep, truth = bd.record(time=time, ag=2 * np.sin(0.15 * time**2)), {"k1": 9, "k2": 9}
+    record = bd.simulate(model, sweep, truth | {"roof.noise": 0.1}, noise=True, seed=0)
+    if streamed:
+        stream = bd.stream(model, bd.UKF(), 0.01, opening=200)
+        stream.update(record)
+    noise = (stream.fit() if streamed else bd.infer(model, record, bd.UKF())).parameters.iloc[-1]
+    assert abs(noise["mean"] - 0.1) < 3 * noise["sd"]
