@@ -35,7 +35,7 @@ def approximation_findings(problem: Problem, posterior: Posterior) -> list[Findi
     mean, covariance = posterior.mean, posterior.covariance
     with np.errstate(all="ignore"):
         centre, moved = change(mean), []
-        for i, name in enumerate(problem.names[: problem.structural]):
+        for i, name in enumerate(problem.names):
             # Along a parameter's line of regression, the change's slope is its shift in sd.
             probe = PROBE_SDS * covariance[i] / np.sqrt(covariance[i, i])
             changes = np.array([change(mean + probe), change(mean - probe)])

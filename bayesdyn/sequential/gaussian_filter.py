@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from bayesdyn.compiler.filtering import Keep
 from bayesdyn.compiler.posing import MOVING_ODDS, without_guessed_rest
 from bayesdyn.compiler.problem import Problem
 from bayesdyn.errors import DivergenceError
@@ -104,7 +105,12 @@ class GaussianFilter(Method):
             audit_by_pass, joint, summary, standard, anchors, integration_findings(error)
         )
         posterior = joined_posterior(run, scales)
-        evidence = run.log_likelihood + scale_evidence(scales)
+        evidence, plain = run.log_likelihood, joint.without_persistence()
+        if self.smooth and self.passes_on(problem) == 1 and plain is not joint:
+            # Either filter's predictions fall short of the evidence, so the greater is nearer.
+            bolder = plain.run(np.r_[0 * run.mean, scales.standard], Keep.NOTHING)
+            evidence = evidence if bolder.failure else max(evidence, bolder.log_likelihood)
+        evidence += scale_evidence(scales)
         if self.passes_on(problem) > 1 and joint.count and problem.loads and not joint.drift.any():
             # Relinearising finds the joint mode of parameters and states. Under an unknown load
             # that is biased, most of all in damping, so the states are finally integrated out.

@@ -1,6 +1,7 @@
 """One Gaussian filter over a problem's parameters and states, through all its records."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,6 +81,19 @@ class JointFilter:
         self.problem, self.count = problem, problem.structural
         self.filter = Filter(problem.system, rule, list(problem.priors.values())[: self.count])
         self.drift = np.array([(drift or {}).get(n, 0.0) for n in problem.names[: self.count]])
+
+    def without_persistence(self) -> "JointFilter":
+        """Return the filter with a textbook beta, or itself if it has no larger one.
+
+        A larger beta overstates the early errors. That guards the estimates, but would pass for
+        quiet sensors, and for a poor model.
+        """
+        if self.filter.rule.centre <= 2:
+            return self
+        plain = copy(self)
+        plain.filter = copy(self.filter)
+        plain.filter.rule = self.filter.rule._replace(centre=2.0)
+        return plain
 
     def prepare(self, index: int, p: np.ndarray) -> tuple[Samples, np.ndarray]:
         """Return a record's samples and its initial covariance, with the noise taken at `p`."""

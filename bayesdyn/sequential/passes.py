@@ -1,6 +1,5 @@
 """Repeat a Gaussian filter, each time about the last smoothed path."""
 
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -44,7 +43,7 @@ class Passes:
             spread = np.linalg.inv(mode.precision)[count:, count:]
             scales = Optimum(mode.standard[count:], 0.0, np.linalg.inv(spread), mode.converged)
         else:
-            trial = partial(_innovations, _without_persistence(joint), structure, None)
+            trial = partial(_innovations, joint.without_persistence(), structure, None)
             scales = learn_scales(problem, trial, levels, progress)
         run = joint.run(np.r_[structure, scales.standard], self._keep(1), progress=progress)
         if self.count == 1:
@@ -96,14 +95,6 @@ class Passes:
 
     def _keep(self, number: int) -> Keep:
         return Keep.ALL if self.smooth or number < self.count else Keep.FILTERED
-
-
-def _without_persistence(joint: JointFilter) -> JointFilter:
-    """Return the filter with a textbook beta. A larger one would pass for quiet sensors."""
-    plain, rule = copy(joint), joint.filter.rule
-    plain.filter = copy(joint.filter)
-    plain.filter.rule = rule._replace(centre=min(rule.centre, 2.0))
-    return plain
 
 
 def _innovations(

@@ -81,3 +81,10 @@ def test_a_large_beta_does_not_pass_for_quiet_sensors(streamed):
         stream.update(record)
     noise = (stream.fit() if streamed else bd.infer(model, record, bd.UKF())).parameters.iloc[-1]
     assert abs(noise["mean"] - 0.1) < 3 * noise["sd"]
+
+
+def test_a_large_beta_does_not_lower_a_smoothers_evidence():
+    model, test = declare("hysteretic", "measured")
+    record = bd.simulate(model, test, noise=True, seed=0)
+    default, usual = (bd.infer(model, record, bd.UKF(beta=b)).log_evidence for b in (None, 2))
+    assert usual - 1 < default < bd.infer(model, record).log_evidence + 3
