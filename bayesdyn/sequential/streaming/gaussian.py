@@ -218,8 +218,9 @@ class GaussianOnline:
             levels = np.array([self._problem.system.noise(p) for p in self._values(state.scales)])
             ratios = np.divide(levels, levels[0], out=np.ones_like(levels), where=levels[0] > 0)
             channels = np.nonzero(seen)[1]
-            # A sample that is mostly doubt about the parameters says little of the noise.
-            holds = (levels[0, channels] / sds) ** 8 if self._problem.structural else 1.0
+            # A large beta overstates the wide predictions, so those say little of the noise.
+            cautious = self._problem.structural and self._method.rule(self._problem).centre > 2
+            holds = (levels[0, channels] / sds) ** 8 if cautious else 1.0
             sds, errors = sds * ratios[:, channels] ** holds, errors.repeat(len(levels), axis=0)
         standard, unit = errors[0] / sds[0], 1 / (NUDGE * sds[0])
         by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
