@@ -9,8 +9,7 @@ from types import ModuleType
 from typing import Any
 
 # Names load on first use, so that `import bayesdyn` and `bayesdyn --help` are quick.
-_EXPORTS = {
-    "errors": "BayesdynError DivergenceError MethodError ModelError RecordError",
+_DECLARATIONS = {
     "structure.model": "Model",
     "structure.simulator": "Simulator",
     "structure.builders": "shear_frame",
@@ -21,21 +20,8 @@ _EXPORTS = {
     "structure.inputs": "Force GroundMotion Motion",
     "structure.processes": "WhiteNoise RandomWalk Matern",
     "structure.priors": "LogNormal Normal Uniform",
-    "io.records": "record",
-    "io.reading": "read",
-    "io.models.files": "read_model write_model",
-    "compiler.simulate": "simulate",
-    "compiler.modes": "modes",
-    "compiler.state_space": "state_space",
-    "compiler.reduction": "reduce",
-    "compiler.simulators.calls": "SimulatorError",
-    "infer": "infer",
-    "loading": "load",
-    "results.fit": "Fit",
-    "results.comparison": "compare",
-    "results.derived": "damage_probability",
-    "sequential.identifiability": "identifiability",
-    "sequential.streaming.stream": "stream",
+}
+_METHODS = {
     "sequential.kf": "KF",
     "sequential.ekf": "EKF",
     "sequential.ukf": "UKF",
@@ -55,11 +41,30 @@ _EXPORTS = {
     "batch.laplace": "Laplace",
     "batch.nuts": "NUTS",
     "batch.tempering.smc": "SMC",
-    "batch.pymc_models": "to_pymc likelihood",
     "campaigns.multistart": "MultiStart",
+}
+_OTHERS = {
+    "errors": "BayesdynError DivergenceError MethodError ModelError RecordError",
+    "io.records": "record",
+    "io.reading": "read",
+    "io.models.files": "read_model write_model",
+    "compiler.simulate": "simulate",
+    "compiler.modes": "modes",
+    "compiler.state_space": "state_space",
+    "compiler.reduction": "reduce",
+    "compiler.simulators.calls": "SimulatorError",
+    "infer": "infer",
+    "loading": "load",
+    "results.fit": "Fit",
+    "results.comparison": "compare",
+    "results.derived": "damage_probability",
+    "sequential.identifiability": "identifiability",
+    "sequential.streaming.stream": "stream",
+    "batch.pymc_models": "to_pymc likelihood",
     "campaigns.many": "infer_many",
     "campaigns.calibration": "calibrate",
 }
+_EXPORTS = _DECLARATIONS | _METHODS | _OTHERS
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_HOMES)
 __version__ = "0.1.0"

@@ -78,3 +78,5 @@ from bayesdyn.structure.simulator import Simulator as Simulator
 __all__: list[str]
 __version__: str
 _HOMES: dict[str, str]
+_DECLARATIONS: dict[str, str]
+_METHODS: dict[str, str]

@@ -19,7 +19,7 @@ from bayesdyn import __version__
 from bayesdyn.commands import flags
 from bayesdyn.commands.outcome import Outcome
 from bayesdyn.errors import BayesdynError
-from bayesdyn.io.public import METHOD_FOLDERS, class_names
+from bayesdyn.io.public import method_names
 
 FAILED, DOUBTED, INTERRUPTED = 1, 3, 130
 MODEL = "a model file in TOML"
@@ -92,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    names = ", ".join(name.lower() for name in class_names(METHOD_FOLDERS))
+    names = ", ".join(name.lower() for name in method_names())
     listed = textwrap.indent(textwrap.fill(names, 76), "  ")
     parser.epilog = f"methods (see `bayesdyn methods NAME`):\n{listed}\n\n{FIT_EXAMPLES}"
     parser.usage = "%(prog)s MODEL DATA [DATA ...] [--method NAME] [--out DIR] [options]"

@@ -63,6 +63,7 @@ def stub():
     lines = [f"from bayesdyn.{home} import {name} as {name}\n" for home, name in imports]
     heading = "# Written by docs/reference.py, for editors and type checkers.\n"
     rest = "\n__all__: list[str]\n__version__: str\n_HOMES: dict[str, str]\n"
+    rest += "_DECLARATIONS: dict[str, str]\n_METHODS: dict[str, str]\n"
     return heading + "".join(lines) + rest
 
 

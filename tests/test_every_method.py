@@ -10,9 +10,9 @@ from cases import codes, sds_off, shaking, with_gaps
 
 import bayesdyn as bd
 from bayesdyn import stacks
-from bayesdyn.io.public import METHOD_FOLDERS, class_names
+from bayesdyn.io.public import method_names
 
-METHODS = class_names(METHOD_FOLDERS)
+METHODS = method_names()
 UNBIASED = {"MVUFilter", "MVUSmoother", "UniversalSmoother"}
 FOR_LOADS = {"DualUKF", "InputUKF", "ResidualKF", *UNBIASED}
 # The methods that must refuse each kind of model. Every other pair must give a fit.

@@ -9,7 +9,7 @@ from typing import Any
 
 from bayesdyn.commands.outcome import Outcome
 from bayesdyn.errors import BayesdynError, MethodError, suggest
-from bayesdyn.io.public import METHOD_FOLDERS, class_names, public_class
+from bayesdyn.io.public import method_names, public_class
 from bayesdyn.results.method import Method
 
 _WORDS = {"true": True, "false": False, "none": None}
@@ -25,14 +25,14 @@ def run(options: Namespace) -> Outcome:
         ]
         usage = f"--method {kind.__name__.lower()}:{','.join(defaults)}"
         return Outcome([usage.rstrip(":"), inspect.getdoc(kind) or ""])
-    kinds = filter(None, map(public_class, class_names(METHOD_FOLDERS)))
+    kinds = filter(None, map(public_class, method_names()))
     lines = [f"{k.__name__.lower():<19}{(k.__doc__ or ' ').splitlines()[0]}" for k in kinds]
     return Outcome(["\n".join(lines)])
 
 
 def method_class(name: str) -> Any:
     """Find an exported method, whatever the case, hyphens and underscores of its name."""
-    known = {exported.lower(): exported for exported in class_names(METHOD_FOLDERS)}
+    known = {exported.lower(): exported for exported in method_names()}
     kind = public_class(known.get(re.sub(r"[-_\s]", "", name).lower(), ""))
     if kind is None or not issubclass(kind, Method):
         raise MethodError(

@@ -8,13 +8,10 @@ from collections.abc import Iterator
 
 import bayesdyn
 
-METHOD_FOLDERS = ("sequential.", "batch.", "campaigns.")
 
-
-def class_names(folders: tuple[str, ...]) -> list[str]:
-    """List the classes that some folders export, without importing them."""
-    homes = bayesdyn._HOMES.items()
-    return [name for name, home in homes if home.startswith(folders) and name[0].isupper()]
+def method_names() -> list[str]:
+    """List the exported methods, without importing them."""
+    return " ".join(bayesdyn._METHODS.values()).split()
 
 
 def public_class(name: str) -> type | None:
@@ -30,7 +27,7 @@ def is_public(kind: type) -> bool:
 
 def declared_kinds(*bases: type) -> Iterator[type]:
     """Yield the exported parts of a declaration that derive from some bases."""
-    for name in class_names(("structure.",)):
+    for name in " ".join(bayesdyn._DECLARATIONS.values()).split():
         kind = public_class(name)
         if kind is not None and issubclass(kind, bases):
             yield kind

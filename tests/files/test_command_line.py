@@ -15,7 +15,7 @@ from cases import oscillator, shaking
 import bayesdyn as bd
 from bayesdyn.cli import main
 from bayesdyn.commands.methods import method_class, parse_method
-from bayesdyn.io.public import class_names
+from bayesdyn.io.public import method_names
 from bayesdyn.results.method import Method
 
 ROOT = Path(__file__).parents[2]
@@ -156,10 +156,10 @@ def test_a_mistake_gets_one_line_and_exit_code_1(run, line, message):
 
 
 def test_every_exported_method_goes_by_its_lower_case_name():
-    names = set(bd.__all__) - set(class_names(("structure.",)))
-    exports = [getattr(bd, name) for name in names if name[0].isupper()]
+    exports = [getattr(bd, name) for name in bd.__all__ if name[0].isupper()]
     methods = [kind for kind in exports if issubclass(kind, Method)]
     assert len(methods) >= 20
+    assert {kind.__name__ for kind in methods} == set(method_names())
     assert [method_class(kind.__name__.lower()) for kind in methods] == methods
 
 
