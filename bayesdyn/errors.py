@@ -1,6 +1,6 @@
-"""The errors that bayesdyn raises on purpose."""
+"""The errors that bayesdyn raises on purpose, and phrases for their messages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -48,3 +48,21 @@ def suggest(name: object, known: Iterable[object]) -> str:
         return "There are none."
     shown = ", ".join(repr(item) for item in list(by_text.values())[:12])
     return f"Choose from {shown}{', ...' if len(by_text) > 12 else ''}."
+
+
+class SimulatorError(DivergenceError):
+    """A simulator raised, or returned NaN.
+
+    Attributes
+    ----------
+    parameters : dict
+        What the function was given.
+    """
+
+    parameters: dict[str, float]
+
+
+def listed(names: Sequence[str]) -> str:
+    """Join quoted names, cutting a long list short."""
+    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+    return ", ".join(map(repr, names[:8])) + more

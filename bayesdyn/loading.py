@@ -5,7 +5,7 @@ from typing import Any
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.archives import reading_archive
-from bayesdyn.results.storage.fits import unpack_fit
+from bayesdyn.reports.storage.fits import unpack_fit
 from bayesdyn.sequential.streaming.stream import resume
 
 

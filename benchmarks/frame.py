@@ -5,10 +5,10 @@ import time
 import numpy as np
 
 import bayesdyn as bd
-from bayesdyn.compiler.discretization import discretize
-from bayesdyn.compiler.filtering import Keep
-from bayesdyn.compiler.posing import pose
 from bayesdyn.demo import TRUTH, frame_workload
+from bayesdyn.dynamics.discretization import discretize
+from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.filtering import Keep
 from benchmarks import frame_peers as peers
 from benchmarks.timing import best_of, report
 

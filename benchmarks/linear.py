@@ -4,8 +4,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
-from bayesdyn.compiler.discretization import discretize
-from bayesdyn.compiler.posing import pose
+from bayesdyn.dynamics.discretization import discretize
+from bayesdyn.likelihoods.building import pose
 from benchmarks.frame_peers import load_jax
 from benchmarks.timing import best_of, report
 

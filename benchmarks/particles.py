@@ -3,8 +3,8 @@
 import numpy as np
 
 import bayesdyn as bd
-from bayesdyn.compiler.posing import pose
 from bayesdyn.demo import TRUTH, frame_workload
+from bayesdyn.likelihoods.building import pose
 from benchmarks.timing import best_of, report
 
 

@@ -14,8 +14,8 @@ import numpy as np
 
 import bayesdyn as bd
 from bayesdyn import stacks
-from bayesdyn.compiler.posing import pose
 from bayesdyn.demo import TRUTH, frame_workload
+from bayesdyn.likelihoods.building import pose
 from benchmarks import frame_peers as peers
 from benchmarks.timing import in_new_process
 

@@ -4,9 +4,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
-from bayesdyn.compiler.filtering import Keep
-from bayesdyn.compiler.posing import pose
 from bayesdyn.demo import ground_motion
+from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.filtering import Keep
 from benchmarks.frame_peers import Workload, load_jax
 from benchmarks.timing import best_of, report
 

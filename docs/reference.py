@@ -14,11 +14,11 @@ written by `python docs/reference.py`.
 # Each heading takes the exports that remain of the modules that start so.
 SECTIONS = {
     "[Models](models.md)": ("structure.model", "structure.simulator", "structure.builders"),
-    "[Elements and damping](models.md#elements)": ("structure.el", "structure.ba", "structure.da"),
+    "[Elements and damping](models.md#elements)": ("structure.el", "structure.da"),
     "[Sensors, inputs and priors](models.md#sensors)": ("structure.",),
-    "Errors": ("errors", "compiler.simulators"),
+    "Errors": ("errors",),
     "[Records](reading-files.md) and [model files](model-files.md)": ("io.",),
-    "[Running a model](models.md#running-a-model-forwards)": ("compiler.",),
+    "[Running a model](models.md#running-a-model-forwards)": ("dynamics.",),
     "[Fitting](fitting.md)": ("",),
     "Methods": (),
 }

@@ -5,16 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from bayesdyn.batch.mode import Mode, find_mode
-from bayesdyn.compiler.problem import Problem
+from bayesdyn.diagnostics.convergence import approximation_findings
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
+from bayesdyn.errors import listed
+from bayesdyn.estimation.map_search import Mode, find_mode
+from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.paths import ConditionalPath
+from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
-from bayesdyn.results.checks import Finding, listed
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
-from bayesdyn.results.paths import ConditionalPath
-from bayesdyn.results.posterior import Gaussian
-from bayesdyn.sequential.approximation import approximation_findings
-from bayesdyn.sequential.identifiability import load_model_findings
 
 
 @dataclass(frozen=True)

@@ -5,24 +5,22 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import numpy as np
-import xarray as xr
 
 from bayesdyn import stacks
-from bayesdyn.batch.mode import Mode, find_mode
-from bayesdyn.compiler.problem import Problem
+from bayesdyn.diagnostics.convergence import approximation_findings
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.sampling import sampler_findings
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import MethodError
+from bayesdyn.estimation.map_search import Mode, find_mode
+from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.paths import ConditionalPath
+from bayesdyn.estimation.posterior import Sampled
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
-from bayesdyn.results.checks import Finding, listed
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
-from bayesdyn.results.paths import ConditionalPath
-from bayesdyn.results.posterior import Sampled
-from bayesdyn.sequential.approximation import approximation_findings
-from bayesdyn.sequential.identifiability import load_model_findings
 from bayesdyn.structure.quantities import is_number
 
-WORST_R_HAT = 1.02
-FEWEST_EFFECTIVE = 100
 # From nutpie's names to ArviZ's.
 STATISTICS = {
     "diverging": "diverging",
@@ -131,33 +129,6 @@ class NUTS(Method):
             raise KeyboardInterrupt
         named = {ours: statistics[theirs].values[:, kept] for theirs, ours in STATISTICS.items()}
         return Sampled(centre + whitened[:, kept] @ root.T, named)
-
-
-def sampler_findings(names: tuple[str, ...], posterior: Sampled) -> list[Finding]:
-    """Report chains that disagree, that are too short, or that diverged."""
-    arviz, draws = stacks.load("arviz"), posterior.draws
-    if len(draws) == 1:
-        draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
-    data = xr.Dataset({"x": (("chain", "draw", "name"), draws[..., : len(names)])})
-    with np.errstate(all="ignore"):
-        r_hat, effective = arviz.rhat(data)["x"].values, arviz.ess(data)["x"].values
-    findings = []
-    if apart := [name for name, r in zip(names, r_hat, strict=True) if not r <= WORST_R_HAT]:
-        message = (
-            f"The chains disagree on {listed(apart)} (R-hat up to {r_hat.max():.3f}). Use more "
-            "draws and tune, or bd.SMC() if the posterior has several modes."
-        )
-        findings.append(Finding("poor_r_hat", message))
-    if few := [name for name, n in zip(names, effective, strict=True) if not n >= FEWEST_EFFECTIVE]:
-        message = f"Only {effective.min():.0f} effective draws describe {listed(few)}. Draw more."
-        findings.append(Finding("few_effective_draws", message))
-    if diverged := int(np.sum(posterior.statistics.get("diverging", 0))):
-        message = (
-            f"{diverged} of the draws ended in divergences, so the posterior may lack a part. "
-            "Raise target_accept, or narrow the priors of weakly determined parameters."
-        )
-        findings.append(Finding("divergences", message))
-    return findings
 
 
 def _findings(mode: Mode, posterior: Sampled) -> list[Finding]:

@@ -27,15 +27,15 @@ def cache_folder() -> Path:
 
 @cache
 def _fingerprint(module: str) -> str:
-    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
-    imported = re.findall(r"^from bayesdyn\.kernels\.(\w+) import", source, re.MULTILINE)
+    source = (Path(__file__).parent / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from bayesdyn\.kernels\.([\w.]+) import", source, re.MULTILINE)
     return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()
 
 
 def kernel(function: Callable) -> Any:
     """Compile a function that Python calls, and keep it on disk."""
     # Numba would miss a change in a file that this one imports, so the folder's name covers those.
-    module = function.__module__.rpartition(".")[2]
+    module = function.__module__.removeprefix("bayesdyn.kernels.")
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(
         cache_folder() / "kernels" / f"{module}-{_fingerprint(module)[:16]}"

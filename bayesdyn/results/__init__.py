@@ -1,1 +1,1 @@
-"""What every method returns, and how it is checked and shown."""
+"""What every method returns."""

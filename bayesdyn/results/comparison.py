@@ -1,4 +1,4 @@
-"""Several fits side by side."""
+"""Compare fits: side by side, or before and after possible damage."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesdyn.errors import MethodError
+from bayesdyn.errors import MethodError, suggest
 from bayesdyn.results.fit import Fit
+from bayesdyn.structure.quantities import is_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
 BY_PARAMETER = ["mean", "sd", "lower", "upper", "disagreement"]
+DAMAGE_DRAWS = 50_000
 
 
 class Comparison(pd.DataFrame):
@@ -41,7 +42,7 @@ class Comparison(pd.DataFrame):
 
     def plot(self) -> "Figure":  # type: ignore[override]
         """Plot the fits' posteriors over one another, a panel for each parameter."""
-        from bayesdyn.results.plots.fits import plot_posteriors
+        from bayesdyn.reports.plots import plot_posteriors
 
         return plot_posteriors(self.fits)
 
@@ -124,3 +125,35 @@ def _probabilities(fits: list[Fit]) -> np.ndarray:
     if alike or not shared or any(fit.log_evidence is None for fit in fits):
         return np.full(len(fits), np.nan)
     return special.softmax([fit.log_evidence for fit in fits])
+
+
+def damage_probability(before: "Fit", after: "Fit", name: str, fraction: float = 0.0) -> float:
+    """Return the probability that a parameter fell by more than a fraction between two fits.
+
+    The two posteriors are taken as independent. The answer is no better than they are, so read
+    both fits' ``checks`` first.
+
+    Parameters
+    ----------
+    before, after : Fit
+        Fits to separate records.
+    name : str
+        A parameter that both estimate.
+    fraction : float
+        The loss, as a share of the earlier value: 0.05 is 5 %.
+
+    Returns
+    -------
+    float
+    """
+    if not (is_number(fraction) and 0 <= fraction < 1):
+        raise MethodError(f"fraction is a share from 0 to below 1, such as 0.05, not {fraction!r}.")
+    rng, values = np.random.default_rng(0), []
+    for fit in (before, after):
+        names = fit.problem.names
+        if name not in names:
+            raise MethodError(f"Both fits must estimate {name!r}. {suggest(name, names)}")
+        standard = fit.posterior.chains(DAMAGE_DRAWS, rng)[..., names.index(name)]
+        values.append(fit.problem.priors[name].value(standard.ravel()))
+    limits = values[0] - fraction * np.abs(values[0])
+    return float(np.searchsorted(np.sort(values[1]), limits).mean() / len(values[1]))

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdyn.compiler.problem import Problem
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.general import general_findings
 from bayesdyn.errors import MethodError
+from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.paths import Moments, Path
+from bayesdyn.estimation.posterior import Posterior, moments_in_units
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.results.bands import Bands, make_bands, over_time
-from bayesdyn.results.checks import Finding, general_findings
-from bayesdyn.results.derived import posterior_modes
-from bayesdyn.results.method import Method
-from bayesdyn.results.paths import Moments, Path
-from bayesdyn.results.posterior import Posterior, moments_in_units
-from bayesdyn.results.prediction import predict
+from bayesdyn.results.prediction import posterior_modes, predict
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import InputProbe, Sensor
 
@@ -221,24 +221,24 @@ class Fit:
         arviz.InferenceData or xarray.DataTree
         """
         from bayesdyn import stacks
-        from bayesdyn.results.groups import arviz_groups
+        from bayesdyn.results.inference_data import arviz_groups
 
         return stacks.inference_data(arviz_groups(self, predictive, log_likelihood, draws, seed))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its model and settings, as a netCDF file that `load` opens."""
-        from bayesdyn.results.storage.fits import save_fit
+        from bayesdyn.reports.storage.fits import save_fit
 
         save_fit(self, path)
 
     def report(self, path: str | os.PathLike, others: Mapping[str, "Fit"] | None = None) -> None:
         """Write one self-contained HTML page, with any `others` set beside this fit."""
-        from bayesdyn.results.report.page import write_report
+        from bayesdyn.reports.page import write_report
 
         write_report(self, path, others)
 
     def _repr_html_(self) -> str:
-        from bayesdyn.results.report.page import fit_html
+        from bayesdyn.reports.page import fit_html
 
         return fit_html(self)
 
@@ -268,13 +268,13 @@ class Fit:
 
     def plot_noise(self, record: int = 0) -> "Figure":
         """Plot the mean and the size of each sensor's prediction error, with their 95 % bands."""
-        from bayesdyn.results.plots.noise import plot_noise
+        from bayesdyn.reports.plots import plot_noise
 
         return plot_noise(self.noise, record)
 
     def plot_starts(self, record: int = 0) -> "Figure":
         """Plot each start's KL divergence over time, and its evidence, for a `MultiStart` fit."""
-        from bayesdyn.results.plots.starts import plot_starts
+        from bayesdyn.reports.plots import plot_starts
 
         return plot_starts(self, record)
 
@@ -295,6 +295,6 @@ class Fit:
 
 
 def _plots() -> Any:
-    from bayesdyn.results.plots import fits as plots
+    from bayesdyn.reports import plots as plots
 
     return plots

@@ -1,28 +1,39 @@
-"""Run a fitted model under new inputs."""
+"""Run a fitted model: its response to new inputs, and its modes."""
 
 from collections.abc import Collection, Mapping
 from functools import singledispatch
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
-from bayesdyn.compiler.likelihoods.simulation import run_moments
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.runs import free_run, refine, relative_error, run_once, stable_substeps
-from bayesdyn.compiler.simulate import with_recorded_loads
-from bayesdyn.compiler.simulators.problem import SimulatorProblem
-from bayesdyn.compiler.system import System
-from bayesdyn.compiler.track import make_track
+from bayesdyn.dynamics.integration import (
+    free_run,
+    refine,
+    relative_error,
+    run_once,
+    stable_substeps,
+)
+from bayesdyn.dynamics.modes import system_modes
+from bayesdyn.dynamics.simulate import with_recorded_loads
+from bayesdyn.dynamics.system import System
+from bayesdyn.dynamics.track import make_track
 from bayesdyn.errors import DivergenceError, MethodError, ModelError
+from bayesdyn.estimation.paths import SIMULATED_DRAWS, SMOOTHED_DRAWS
+from bayesdyn.estimation.posterior import TAILS, Posterior
 from bayesdyn.io.records import as_record
+from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.simulation import run_moments
+from bayesdyn.likelihoods.simulator import SimulatorProblem
 from bayesdyn.results.bands import Bands, make_bands
-from bayesdyn.results.paths import SIMULATED_DRAWS, SMOOTHED_DRAWS
-from bayesdyn.results.posterior import Posterior
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Sensor
 
 TOLERANCE = 1e-5
+if TYPE_CHECKING:
+    from bayesdyn.results.fit import Fit
+STATISTICS = ["mean", "sd", "lower", "upper"]
 
 
 def require_load_scales(model: Model, estimated: Collection[str], remedy: str) -> None:
@@ -88,3 +99,31 @@ def predict(
 @predict.register
 def _(problem: SimulatorProblem, posterior: Posterior, *request: Any) -> Bands:
     return make_bands(*problem.forecast(posterior.representatives(SMOOTHED_DRAWS), *request))
+
+
+def posterior_modes(fit: "Fit", draws: int) -> xr.Dataset:
+    """Summarise the modes of draws from a fit; see `Fit.modes`."""
+    problem = fit.problem
+    system = problem.observer({})
+    found = [
+        system_modes(system, p) for p in problem.values(fit.posterior.representatives(draws)).T
+    ]
+    shapes = np.array([modes.shape for modes in found])
+    # A shape's sign is arbitrary, so each draw's is made to agree with the first's.
+    shapes *= np.where((shapes * shapes[0]).sum(1, keepdims=True) < 0, -1, 1)
+    samples = {
+        "frequency": (("mode",), np.array([modes.frequency for modes in found])),
+        "damping": (("mode",), np.array([modes.damping for modes in found])),
+        "shape": (("node", "mode"), shapes),
+    }
+    return xr.Dataset(
+        {
+            name: (("statistic", *dims), [v.mean(0), v.std(0), *np.quantile(v, TAILS, axis=0)])
+            for name, (dims, v) in samples.items()
+        },
+        {
+            "statistic": STATISTICS,
+            "node": [str(node) for node in found[0].nodes],
+            "mode": np.arange(shapes.shape[2]) + 1,
+        },
+    )

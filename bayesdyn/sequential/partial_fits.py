@@ -1,13 +1,13 @@
 """Give a run that failed midway a fit of the samples before its failure."""
 
-from bayesdyn.compiler.problem import Problem
+from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import BayesdynError, DivergenceError
+from bayesdyn.estimation.joint_filter import Pass, joined_posterior
+from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT
-from bayesdyn.results.checks import Finding
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
-from bayesdyn.sequential.joint import Pass, joined_posterior
-from bayesdyn.sequential.scoring import Optimum
 
 
 def cut_short(problem: Problem, index: int, row: int) -> Problem:

@@ -6,7 +6,7 @@ import pytest
 from cases import codes, oscillator, sds_off, shaking, with_gaps
 
 import bayesdyn as bd
-from bayesdyn.compiler.posing import pose
+from bayesdyn.likelihoods.building import pose
 from bayesdyn.progress import SILENT
 from inference import nabiyan
 

@@ -6,9 +6,9 @@ from scipy import integrate, signal, stats
 
 import bayesdyn as bd
 from bayesdyn import stacks
-from bayesdyn.batch.nuts import sampler_findings
 from bayesdyn.demo import TRUTH
-from bayesdyn.results.posterior import Sampled
+from bayesdyn.diagnostics.sampling import sampler_findings
+from bayesdyn.estimation.posterior import Sampled
 
 pm = stacks.load("pymc")
 

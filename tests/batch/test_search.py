@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import bayesdyn as bd
-from bayesdyn.compiler.posing import pose
-from bayesdyn.sequential import climbing
-from bayesdyn.sequential.scoring import maximize
+from bayesdyn.estimation import optimiser as climbing
+from bayesdyn.estimation.scoring import maximize
+from bayesdyn.likelihoods.building import pose
 
 
 @pytest.fixture(scope="module")

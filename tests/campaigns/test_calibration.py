@@ -6,7 +6,7 @@ from cases import oscillator, shaking, with_gaps
 from scipy import stats
 
 import bayesdyn as bd
-from bayesdyn.results.posterior import Gaussian, Sampled
+from bayesdyn.estimation.posterior import Gaussian, Sampled
 
 LOADS = shaking(40, name="u")
 # An offset with a normal prior: the filter's posterior is exact, so it must be calibrated.

@@ -9,7 +9,7 @@ from cases import codes, oscillator, sds_off, shaking, with_gaps
 from scipy import signal
 
 import bayesdyn as bd
-from bayesdyn.sequential.loads.integrals import centred_integrals, high_passed
+from bayesdyn.sequential.inputs.integrals import centred_integrals, high_passed
 
 TRUTH = {"k1": 40.0, "k2": 30.0, "c1": 0.6, "c2": 0.5}
 METHODS = [bd.InputUKF(), bd.ResidualKF()]
@@ -171,7 +171,7 @@ def test_every_option_changes_the_result(kind, options, record):
 
 def test_the_constant_regularization_takes_the_papers_step():
     """With exact states the kernel's step is Eq. 33, solved here directly."""
-    from bayesdyn.kernels.residual import NUDGE, _gauss_newton
+    from bayesdyn.kernels.linear.residual_filter import NUDGE, _gauss_newton
 
     rng = np.random.default_rng(0)
     slopes, residual, weights = rng.normal(size=(3, 4)), rng.normal(size=3), rng.uniform(1, 2, 3)

@@ -14,9 +14,9 @@ import pytest
 from cases import oscillator, shaking
 
 import bayesdyn as bd
-from bayesdyn.campaigns.fingerprints import fingerprint
-from bayesdyn.campaigns.jobs import run_jobs
 from bayesdyn.progress import SILENT
+from bayesdyn.workflows.parallel.jobs import run_jobs
+from bayesdyn.workflows.parallel.resuming import fingerprint
 
 STIFFNESS = [8.0, 9.0, 10.0, 11.0]
 MODEL = oscillator({"k": bd.LogNormal(9, 0.2), "c": 0.3})

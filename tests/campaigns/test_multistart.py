@@ -8,13 +8,12 @@ from cases import codes, oscillator, shaking
 from scipy import stats
 
 import bayesdyn as bd
-from bayesdyn.campaigns.recentring import begun_at, under_declared_prior
-from bayesdyn.campaigns.selection import gaussian_kl
-from bayesdyn.compiler.posing import pose
+from bayesdyn.estimation.paths import ConditionalPath
+from bayesdyn.estimation.posterior import Sampled
+from bayesdyn.likelihoods.building import pose
 from bayesdyn.progress import SILENT
-from bayesdyn.results.paths import ConditionalPath
-from bayesdyn.results.plots.starts import plot_starts
-from bayesdyn.results.posterior import Sampled
+from bayesdyn.reports.plots import plot_starts
+from bayesdyn.workflows.starts import begun_at, gaussian_kl, under_declared_prior
 
 NOISE = 2.0
 
@@ -176,7 +175,7 @@ def test_executors_agree_and_stay_out_of_the_fit(resonance, tmp_path):
 
 
 def test_a_method_without_evidence_gets_an_estimate(conjugate):
-    from bayesdyn.campaigns.selection import evidence
+    from bayesdyn.workflows.starts import evidence
 
     for initial in ("rest", "unknown"):
         fit = bd.infer(*conjugate[:2], bd.UKF(), initial)

@@ -5,7 +5,7 @@ import pytest
 from cases import with_gaps
 
 import bayesdyn as bd
-from bayesdyn.compiler.posing import pose
+from bayesdyn.likelihoods.building import pose
 
 PRIORS = {
     "m": bd.LogNormal(1.2, 0.2),

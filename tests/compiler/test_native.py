@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 
 import bayesdyn as bd
-from bayesdyn.compiler import expressions, laws, native
-from bayesdyn.compiler.caching import kept
-from bayesdyn.compiler.derivatives import pullback
-from bayesdyn.compiler.llvm import print_function
-from bayesdyn.compiler.native import Native
+from bayesdyn.codegen import expressions, laws, native
+from bayesdyn.codegen.derivatives import pullback
+from bayesdyn.codegen.llvm import print_function
+from bayesdyn.codegen.native import Native, kept
 from bayesdyn.kernels.simulation import simulate
 
 

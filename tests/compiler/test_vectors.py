@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from bayesdyn.compiler.memory import aligned
+from bayesdyn.kernels.memory import aligned
 from bayesdyn.kernels.vectors import add_dots, add_rows, differences, dot, shear
 
 

@@ -14,9 +14,9 @@ from cases import oscillator, shaking
 
 import bayesdyn as bd
 from bayesdyn.cli import main
-from bayesdyn.commands.methods import method_class, parse_method
+from bayesdyn.cli.methods import method_class, parse_method
+from bayesdyn.estimation.method import Method
 from bayesdyn.io.public import method_names
-from bayesdyn.results.method import Method
 
 ROOT = Path(__file__).parents[2]
 MODEL = oscillator({"k": bd.LogNormal(8, 0.2), "c": bd.LogNormal(0.25, 0.4)})

@@ -8,7 +8,7 @@ import pytest
 from cases import oscillator, shaking
 
 import bayesdyn as bd
-from bayesdyn.results.report.tables import rounded
+from bayesdyn.reports.tables import rounded
 from bayesdyn.structure.display import model_html
 
 NODE, EDGE, LOAD = "<script>", '"><img src=x>', "{{ 7*7 }}"

@@ -13,7 +13,7 @@ from cases import oscillator, shaking
 
 import bayesdyn as bd
 from bayesdyn import stacks
-from bayesdyn.compiler.problem import Problem
+from bayesdyn.likelihoods.problem import Problem
 
 PRIORS = {"k": bd.LogNormal(8, 0.2), "c": bd.Uniform(0.1, 0.6)}
 MODEL = oscillator(PRIORS, noise=None)

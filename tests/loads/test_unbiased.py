@@ -6,7 +6,7 @@ from cases import codes, with_gaps
 from scipy import linalg, signal
 
 import bayesdyn as bd
-from bayesdyn.compiler.posing import pose
+from bayesdyn.likelihoods.building import pose
 from benchmarks import universal
 from inference import liu
 

@@ -5,7 +5,7 @@ import pytest
 from cases import codes, oscillator, shaking, with_gaps
 
 import bayesdyn as bd
-from bayesdyn.compiler.discretization import discretize
+from bayesdyn.dynamics.discretization import discretize
 from inference import tatsis
 
 SENSORS = {"a": bd.Acceleration("f1", noise=0.05), "d": bd.Displacement("f1", noise=0.01)}

@@ -6,7 +6,7 @@ from cases import codes, oscillator, shaking
 from scipy import special, stats
 
 import bayesdyn as bd
-from bayesdyn.compiler.posing import pose
+from bayesdyn.likelihoods.building import pose
 from bayesdyn.progress import SILENT
 
 LAWS = {

@@ -6,9 +6,9 @@ from cases import codes, oscillator, shaking, with_gaps
 from scipy import special, stats
 
 import bayesdyn as bd
-from bayesdyn.compiler.discretization import discretize
-from bayesdyn.compiler.posing import pose
-from bayesdyn.sequential.particles.forms import Discretizer
+from bayesdyn.dynamics.discretization import discretize
+from bayesdyn.likelihoods.building import pose
+from bayesdyn.sequential.particles.discretization import Discretizer
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
 
 FILTERS = [bd.ParticleFilter, bd.MutationPF, bd.SigmaPointPF, bd.MixturePF, bd.RaoBlackwellPF]

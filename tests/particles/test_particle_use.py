@@ -7,7 +7,7 @@ import pytest
 from cases import codes, oscillator, sds_off, shaking
 
 import bayesdyn as bd
-from bayesdyn.compiler.posing import pose
+from bayesdyn.likelihoods.building import pose
 
 FILTERS = [bd.ParticleFilter, bd.MutationPF, bd.SigmaPointPF, bd.MixturePF, bd.RaoBlackwellPF]
 PRIORS, TRUTH = {"k": bd.LogNormal(7, 0.4), "c": bd.LogNormal(0.4, 0.5)}, {"k": 9.0, "c": 0.3}

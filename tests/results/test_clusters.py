@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bayesdyn.results.clusters import clusters
+from bayesdyn.diagnostics.sampling import clusters
 
 SHAPES = {
     "Gaussian": lambda z: z,

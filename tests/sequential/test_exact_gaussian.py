@@ -6,8 +6,8 @@ from cases import with_gaps
 from dense_oracle import LOADS, chain_model, chain_record, joint_gaussian
 
 import bayesdyn as bd
-from bayesdyn.compiler.likelihoods import kalman
-from bayesdyn.compiler.posing import pose
+from bayesdyn.likelihoods import kalman
+from bayesdyn.likelihoods.building import pose
 from bayesdyn.progress import SILENT
 
 EVEN = np.arange(60) * 0.02

@@ -5,8 +5,8 @@ import pytest
 from cases import codes, oscillator, sds_off, shaking
 
 import bayesdyn as bd
-from bayesdyn.kernels.moments import Rule
-from bayesdyn.sequential.gaussian_filter import GaussianFilter
+from bayesdyn.kernels.gaussian.moments import Rule
+from bayesdyn.sequential.kalman.base import GaussianFilter
 
 DT = 0.02
 TRUTH = {"k": 9.0, "c": 0.3}

@@ -8,7 +8,7 @@ from scipy import special
 from bayesdyn import stacks
 from bayesdyn.batch.tempering.moves import Population, Target, log_prior
 from bayesdyn.errors import DivergenceError
-from bayesdyn.sequential.particles.renewal import largest_power
+from bayesdyn.sequential.particles.rejuvenation import largest_power
 
 pm = stacks.load("pymc")
 

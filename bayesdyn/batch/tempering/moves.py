@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from bayesdyn.compiler.likelihoods.base import LOG_ROOT_TWO_PI, log_densities
-from bayesdyn.compiler.problem import Problem
+from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, log_densities
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
-from bayesdyn.sequential.particles.renewal import whitened
+from bayesdyn.sequential.particles.rejuvenation import whitened
 
 BATCH_READINGS = 2**20  # innovations held at once
 MOST_COMPONENTS = 8

@@ -13,18 +13,19 @@ import xarray as xr
 from scipy import special
 
 from bayesdyn.batch.tempering.moves import Population, Proposal, Target, log_prior
-from bayesdyn.compiler.memory import require_memory
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.errors import MethodError
+from bayesdyn.diagnostics.convergence import approximation_findings
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
+from bayesdyn.errors import MethodError, listed
+from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.paths import ConditionalPath
+from bayesdyn.estimation.posterior import Sampled
+from bayesdyn.kernels.memory import require_memory
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
-from bayesdyn.results.checks import Finding, integration_findings, listed
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
-from bayesdyn.results.paths import ConditionalPath
-from bayesdyn.results.posterior import Sampled
-from bayesdyn.sequential.approximation import approximation_findings
-from bayesdyn.sequential.identifiability import load_model_findings
-from bayesdyn.sequential.particles.renewal import effective_size
+from bayesdyn.sequential.particles.rejuvenation import effective_size
 
 MOST_STAGES = 300
 FINAL_SWEEPS = 4

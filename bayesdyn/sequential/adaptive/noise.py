@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from scipy import optimize, special
 
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.scales import noise_floor
-from bayesdyn.kernels.noise_tracking import Belief, NoisePath, Tracking
+from bayesdyn.dynamics.scales import noise_floor
+from bayesdyn.estimation.posterior import TAILS
+from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.kernels.adaptive.noise import Belief, NoisePath, Tracking
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.results.bands import CENTRAL_95, joined
-from bayesdyn.results.posterior import TAILS
-from bayesdyn.sequential.scoring import Optimum
 from bayesdyn.structure.priors import Prior
 
 # No variance falls below this share of its opening value, so that exact readings stay ordinary.

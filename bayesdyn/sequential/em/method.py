@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdyn.compiler.filtering import Keep
-from bayesdyn.compiler.problem import Problem
+from bayesdyn.diagnostics.convergence import with_approximation_findings
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import DivergenceError, MethodError, suggest
+from bayesdyn.estimation.joint_filter import Pass, joined_posterior
+from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.noise_levels import scale_evidence, score_scales
+from bayesdyn.estimation.paths import GaussianPath
+from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.likelihoods.filtering import Keep
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
-from bayesdyn.results.checks import Finding, integration_findings
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
-from bayesdyn.results.paths import GaussianPath
-from bayesdyn.sequential.approximation import with_approximation_findings
 from bayesdyn.sequential.em import setup
 from bayesdyn.sequential.em.covariances import FORMS, checked_covariance
 from bayesdyn.sequential.em.steps import Blocks, Steps
-from bayesdyn.sequential.identifiability import load_model_findings
-from bayesdyn.sequential.joint import Pass, joined_posterior
-from bayesdyn.sequential.noise_levels import scale_evidence, score_scales
+from bayesdyn.sequential.kalman.filters import UKF
 from bayesdyn.sequential.partial_fits import divergence
-from bayesdyn.sequential.scoring import Optimum
-from bayesdyn.sequential.ukf import UKF
 from bayesdyn.structure.quantities import Frozen, is_number
 
 OPENING = UKF(passes=3)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.scales import load_covariance, motion_covariance
+from bayesdyn.diagnostics.unknown_loads import drifting_walks
+from bayesdyn.dynamics.scales import load_covariance, motion_covariance
 from bayesdyn.errors import MethodError
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.sequential.em.covariances import Block, checked_covariance, make_block
-from bayesdyn.sequential.identifiability import drifting_walks
 from bayesdyn.structure.processes import RandomWalk
 from bayesdyn.structure.quantities import Frozen
 from bayesdyn.structure.sensors import InputProbe

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdyn.compiler.filtering import Keep, default_rule
-from bayesdyn.kernels.gaussian import Samples
-from bayesdyn.kernels.residuals import residual_moments
+from bayesdyn.estimation.joint_filter import JointFilter, Pass
+from bayesdyn.estimation.noise_levels import score_scales
+from bayesdyn.estimation.paths import GaussianPath
+from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.kernels.gaussian.filter import Samples
+from bayesdyn.kernels.gaussian.moments import residual_moments
+from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.progress import Progress
-from bayesdyn.results.paths import GaussianPath
 from bayesdyn.sequential.em.covariances import Block, complete_moment
-from bayesdyn.sequential.joint import JointFilter, Pass
-from bayesdyn.sequential.noise_levels import score_scales
-from bayesdyn.sequential.scoring import Optimum
 
 Blocks = Mapping[str, Block]
 

@@ -1,4 +1,4 @@
-"""The options and the driver that the particle filters share."""
+"""The bootstrap particle filter, with the options and the driver that the others share."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -7,19 +7,20 @@ from functools import partial
 
 import numpy as np
 
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.errors import DivergenceError, MethodError
+from bayesdyn.diagnostics.convergence import audit
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.errors import DivergenceError, MethodError, listed
+from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.posterior import Posterior
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
-from bayesdyn.results.checks import Finding, integration_findings, listed
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
-from bayesdyn.results.posterior import Posterior
-from bayesdyn.sequential.audit import audit
 from bayesdyn.sequential.partial_fits import carrying, cut_short
+from bayesdyn.sequential.particles.cloud import Swarm
 from bayesdyn.sequential.particles.health import better_methods
 from bayesdyn.sequential.particles.loop import ParticleLoop
-from bayesdyn.sequential.particles.outcome import Stretch, make_fit
-from bayesdyn.sequential.particles.swarm import Swarm
+from bayesdyn.sequential.particles.results import Stretch, make_fit
 
 
 @dataclass(frozen=True)
@@ -127,3 +128,34 @@ def _with_partial(
     if not done:
         return error
     return carrying(error, make_fit(cut_short(problem, index, row), loop.swarm, done, (), None))
+
+
+@dataclass(frozen=True)
+class ParticleFilter(ParticleMethod):
+    """The bootstrap filter: particles follow the model, and the readings weigh them.
+
+    It never makes a new value of a constant parameter, so an informative record soon leaves it
+    only one. `checks` then says so; `MutationPF` and `RaoBlackwellPF` do not have this fault.
+
+    Parameters
+    ----------
+    particles : int, optional
+        By default 500 for each unknown parameter, and at least 1000.
+    seed : int, optional
+        One seed gives one result, whatever the number of threads.
+    threshold : float
+        Resample when the effective sample size falls to this share of the particles.
+    student_t : float, optional
+        Degrees of freedom, such as 4, that make the sensor noise Student-t, for a record with
+        outliers. Each sensor's `noise` is then the scale of that distribution.
+    drift : mapping, optional
+        Parameters that change, as in `UKF`.
+    paths : bool
+        Whether to keep every sample's particles and weights, in ``extras["paths"]``.
+    threads : int, optional
+        By default every core, once there are particles enough to repay it.
+    """
+
+    def swarm(self, problem: Problem, seed: int) -> Swarm:
+        """Draw bare points."""
+        return Swarm(self, problem, seed, spreads=False)

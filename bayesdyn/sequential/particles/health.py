@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bayesdyn.results.checks import Finding, listed
-from bayesdyn.sequential.particles.swarm import Swarm, has_constants
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.errors import listed
+from bayesdyn.sequential.particles.cloud import Swarm, has_constants
 
 if TYPE_CHECKING:
-    from bayesdyn.sequential.particles.outcome import Stretch
+    from bayesdyn.sequential.particles.results import Stretch
 
 FEWEST_EFFECTIVE = 3  # and one more for each unknown parameter
 FEWEST_FOUNDERS = 30

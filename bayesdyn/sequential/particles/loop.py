@@ -9,18 +9,18 @@ import numba
 import numpy as np
 from scipy import special
 
-from bayesdyn.compiler.memory import require_memory
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.track import Track
+from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import DivergenceError
-from bayesdyn.kernels.particle_points import run_points
-from bayesdyn.kernels.particles import Log, settle
+from bayesdyn.kernels.memory import require_memory
+from bayesdyn.kernels.particles.bootstrap import run_points
+from bayesdyn.kernels.particles.weights import Log, settle
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
+from bayesdyn.sequential.particles.cloud import Swarm
 from bayesdyn.sequential.particles.health import Health
-from bayesdyn.sequential.particles.outcome import Stretch, make_fit
-from bayesdyn.sequential.particles.renewal import largest_power
-from bayesdyn.sequential.particles.swarm import Swarm
+from bayesdyn.sequential.particles.rejuvenation import largest_power
+from bayesdyn.sequential.particles.results import Stretch, make_fit
 
 BLOCK_STEPS = 2**22  # particle steps between chances to show progress or be interrupted
 THREADED_STEPS = 8000  # particle steps in a sample, below which waking a thread costs more

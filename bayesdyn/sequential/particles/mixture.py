@@ -9,26 +9,26 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdyn.compiler.filtering import Keep, default_rule
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.track import Track
+from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import MethodError
+from bayesdyn.estimation.joint_filter import JointFilter
+from bayesdyn.estimation.noise_levels import learn_scales, scale_evidence
+from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.kernels.particle_forms import Forms
-from bayesdyn.kernels.particle_gaussians import Room
-from bayesdyn.kernels.particle_proposals import move_components
-from bayesdyn.kernels.particles import Setup
+from bayesdyn.kernels.particles.discretization import Forms
+from bayesdyn.kernels.particles.gaussians import Room
+from bayesdyn.kernels.particles.proposals import move_components
+from bayesdyn.kernels.particles.weights import Setup
+from bayesdyn.likelihoods.filtering import Keep, default_rule
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT
-from bayesdyn.results.posterior import Gaussian
-from bayesdyn.sequential.joint import JointFilter
-from bayesdyn.sequential.noise_levels import learn_scales, scale_evidence
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.forms import NO_FORMS
+from bayesdyn.sequential.particles.cloud import Swarm
+from bayesdyn.sequential.particles.discretization import NO_FORMS
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
-from bayesdyn.sequential.particles.renewal import whitened
-from bayesdyn.sequential.particles.swarm import Swarm
-from bayesdyn.sequential.scoring import Optimum
+from bayesdyn.sequential.particles.rejuvenation import whitened
 from bayesdyn.structure.quantities import is_number
 
 EM_ROUNDS = 2

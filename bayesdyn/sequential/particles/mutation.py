@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from scipy import special
 
-from bayesdyn.compiler.problem import Problem
 from bayesdyn.errors import MethodError
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.swarm import Swarm
+from bayesdyn.sequential.particles.cloud import Swarm
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.track import Track
-from bayesdyn.kernels.particle_filters import move_filters
-from bayesdyn.kernels.particle_forms import Forms
-from bayesdyn.kernels.particle_gaussians import Room
-from bayesdyn.kernels.particles import Setup
+from bayesdyn.dynamics.track import Track
+from bayesdyn.kernels.particles.discretization import Forms
+from bayesdyn.kernels.particles.gaussians import Room
+from bayesdyn.kernels.particles.rao_blackwell import move_filters
+from bayesdyn.kernels.particles.weights import Setup
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.swarm import Swarm, untiled
+from bayesdyn.sequential.particles.cloud import Swarm, untiled
 
 
 @dataclass(frozen=True)

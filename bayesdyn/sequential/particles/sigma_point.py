@@ -3,13 +3,13 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.track import Track
-from bayesdyn.kernels.particle_gaussians import Room
-from bayesdyn.kernels.particle_proposals import move_guided
-from bayesdyn.kernels.particles import Setup
+from bayesdyn.dynamics.track import Track
+from bayesdyn.kernels.particles.gaussians import Room
+from bayesdyn.kernels.particles.proposals import move_guided
+from bayesdyn.kernels.particles.weights import Setup
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.swarm import Swarm, has_constants
+from bayesdyn.sequential.particles.cloud import Swarm, has_constants
 
 
 @dataclass(frozen=True)

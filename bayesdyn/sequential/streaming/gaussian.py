@@ -14,21 +14,21 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayesdyn.compiler.likelihoods.base import log_densities
-from bayesdyn.compiler.problem import INTEGRATION_SDS, Problem
-from bayesdyn.compiler.track import Track
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import DivergenceError, MethodError
+from bayesdyn.estimation.noise_levels import scale_evidence
+from bayesdyn.estimation.paths import GaussianPath
+from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.kernels.dense import root_of
+from bayesdyn.likelihoods.base import log_densities
+from bayesdyn.likelihoods.problem import INTEGRATION_SDS, Problem
 from bayesdyn.progress import SILENT
-from bayesdyn.results.checks import Finding
+from bayesdyn.reports.storage.fits import pack_findings, unpack_findings
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.paths import GaussianPath
-from bayesdyn.results.posterior import Gaussian
-from bayesdyn.results.storage.fits import pack_findings, unpack_findings
-from bayesdyn.sequential.gaussian_filter import GaussianFilter
-from bayesdyn.sequential.kf import KF
-from bayesdyn.sequential.noise_levels import scale_evidence
-from bayesdyn.sequential.scoring import Optimum
+from bayesdyn.sequential.kalman.base import GaussianFilter
+from bayesdyn.sequential.kalman.filters import KF
 from bayesdyn.sequential.streaming.handover import shifted
 from bayesdyn.sequential.streaming.steps import JointSteps, LinearSteps, Steps, Stretch
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesdyn.compiler.problem import Problem, order_unknowns
-from bayesdyn.errors import MethodError
-from bayesdyn.results.checks import Finding, listed
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.errors import MethodError, listed
+from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.likelihoods.problem import Problem, order_unknowns
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.posterior import Gaussian
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
 from bayesdyn.structure.quantities import Frozen

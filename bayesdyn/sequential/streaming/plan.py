@@ -1,32 +1,33 @@
-"""What a stream was asked to do: the half of a checkpoint that never changes."""
+"""A stream's checkpoint: what it was asked to do, and how far it has got."""
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesdyn.compiler.posing import INITIAL, pose
-from bayesdyn.compiler.problem import Problem
+from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordError
+from bayesdyn.estimation.method import Method, Online, require_count, require_method
+from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.likelihoods.building import INITIAL, pose
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT
-from bayesdyn.results.checks import Finding
-from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method, require_count, require_method
-from bayesdyn.results.posterior import Gaussian
-from bayesdyn.results.storage.fits import (
+from bayesdyn.reports.storage.fits import (
     pack_findings,
+    pack_problem,
     unpack_findings,
+    unpack_problem,
 )
-from bayesdyn.results.storage.models import pack_model, unpack_model
-from bayesdyn.results.storage.values import AbsentMethod, pack, unpack
-from bayesdyn.sequential.gaussian_filter import GaussianFilter
-from bayesdyn.sequential.streaming.chunks import channel_names
+from bayesdyn.reports.storage.models import pack_model, unpack_model
+from bayesdyn.reports.storage.values import AbsentMethod, pack, unpack
+from bayesdyn.results.fit import Fit
+from bayesdyn.sequential.kalman.base import GaussianFilter
+from bayesdyn.sequential.streaming.chunks import Clock, channel_names
 from bayesdyn.sequential.streaming.gaussian import GaussianOnline, of_the_opening
 from bayesdyn.sequential.streaming.handover import Handover, hand_over
-from bayesdyn.sequential.streaming.online import Online
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import is_number
 
@@ -157,3 +158,51 @@ def _rehearse(plan: Plan) -> None:
         except (MethodError, ModelError):
             if count == plan.opening:
                 raise
+
+
+@dataclass(frozen=True, eq=False)
+class Position:
+    """How far a stream has got.
+
+    `rows` are the latest samples, as `read_chunk` gives them. The estimator has consumed `done`
+    samples, and `marks` hold its checkpoints at the last two multiples of ``keep``. `problem` is
+    None until the opening is over, and `findings` are what a fit of the opening showed.
+    """
+
+    clock: Clock
+    rows: np.ndarray
+    done: int = 0
+    marks: tuple[tuple[int, Mapping[str, np.ndarray]], ...] = ()
+    problem: Problem | None = None
+    findings: tuple[Finding, ...] = ()
+    seconds: float = 0.0
+
+    def packed(self) -> dict[str, Any]:
+        """Return plain data."""
+        return {
+            "clock": asdict(self.clock),
+            "rows": self.rows,
+            "done": self.done,
+            "marks": [[row, as_arrays(checkpoint)] for row, checkpoint in self.marks],
+            "problem": self.problem and pack_problem(self.problem),
+            "findings": pack_findings(self.findings),
+            "seconds": self.seconds,
+        }
+
+    @classmethod
+    def unpacked(cls, packed: Mapping[str, Any]) -> "Position":
+        """Invert `packed`."""
+        return cls(
+            Clock(**packed["clock"]),
+            packed["rows"],
+            packed["done"],
+            tuple((row, checkpoint) for row, checkpoint in packed["marks"]),
+            packed["problem"] and unpack_problem(packed["problem"]),
+            tuple(unpack_findings(packed["findings"])),
+            packed["seconds"],
+        )
+
+
+def as_arrays(checkpoint: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return an estimator's checkpoint with its scalars as arrays, which an archive takes."""
+    return {name: np.asarray(value) for name, value in checkpoint.items()}

@@ -6,13 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from bayesdyn.compiler.discretization import discretize
-from bayesdyn.compiler.filtering import Keep
-from bayesdyn.compiler.likelihoods.kalman import kalman_sweep
-from bayesdyn.compiler.problem import Problem
-from bayesdyn.compiler.track import Track
+from bayesdyn.dynamics.discretization import discretize
+from bayesdyn.dynamics.track import Track
+from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.sequential.joint import JointFilter
+from bayesdyn.likelihoods.filtering import Keep
+from bayesdyn.likelihoods.kalman import kalman_sweep
+from bayesdyn.likelihoods.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdyn.compiler.posing import initial_covariance
-from bayesdyn.compiler.track import Track, make_track
+from bayesdyn.dynamics.track import Track, make_track
 from bayesdyn.errors import BayesdynError, DivergenceError, RecordError
+from bayesdyn.estimation.method import Method, Online
 from bayesdyn.io.archives import write_archive
+from bayesdyn.likelihoods.building import initial_covariance
 from bayesdyn.progress import SILENT
 from bayesdyn.results.fit import Fit
-from bayesdyn.results.method import Method
 from bayesdyn.sequential.streaming.chunks import Clock, channel_names, read_chunk
-from bayesdyn.sequential.streaming.online import Online
-from bayesdyn.sequential.streaming.plan import Plan, make_plan
-from bayesdyn.sequential.streaming.position import Position, as_arrays
+from bayesdyn.sequential.streaming.plan import Plan, Position, as_arrays, make_plan
 from bayesdyn.structure.model import Model
 
 CONTEXT = 4  # samples before a step that its cubic can depend on

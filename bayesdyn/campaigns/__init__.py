@@ -1,1 +1,0 @@
-"""Many fits at once: several starts, many records, calibration."""

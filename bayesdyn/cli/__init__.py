@@ -1,0 +1,184 @@
+"""The ``bayesdyn`` command: its arguments and exit codes. Each command has a module here.
+
+Nothing heavy is imported until a command runs, so that ``--help`` answers at once.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from bayesdyn import __version__
+from bayesdyn.cli import flags
+from bayesdyn.cli.outcome import Outcome
+from bayesdyn.errors import BayesdynError
+from bayesdyn.io.public import method_names
+
+FAILED, DOUBTED, INTERRUPTED = 1, 3, 130
+MODEL = "a model file in TOML"
+MODEL_OR_FIT = "a model file in TOML, or a saved fit to use at its posterior medians"
+
+OVERVIEW = """example:
+  bayesdyn check frame.toml test.csv
+  bayesdyn fit frame.toml test.csv --method ukf --method nuts --out results
+
+exit codes:
+  0 done, 1 refused or failed, 2 wrong arguments, 3 findings under --strict"""
+FIT_EXAMPLES = """examples:
+  bayesdyn fit frame.toml test.csv --method ukf --method nuts --out results
+  bayesdyn fit frame.toml test.csv --method ukf:passes=3,smooth=false --json
+  bayesdyn fit frame.toml day1.mat day2.mat --rate 500 --rename ch1=force"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    options = _parser().parse_args(arguments)
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    try:
+        outcome = _run(options)
+    except KeyboardInterrupt:
+        print("bayesdyn: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except (BayesdynError, OSError, MemoryError) as error:
+        outcome = Outcome(errors=[flags.in_flags(str(error) or "Memory ran out.")])
+    _show(outcome, getattr(options, "json", False))
+    if outcome.errors:
+        return FAILED
+    return DOUBTED if outcome.doubted and getattr(options, "strict", False) else 0
+
+
+def _run(options: argparse.Namespace) -> Outcome:
+    command = importlib.import_module(f"bayesdyn.cli.{options.command}")
+    # Under --json, nothing that a library prints may land in the document.
+    chatter = sys.stderr if getattr(options, "json", False) else sys.stdout
+    with warnings.catch_warnings(), redirect_stdout(chatter):
+        warnings.showwarning = lambda text, *_, **__: print(f"bayesdyn: {text}", file=sys.stderr)
+        return command.run(options)
+
+
+def _show(outcome: Outcome, as_json: bool) -> None:
+    for error in outcome.errors:
+        print(f"bayesdyn: {error}", file=sys.stderr)
+    text = json.dumps(outcome.document(), indent=2) if as_json else "\n\n".join(outcome.text)
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        if text:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough; Python must not try again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,  # or a new flag could break a script
+    }
+    about = "Bayesian identification of vibrating structures."
+    parser = argparse.ArgumentParser("bayesdyn", description=about, epilog=OVERVIEW, **style)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    for name, (summary, add_arguments) in _COMMANDS.items():
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        add_arguments(commands.add_parser(name, help=summary, description=sentence, **style))
+    return parser
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    names = ", ".join(name.lower() for name in method_names())
+    listed = textwrap.indent(textwrap.fill(names, 76), "  ")
+    parser.epilog = f"methods (see `bayesdyn methods NAME`):\n{listed}\n\n{FIT_EXAMPLES}"
+    parser.usage = "%(prog)s MODEL DATA [DATA ...] [--method NAME] [--out DIR] [options]"
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=MODEL)
+    add("data", metavar="DATA", nargs="+", help="recordings, which share the parameters")
+    add(
+        "--method",
+        action="append",
+        metavar="NAME[:OPTION=VALUE,...]",
+        help="laplace by default; repeat it to compare methods",
+    )
+    add("--out", type=Path, metavar="DIR", help="folder for the fits, tables and report")
+    add("--seed", type=flags.count, help="seed of every random method that is not given one")
+    add(
+        "--score",
+        type=flags.rows,
+        action="append",
+        metavar="START:STOP",
+        help="give the free run's RMS error on these rows of the first record, even outside --rows",
+    )
+    add("--no-report", action="store_true", help="leave report.html out of DIR")
+    flags.add_judging(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  bayesdyn simulate frame.toml quake.AT2 --units SI --out run.csv"
+    parser.usage = "%(prog)s MODEL [DATA ...] [--out FILE] [options]"
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=MODEL_OR_FIT)
+    add("data", metavar="DATA", nargs="*", help="the measured inputs")
+    add("--out", type=Path, metavar="FILE", help="CSV, or netCDF if it ends in .nc; else stdout")
+    add("--duration", type=flags.positive, metavar="SECONDS", help="with --dt, in place of DATA")
+    add("--noise", action="store_true", help="add each sensor's noise")
+    add("--seed", type=flags.count, help="seed of the noise and of unknown inputs")
+    flags.add_reduction(parser)
+    flags.add_values(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
+def _modes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=MODEL_OR_FIT)
+    parser.add_argument("--shapes", action="store_true", help="print the mode shapes too")
+    flags.add_reduction(parser)
+    flags.add_values(parser)
+    flags.add_output(parser)
+
+
+def _check(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL [DATA ...] [options]"
+    parser.add_argument("model", metavar="MODEL", help=MODEL)
+    parser.add_argument("data", metavar="DATA", nargs="*", help="recordings to check against it")
+    flags.add_values(parser)
+    flags.add_judging(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "fits", metavar="FIT", nargs="+", type=Path, help="saved fits; the rest go beside the first"
+    )
+    add("--out", type=Path, metavar="FILE", help="by default, the first FIT's name with .html")
+    flags.add_output(parser)
+
+
+def _methods(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", metavar="NAME", nargs="?", help="the method to describe in full")
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, default=Path("bayesdyn-demo"), help="folder for the figures"
+    )
+
+
+_COMMANDS = {
+    "fit": ("identify a model from recordings, by one method or several", _fit),
+    "check": ("check a model, its data and what they can determine, without fitting", _check),
+    "simulate": ("run a model from rest under recorded inputs", _simulate),
+    "modes": ("give a model's natural frequencies, damping and shapes", _modes),
+    "report": ("write the HTML report of saved fits", _report),
+    "methods": ("list the methods, or describe one with its options", _methods),
+    "demo": ("identify a simulated hysteretic frame by two methods", _demo),
+}

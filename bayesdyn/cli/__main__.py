@@ -1,0 +1,5 @@
+"""``python -m bayesdyn.cli``."""
+
+from bayesdyn.cli import main
+
+raise SystemExit(main())

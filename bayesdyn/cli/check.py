@@ -1,0 +1,98 @@
+"""``bayesdyn check``."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdyn.cli.inputs import cut, model_of, read_records
+from bayesdyn.cli.modes import modes_text
+from bayesdyn.cli.outcome import Outcome, note
+from bayesdyn.cli.tables import aligned
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.identifiability import identifiability
+from bayesdyn.dynamics.modes import modes
+from bayesdyn.errors import listed
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.priors import Prior
+
+CLIPPED = 0.01  # the share of a channel's readings that may sit at its very extreme
+
+
+def run(options: Namespace) -> Outcome:
+    """Describe the model and the data, and find what the test cannot determine."""
+    model, values = model_of(options), dict(options.set)
+    found = modes(model, values)
+    unknown = [name for name, value in model.parameters.items() if isinstance(value, Prior)]
+    unknown += [name for name in model.implicit_names() if name not in model.parameters]
+    summary = {"inputs": list(model.inputs), "sensors": list(model.sensors), "unknown": unknown}
+    lines = [f"{key}: {', '.join(names) or 'none'}" for key, names in summary.items()]
+    outcome = Outcome(
+        ["\n".join([f"{options.model} is a valid model.", *lines]), modes_text(found, 12)],
+        {"model": summary | {"frequency": found.frequency, "damping": found.damping}},
+    )
+    findings: list[Finding] = []
+    if options.data:
+        records = [cut(record, options.rows) for record in read_records(options, model)]
+        note(options, "Finding what the test can determine")
+        seen = identifiability(model, records, values, initial=options.initial)
+        outcome.data["records"] = [_describe(model, record, outcome) for record in records]
+        for record in records:
+            findings += _record_findings(model, record, found.frequency)
+        outcome.data |= {"weak": seen.weak, "tied": seen.tied, "ratio": seen.ratio.to_dict()}
+        if len(seen.ratio):
+            outcome.text.append(f"Expected posterior sd, as a share of the prior's:\n{seen!r}")
+        if seen.weak:
+            remedy = "Fix one of them, or add a sensor or a test."
+            message = f"This test cannot determine {listed(seen.weak)}. {remedy}"
+            findings.append(Finding("unidentified", message))
+        outcome.text.append("\n".join(map(str, findings)) or "No findings.")
+    outcome.data["checks"] = [asdict(finding) for finding in findings]
+    outcome.doubted = bool(findings)
+    return outcome
+
+
+def _describe(model: Model, record: xr.Dataset, outcome: Outcome) -> dict[str, Any]:
+    time = record["time"].values
+    roles = {**dict.fromkeys(model.sensors, "sensor")}
+    roles |= {name: "input" for name, load in model.inputs.items() if load.unknown is None}
+    channels = {
+        name: {
+            "role": roles.get(str(name), "unused"),
+            "units": values.attrs.get("units", ""),
+            "missing": int(values.isnull().sum()),
+            "mean": float(values.mean()),
+            "peak": float(abs(values).max()),
+        }
+        for name, values in record.items()
+    }
+    step, source = float(np.median(np.diff(time))), record.attrs.get("source")
+    heading = f"{source}: {len(time)} samples at {1 / step:.6g} Hz, over {np.ptp(time):.6g} s"
+    outcome.text.append(f"{heading}\n{aligned(pd.DataFrame.from_dict(channels, 'index'))}")
+    return {"source": source, "samples": len(time), "dt": step, "channels": channels}
+
+
+def _record_findings(model: Model, record: xr.Dataset, hertz: np.ndarray) -> Iterator[Finding]:
+    time, source = record["time"].values, record.attrs.get("source")
+    nyquist, hertz = 0.5 / np.median(np.diff(time)), hertz[hertz > 0]
+    if len(hertz) and not 1 / np.ptp(time) < hertz[0] < nyquist:
+        yield Finding(
+            "time_scale",
+            f"The first mode is at {hertz[0]:.4g} Hz, but {source} shows only "
+            f"{1 / np.ptp(time):.3g} to {nyquist:.3g} Hz. Check dt, and the model's units.",
+        )
+    for name in (name for name in model.sensors if name in record):
+        readings = record[name].dropna("time").values
+        ends = readings.min(initial=np.inf), readings.max(initial=-np.inf)
+        # A response from rest may well begin at its lowest value, which is zero.
+        pinned = np.isin(readings, [end for end in ends if end != 0]).sum()
+        if len(readings) and (ends[0] == ends[1] or pinned > 4 + CLIPPED * len(readings)):
+            yield Finding(
+                "clipped",
+                f"{name!r} in {source} stays at its extremes, so it is clipped or dead. "
+                "Make those readings empty cells, or leave the sensor out.",
+            )

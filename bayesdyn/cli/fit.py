@@ -1,0 +1,147 @@
+"""``bayesdyn fit``."""
+
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdyn.cli.flags import in_flags
+from bayesdyn.cli.inputs import cut, model_of, read_records
+from bayesdyn.cli.methods import parse_method
+from bayesdyn.cli.outcome import Outcome, note
+from bayesdyn.cli.tables import aligned, over_time, write_csv
+from bayesdyn.errors import BayesdynError, DivergenceError, MethodError
+from bayesdyn.estimation.method import Method
+from bayesdyn.inference import infer
+from bayesdyn.io.atomic import WriteError
+from bayesdyn.results.bands import Bands
+from bayesdyn.results.comparison import compare
+from bayesdyn.results.fit import Fit
+from bayesdyn.structure.model import Model
+
+
+def run(options: Namespace) -> Outcome:
+    """Fit by each method in turn. One that fails loses none of the others."""
+    methods = _labelled([parse_method(m, options.seed) for m in options.method or ["laplace"]])
+    model = model_of(options)
+    whole = read_records(options, model)
+    records = [cut(record, options.rows) for record in whole]
+    _prepare(options, model, whole[0])
+    outcome, fits = Outcome(data={"fits": {}, "files": []}), {}
+    for label, method in methods.items():
+        note(options, f"Fitting by {label}")
+        try:
+            fit = infer(model, records, method, options.initial, False if options.quiet else None)
+            fits[label] = fit
+            _record(fit, label, whole[0], options, outcome)
+        except BayesdynError as error:
+            outcome.errors.append(f"{label}: {in_flags(str(error))}")
+            if options.out and isinstance(partial := getattr(error, "partial", None), Fit):
+                partial.save(options.out / f"{label}-partial.nc")
+                outcome.data["files"].append(options.out / f"{label}-partial.nc")
+    if len(fits) > 1 and len(gaps := compare(fits).table["disagreement"].dropna()):
+        outcome.data["disagreement"] = gaps.groupby("parameter", sort=False).max().to_dict()
+        worst: Any = gaps.idxmax()
+        outcome.text.append(f"The methods differ most on {worst[0]}, by {gaps.max():.2g} sd.")
+    if options.out and fits:
+        outcome.data["files"] += _write_summaries(fits, options)
+    if files := outcome.data["files"]:
+        outcome.text.append(f"Wrote to {options.out}: {', '.join(path.name for path in files)}")
+    return outcome
+
+
+def _labelled(methods: list[Method]) -> dict[str, Method]:
+    names = [type(method).__name__.lower() for method in methods]
+    labels = [f"{n}{i}" if names.count(n) > 1 else n for i, n in enumerate(names, start=1)]
+    return dict(zip(labels, methods, strict=True))
+
+
+def _prepare(options: Namespace, model: Model, record: xr.Dataset) -> None:
+    """Meet now the mistakes that would otherwise show only after a long fit."""
+    for rows in options.score or []:
+        cut(record, rows, "--score")
+        if unknown := [name for name, load in model.inputs.items() if load.unknown is not None]:
+            raise MethodError(f"--score needs every input measured, and {unknown[0]!r} is not.")
+    if options.out:
+        try:
+            options.out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise WriteError(f"{options.out}: Cannot make this folder: {error.strerror}.") from None
+
+
+def _record(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcome: Outcome) -> None:
+    """Add a fit to the outcome, the cheapest and most precious parts first."""
+    entry = outcome.data["fits"][label] = {
+        "method": type(fit.method).__name__,
+        "parameters": fit.parameters.to_dict("index"),
+        "checks": [asdict(finding) for finding in fit.checks],
+        "log_evidence": fit.log_evidence,
+        "initial": fit.initial,
+        "seconds": fit.seconds,
+    }
+    outcome.doubted |= bool(fit.checks)
+    lines = [f"{label}: {fit.seconds:.3g} s, initial state {fit.initial}"]
+    lines += [aligned(fit.parameters.rename_axis(None))] if len(fit.parameters) else []
+    lines += [in_flags(str(finding)) for finding in fit.checks] or ["No findings."]
+    outcome.text.append("\n".join(lines))
+    if options.out:
+        fit.save(options.out / f"{label}.nc")
+        outcome.data["files"].append(options.out / f"{label}.nc")
+        outcome.data["files"] += _write_bands(fit, options.out / label)
+    if options.score:
+        note(options, "Scoring the free run")
+        entry["scores"] = _scores(fit, whole, options.score)
+        table = aligned(pd.DataFrame(entry["scores"]).T.rename_axis("rows"))
+        outcome.text.append(f"{label}: RMS error of the free run\n{table}")
+
+
+def _scores(fit: Fit, record: xr.Dataset, ranges: list[slice]) -> dict[str, dict[str, float]]:
+    """Run from rest at row 0 on the inputs alone, so that no scored reading is ever seen."""
+    bounds = [rows.indices(record.sizes["time"])[:2] for rows in ranges]
+    record = record.isel(time=slice(max(stop for _, stop in bounds)))
+    try:
+        predicted = fit.predict(record).mean
+    except DivergenceError as error:
+        raise MethodError(f"--score: {error}") from None
+    squares = {n: (predicted[n] - record[n]) ** 2 for n in fit.model.sensors if n in record}
+    return {
+        f"{start}:{stop}": {n: float(np.sqrt(s[start:stop].mean())) for n, s in squares.items()}
+        for start, stop in bounds
+    }
+
+
+def _write_bands(fit: Fit, stem: Path) -> list[Path]:
+    tables = {"response": fit.sense(fit.model.sensors), "states": fit.states}
+    if any(load.unknown is not None for load in fit.model.inputs.values()):
+        tables["inputs"] = fit.inputs
+    written, count = [], len(fit.problem.records)
+    for name, bands in tables.items():
+        for index in range(count if bands.mean.data_vars else 0):
+            suffix = f"-{index + 1}" if count > 1 else ""
+            written.append(write_csv(_table(bands, index), Path(f"{stem}-{name}{suffix}.csv")))
+    return written
+
+
+def _table(bands: Bands, index: int) -> pd.DataFrame:
+    columns: dict[Any, xr.DataArray] = {}
+    for name in bands.mean.data_vars:
+        columns |= {name: bands.mean[name], f"{name} sd": bands.sd[name]}
+    data = xr.Dataset(columns)
+    if "record" in data.dims:
+        data = data.isel(record=index, drop=True).dropna("time", how="all")
+    return over_time(data)
+
+
+def _write_summaries(fits: dict[str, Fit], options: Namespace) -> list[Path]:
+    table = pd.concat({label: fit.parameters for label, fit in fits.items()}, names=["method"])
+    written = [write_csv(table.reset_index(), options.out / "parameters.csv")]
+    if not options.no_report:
+        note(options, "Writing the report")
+        *earlier, last = fits
+        fits[last].report(options.out / "report.html", {label: fits[label] for label in earlier})
+        written.append(options.out / "report.html")
+    return written

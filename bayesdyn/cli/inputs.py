@@ -1,0 +1,150 @@
+"""The models and records that a command line names."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from bayesdyn.cli.outcome import note
+from bayesdyn.cli.tables import as_cell
+from bayesdyn.errors import ModelError, RecordError, suggest
+from bayesdyn.io.models.files import read_model
+from bayesdyn.io.reading import read
+from bayesdyn.structure.model import Model
+
+PASSED_ON = (
+    *("channels", "window", "decimate", "time", "time_unit", "date_format"),
+    *("delimiter", "decimal", "encoding", "skip_rows", "blank_rows"),
+)
+
+
+def model_of(options: Namespace) -> Model:
+    """Return the model of a model file, reduced if that was asked."""
+    return _reduced(read_model(options.model), options, dict(getattr(options, "set", [])))
+
+
+def model_and_values(options: Namespace) -> tuple[Model, dict[str, float]]:
+    """Return the model of a model file or of a saved fit, and the values to use it at."""
+    path = Path(options.model).expanduser()
+    if not (path.is_file() and h5py.is_hdf5(path)):
+        return model_of(options), dict(options.set)
+    fit = load_fit(path)
+    if not isinstance(fit.model, Model):
+        raise ModelError(f"{path} is the fit of a Simulator, whose function no file holds.")
+    medians = fit.problem.values(fit.posterior.mean)
+    values = dict([*zip(fit.problem.names, medians, strict=True), *options.set])
+    return _reduced(fit.model, options, values), values
+
+
+def _reduced(model: Model, options: Namespace, values: dict[str, float]) -> Model:
+    if options.reduce is None:
+        return model
+    from bayesdyn.dynamics.reduction import reduce
+
+    return reduce(model, options.reduce, values)
+
+
+def load_fit(path: Path) -> Any:
+    """Open a saved fit, or take the present fit of a stream's checkpoint."""
+    from bayesdyn.loading import load
+    from bayesdyn.results.fit import Fit
+
+    found = load(path)
+    return found if isinstance(found, Fit) else found.fit()
+
+
+def step_of(options: Namespace) -> float | None:
+    """Return the sampling step that ``--dt`` or ``--rate`` gave."""
+    return 1 / options.rate if options.rate else options.dt
+
+
+def read_records(options: Namespace, model: Model) -> list[xr.Dataset]:
+    """Read every DATA file, before ``--rows`` is applied."""
+    records = []
+    for path, rename in zip(options.data, _renames(options), strict=True):
+        note(options, f"Reading {path}")
+        record = _read(path, rename, options)
+        # Our own tables guard a name that a spreadsheet would take for a formula.
+        guarded = {as_cell(name): name for name in (*model.inputs, *model.sensors)}
+        records.append(record.rename({c: n for c, n in guarded.items() if c in record}))
+    if options.merge:
+        records = [_merged(records, options.data)]
+    present = [name for record in records for name in record.data_vars]
+    for name in _named(options):
+        if name not in present:
+            raise RecordError(f"No file has the channel {name!r}. {suggest(name, present)}")
+    for name, factor in options.scale:
+        records = [r.assign({name: r[name] * factor}) if name in r else r for r in records]
+    return records
+
+
+def cut(record: xr.Dataset, rows: slice | None, flag: str = "--rows") -> xr.Dataset:
+    """Keep some rows, refusing a range that the record does not have."""
+    if rows is None:
+        return record
+    count = record.sizes["time"]
+    start, stop = rows.start or 0, count if rows.stop is None else rows.stop
+    if not start < stop <= count:
+        raise RecordError(
+            f"{flag} {start}:{stop} is not a range within the record's {count} rows. "
+            "Count from 0, with START below STOP."
+        )
+    return record.isel(time=rows)
+
+
+def _named(options: Namespace) -> list[str]:
+    """List the channels that flags refer to, by their names in the record."""
+    converted = [item[0] for item in options.units if item != "SI"]
+    return [*(new for _, new in options.rename), *dict(options.scale), *converted]
+
+
+def _renames(options: Namespace) -> list[dict[str, str]]:
+    files = len(options.data)
+    renames: list[dict[str, str]] = [{} for _ in range(files)]
+    for old in dict(options.rename):
+        names = [new for given, new in options.rename if given == old]
+        if len(names) not in (1, files):
+            raise RecordError(
+                f"--rename gives {old!r} {len(names)} names for {files} files. "
+                "Give it one name, or one for each file in turn."
+            )
+        for rename, new in zip(renames, names * files, strict=False):
+            rename[old] = new
+    return renames
+
+
+def _read(path: str, rename: dict[str, str], options: Namespace) -> xr.Dataset:
+    given: dict[str, Any] = {name: getattr(options, name) for name in PASSED_ON}
+    given["dt"] = step_of(options)
+    given["sheet"] = int(options.sheet) if (options.sheet or "").isdecimal() else options.sheet
+    pairs = [item for item in options.units if item != "SI"]
+    units = {name: tuple(unit.split(":")) if ":" in unit else unit for name, unit in pairs}
+    everything = "SI" in options.units
+    if (len(options.data) > 1 and (rename or units)) or (everything and units):
+        # Files may differ in their channels, and a flag applies to those that have its own.
+        present = [str(name) for name in read(path, **given).data_vars]
+        rename = {old: new for old, new in rename.items() if old in present}
+        names = [rename.get(name, name) for name in present]
+        units = {n: units.get(n, "SI") for n in names if everything or n in units}
+    return read(path, rename=rename, units=units or ("SI" if everything else None), **given)
+
+
+def _merged(records: list[xr.Dataset], paths: list[str]) -> xr.Dataset:
+    merged, time = records[0], records[0]["time"].values
+    for record, path in zip(records[1:], paths[1:], strict=True):
+        other = record["time"].values
+        slack = 1e-3 * np.ptp(time) / len(time)
+        if len(other) != len(time) or np.abs(other - time).max() > slack:
+            raise RecordError(
+                f"--merge needs the same times in every file, but {path} has {len(other)} samples "
+                f"up to {other[-1]:g} s and {paths[0]} has {len(time)} up to {time[-1]:g} s."
+            )
+        for name in set(record.data_vars) & set(merged.data_vars):
+            raise RecordError(
+                f"{path} repeats the channel {name!r}. Give --rename once for each file in turn."
+            )
+        merged = merged.assign({name: record[name].variable for name in record.data_vars})
+    return merged

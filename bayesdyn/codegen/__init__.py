@@ -1,0 +1,1 @@
+"""From an element's law to expressions, derivatives and machine code."""

@@ -1,1 +1,0 @@
-"""From a declaration to native functions, and what follows from fixed parameters."""

@@ -1,1 +1,0 @@
-"""The likelihood of one record at given parameters, with its gradient and its states."""

@@ -1,1 +1,0 @@
-"""The problem of an outside simulator, and how its function is run."""

@@ -1,0 +1,1 @@
+"""Checks, each a function from a result to findings."""

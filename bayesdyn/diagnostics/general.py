@@ -1,0 +1,167 @@
+"""The checks that apply to every method."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.sampling import clusters
+from bayesdyn.dynamics.reduction import stiffness_changes
+from bayesdyn.errors import listed
+from bayesdyn.estimation.paths import Moments
+from bayesdyn.estimation.posterior import Posterior, Sampled
+from bayesdyn.estimation.whiteness import FALSE_ALARM, is_white, standard_errors
+from bayesdyn.likelihoods.building import separable_loads
+from bayesdyn.likelihoods.problem import INTEGRATION_SDS, Problem
+from bayesdyn.structure.model import Model
+
+SIZE_RANGE = (0.75, 1.25)
+CONFLICT_SDS = 3.5
+# Modes found elsewhere misstate a stiffness by about this share of its squared uneven change.
+STALE_MODES = 0.25
+
+
+def general_findings(
+    problem: Problem, posterior: Posterior, errors: Moments | None
+) -> list[Finding]:
+    """Run the checks that apply to every method."""
+    return [
+        *(_innovation_findings(problem, errors) if errors else ()),
+        *_prior_findings(problem, posterior),
+        *_load_findings(problem, posterior),
+        *_reduction_findings(problem, posterior),
+    ]
+
+
+def integration_findings(error: float) -> list[Finding]:
+    """Report what `Problem.refined` could not remove."""
+    if error <= 3 * INTEGRATION_SDS:
+        return []
+    message = (
+        f"Finer time steps still change the fitted response, by up to {error:.2g} posterior sd. "
+        "The model may be chaotic or have a very sharp law. Soften the law, fit shorter records, "
+        "or add a small unknown WhiteNoise force."
+    )
+    return [Finding("integration_inaccurate", message)]
+
+
+def weak_directions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find what the data left undetermined, from a covariance whose prior was the identity.
+
+    Returns a flag for each parameter, and the directions that kept most of their prior variance.
+    A parameter is weak if its variance is mostly theirs, and is not a sliver of the prior's.
+    """
+    variances, directions = np.linalg.eigh(covariance)
+    kept = variances > 0.5
+    theirs = directions[:, kept] ** 2 @ variances[kept]
+    return (theirs > 0.5 * np.diag(covariance)) & (theirs > 0.1**2), directions[:, kept]
+
+
+def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]:
+    series = dict(zip(problem.model.sensors, standard_errors(errors), strict=True))
+    coloured = [name for name, s in series.items() if not is_white(s, len(series))]
+    if coloured:
+        yield Finding(
+            "residuals_not_white",
+            f"The prediction errors of {listed(coloured)} are not white, so the model misses "
+            "something and the intervals are too narrow. Look at plot_innovations(); try another "
+            "law, a bias or a gain, an unknown load or another process for it, or priors nearer "
+            "the true frequencies.",
+        )
+    sizes = {name: np.sqrt(np.mean(s**2)) for name, s in series.items() if len(s) >= 10}
+    tails = {name: special.chdtrc(len(s), s @ s) for name, s in series.items()}
+    if large := [n for n, size in sizes.items() if size > SIZE_RANGE[1] and tails[n] < FALSE_ALARM]:
+        stated = any(
+            problem.model.sensors[n].noise_quantity(n) not in problem.priors for n in large
+        )
+        yield Finding(
+            "noise_above_stated",
+            f"The prediction errors of {listed(large)} are up to {max(sizes.values()):.3g} times "
+            "the size that the noise allows, so the intervals are too narrow. Improve the model, "
+            + ("or leave out noise= to have it estimated." if stated else "or use bd.Laplace()."),
+        )
+    if small := [
+        n for n, size in sizes.items() if size < SIZE_RANGE[0] and tails[n] > 1 - FALSE_ALARM
+    ]:
+        yield Finding(
+            "noise_below_stated",
+            f"The prediction errors of {listed(small)} are as little as {min(sizes.values()):.2g} "
+            "of the predicted size, so the intervals are wider than they need be. Leave out "
+            "noise= and the loads' scales to have them estimated.",
+        )
+
+
+def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
+    names, count = problem.names, problem.structural
+    covariance = posterior.covariance[:count, :count]
+    modes = clusters(posterior.pooled[:count]) if isinstance(posterior, Sampled) else []
+    if len(modes) > 1:
+        # The distance between modes is no sign that the data leave a direction free.
+        shares = np.array([mode.shape[1] for mode in modes]) / sum(m.shape[1] for m in modes)
+        within = np.average([np.atleast_2d(np.cov(mode)) for mode in modes], 0, shares)
+        apart = [names[i] for i in np.flatnonzero(np.diag(covariance) > 2 * np.diag(within))]
+        covariance = within
+        yield Finding(
+            "several_modes",
+            f"Separate values of {listed(apart or names[:count])} fit, with probabilities of "
+            f"{', '.join(f'{share:.0%}' for share in sorted(shares)[::-1])}. The draws hold them "
+            "all, but a mean lies between them. Look at plot_parameters(), or add a sensor.",
+        )
+    weak = np.flatnonzero(weak_directions(covariance)[0])
+    untouched = [names[i] for i in weak if covariance[i, i] > 0.8 and abs(posterior.mean[i]) < 1]
+    tied = [names[i] for i in weak if names[i] not in untouched]
+    if untouched:
+        yield Finding(
+            "prior_unchanged",
+            f"The posterior of {listed(untouched)} is still the prior: this test cannot determine "
+            "it. Excite or measure that part of the structure, or fix the value.",
+        )
+    if tied:
+        yield Finding(
+            "unidentified",
+            f"This test cannot determine {listed(tied)} apart from the prior, or only in "
+            "combination. See bd.identifiability; fix one of them, or add a sensor or a test.",
+        )
+    for name, mean in zip(names, posterior.mean, strict=False):
+        if name in problem.model.parameters and abs(mean) > CONFLICT_SDS:
+            yield Finding(
+                "prior_conflict",
+                f"The posterior of {name!r} lies {abs(mean):.1f} sd outside its prior. Check its "
+                "units and the model, or widen the prior.",
+            )
+
+
+def _load_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
+    model = problem.model
+    unknown = {name: i.unknown for name, i in model.inputs.items() if i.unknown is not None}
+    scales = {q for name, process in unknown.items() for q in process.quantities(name).values()}
+    if len(unknown) > 1 and len(scales & set(problem.names)) >= len(unknown):
+        p = problem.values(posterior.mean)
+        rank = max(separable_loads(problem.system, p, t, list(unknown)) for t in problem.tracks)
+        if rank < len(unknown):
+            yield Finding(
+                "loads_not_separable",
+                f"The sensors can separate only {rank} of the {len(unknown)} unknown loads, so "
+                "their histories are mixed. Add sensors, declare fewer loads or, if they are only "
+                "ambient noise, give them one shared intensity.",
+            )
+
+
+def _reduction_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
+    model = problem.model
+    if not (isinstance(model, Model) and model.layout.basis and model.layout.basis.found_at):
+        return
+    points = np.column_stack([posterior.mean, posterior.representatives(16)[:, :16]])
+    values = [dict(zip(problem.names, p, strict=True)) for p in problem.values(points).T.tolist()]
+    fitted, *drawn = (stiffness_changes(model, point) for point in values)
+    sds = np.std(drawn, axis=0)
+    # Scaling every stiffness alike leaves the modes as they are.
+    if (sds > 0).any() and (error := STALE_MODES * np.ptp(fitted) ** 2) > sds[sds > 0].min():
+        yield Finding(
+            "reduced_elsewhere",
+            f"The fitted stiffnesses differ in proportion by {np.expm1(np.ptp(fitted)):.0%} from "
+            f"those at which the modes were found. That may bias them by {100 * error:.2g} %, "
+            "which is over their sd. Reduce the full model again at these estimates, with "
+            "bd.reduce(model, modes, parameters), and fit again.",
+        )

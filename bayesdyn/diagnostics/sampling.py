@@ -1,0 +1,64 @@
+"""Check a sampler's draws: whether the chains agree, and whether they hold several optima."""
+
+import numpy as np
+import xarray as xr
+
+from bayesdyn import stacks
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.errors import listed
+from bayesdyn.estimation.posterior import Sampled
+
+WORST_R_HAT = 1.02
+FEWEST_EFFECTIVE = 100
+FEWEST = 10  # distinct draws in a mode
+SMALLEST_SHARE = 0.02
+
+
+def sampler_findings(names: tuple[str, ...], posterior: Sampled) -> list[Finding]:
+    """Report chains that disagree, that are too short, or that diverged."""
+    arviz, draws = stacks.load("arviz"), posterior.draws
+    if len(draws) == 1:
+        draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
+    data = xr.Dataset({"x": (("chain", "draw", "name"), draws[..., : len(names)])})
+    with np.errstate(all="ignore"):
+        r_hat, effective = arviz.rhat(data)["x"].values, arviz.ess(data)["x"].values
+    findings = []
+    if apart := [name for name, r in zip(names, r_hat, strict=True) if not r <= WORST_R_HAT]:
+        message = (
+            f"The chains disagree on {listed(apart)} (R-hat up to {r_hat.max():.3f}). Use more "
+            "draws and tune, or bd.SMC() if the posterior has several modes."
+        )
+        findings.append(Finding("poor_r_hat", message))
+    if few := [name for name, n in zip(names, effective, strict=True) if not n >= FEWEST_EFFECTIVE]:
+        message = f"Only {effective.min():.0f} effective draws describe {listed(few)}. Draw more."
+        findings.append(Finding("few_effective_draws", message))
+    if diverged := int(np.sum(posterior.statistics.get("diverging", 0))):
+        message = (
+            f"{diverged} of the draws ended in divergences, so the posterior may lack a part. "
+            "Raise target_accept, or narrow the priors of weakly determined parameters."
+        )
+        findings.append(Finding("divergences", message))
+    return findings
+
+
+def clusters(columns: np.ndarray) -> list[np.ndarray]:
+    """Split draws, (size, count), wherever some axis shows an empty stretch between two groups."""
+    if min(columns.shape) < 1 or columns.shape[1] < 2 * FEWEST:
+        return [columns]
+    principal = np.linalg.eigh(np.atleast_2d(np.cov(columns)))[1].T[::-1]
+    for along in np.vstack([principal @ columns, columns]):
+        if (cut := _gap(along)) is not None:
+            return clusters(columns[:, along <= cut]) + clusters(columns[:, along > cut])
+    return [columns]
+
+
+def _gap(values: np.ndarray) -> float | None:
+    """Return the value below a gap that is too wide for a thin tail or a ridge to leave."""
+    distinct = np.unique(values)
+    fewest = max(FEWEST, int(SMALLEST_SHARE * len(distinct)))
+    gaps = np.diff(distinct)
+    for below in np.flatnonzero(gaps > 0.5 * values.std()):
+        sides = np.split(distinct, [below + 1])
+        if min(map(len, sides)) >= fewest and gaps[below] > 2 * min(map(np.std, sides)):
+            return float(distinct[below])
+    return None

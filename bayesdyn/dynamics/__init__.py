@@ -1,0 +1,1 @@
+"""Equations of motion, and what follows from fixed parameters."""

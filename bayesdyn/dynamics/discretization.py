@@ -1,0 +1,130 @@
+"""The exact discrete form of a linear model, and its adjoint.
+
+The exponential and the noise integral come from one series over a short step, doubled up to the
+full one. Van Loan's block exponential would overflow on stiff modes, and a library's scaling
+would follow the user's units; the spectral radius of ``abs(A)`` does not.
+"""
+
+import math
+
+import numpy as np
+
+from bayesdyn.dynamics.linearization import Continuous
+from bayesdyn.dynamics.system import System
+from bayesdyn.dynamics.track import Track
+from bayesdyn.kernels.linear.kalman import Matrices
+
+TERMS = 16
+BATCH_ENTRIES = 2**17  # steps are taken in batches that keep the series' terms small in memory
+
+
+class _Series:
+    """The exponential and the noise integral for a batch of step lengths."""
+
+    def __init__(self, model: Continuous, lengths: np.ndarray, radius: float) -> None:
+        self.size = size = len(model.white)
+        self.noisy = bool(model.density.any())
+        halvings = max(0, math.ceil(math.log2(max(4 * radius * lengths.max(), 1.0))))
+        self.short = lengths[:, None, None] / 2**halvings
+        self.scaled = scaled = model.generator * self.short
+        identity, source = np.eye(len(model.generator)), model.density * self.short
+        self.terms = [(np.broadcast_to(identity, scaled.shape), source)]
+        for order in range(TERMS, 0, -1):
+            moved, noise = self.terms[-1]
+            if self.noisy:
+                spread = scaled[:, :size, :size] @ noise
+                noise = source + (spread + spread.mT) / (order + 1)
+            self.terms.append((identity + scaled @ moved / order, noise))
+        for _ in range(halvings):
+            moved, noise = self.terms[-1]
+            if self.noisy:
+                noise = noise + moved[:, :size, :size] @ noise @ moved[:, :size, :size].mT
+            self.terms.append((moved @ moved, noise))
+
+    def pullback(self, moved: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn weights of the two results into those of the generator and the density."""
+        size, scaled = self.size, self.scaled
+        for half, half_noise in reversed(self.terms[TERMS:-1]):
+            moved = moved @ half.mT + half.mT @ moved
+            if self.noisy:
+                block = half[:, :size, :size]
+                moved[:, :size, :size] += 2 * noise @ block @ half_noise
+                noise = noise + block.mT @ noise @ block
+        generator, density = np.zeros_like(scaled), noise
+        for order, (term, term_noise) in enumerate(reversed(self.terms[:TERMS]), start=1):
+            generator += moved @ term.mT / order
+            moved = scaled.mT @ moved / order
+            if self.noisy:
+                generator[:, :size, :size] += 2 / (order + 1) * noise @ term_noise
+                spread = noise @ scaled[:, :size, :size]
+                noise = (spread + spread.mT) / (order + 1)
+                density = density + noise
+        return (generator * self.short).sum(0), (density * self.short).sum(0)
+
+
+class Discrete:
+    """A `Continuous` model over a track's kinds of step.
+
+    A white load's state is its mean over the coming step. What it does within the step beyond
+    that mean is process noise, so the structure feels continuous white noise exactly.
+
+    Attributes
+    ----------
+    matrices : Matrices
+    initial : ndarray
+        The covariance of the white and the stationary loads at the first sample.
+    """
+
+    def __init__(
+        self, model: Continuous, steps: np.ndarray, first_kind: int, sensor_noise: np.ndarray
+    ) -> None:
+        self._model, self._steps = model, steps
+        self._opening = steps[first_kind, 1]
+        size = len(model.white)
+        dynamics = np.nan_to_num(np.abs(model.dynamics), posinf=0.0)
+        self._radius = float(np.abs(np.linalg.eigvals(dynamics)).max(initial=0.0))
+        batch = max(1, BATCH_ENTRIES // model.generator.size)
+        self._batches = [slice(start, start + batch) for start in range(0, len(steps), batch)]
+        results = []
+        for rows in self._batches:
+            self._series = _Series(model, steps[rows, 0], self._radius)
+            results.append(self._series.terms[-1])
+        moved, noise = (np.concatenate(parts) for parts in zip(*results, strict=True))
+        self._white = np.flatnonzero(model.white)
+        moved[:, self._white] = 0.0
+        transition = np.ascontiguousarray(moved[:, :size, :size])
+        if len(self._white):
+            now, following = (model.white / steps[:, i, None, None] for i in (0, 1))
+            noise = noise - (transition * now) @ transition.mT + np.eye(size) * following
+        forcing = np.ascontiguousarray(moved[:, :size, size:])
+        self.matrices = Matrices(
+            transition, forcing, noise, model.observation, model.direct, sensor_noise
+        )
+        self.initial = model.stationary + np.diag(model.white / self._opening)
+
+    def pullback(self, weights: Matrices, initial: np.ndarray) -> Continuous:
+        """Turn gradients by `matrices` and `initial` into one by the continuous model."""
+        model, steps, transition = self._model, self._steps, self.matrices.transition
+        size, noise = len(model.white), weights.process_noise
+        moved = np.zeros((len(steps), *model.generator.shape))
+        moved[:, :size, :size], moved[:, :size, size:] = weights.transition, weights.forcing
+        white = np.diag(initial) / self._opening
+        if len(self._white):
+            pulled = noise @ transition / steps[:, 0, None, None]
+            moved[:, :size, :size] -= 2 * pulled * model.white
+            white = white - (transition * pulled).sum((0, 1))
+            white += (np.diagonal(noise, axis1=1, axis2=2) / steps[:, 1:]).sum(0)
+        moved[:, self._white] = 0.0
+        generator, density = np.zeros_like(model.generator), np.zeros_like(model.density)
+        for rows in self._batches:
+            kept = rows == self._batches[-1]
+            series = self._series if kept else _Series(model, steps[rows, 0], self._radius)
+            by_generator, by_density = series.pullback(moved[rows], noise[rows])
+            generator += by_generator
+            density += by_density
+        return Continuous(generator, weights.observation, weights.direct, density, white, initial)
+
+
+def discretize(system: System, track: Track, p: np.ndarray) -> Discrete:
+    """Return a system's discrete form about rest, at given parameters."""
+    return Discrete(system.at_rest(p), track.steps, track.kinds[0], np.diag(system.noise(p) ** 2))

@@ -1,0 +1,180 @@
+"""A model compiled to native functions of its state and its free parameters."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bayesdyn.codegen.derivatives import pullback
+from bayesdyn.codegen.expressions import Expr, Scalar, is_affine, substitute, variables
+from bayesdyn.codegen.native import Native
+from bayesdyn.dynamics.equations import DERIVATIVES, Equations, state_names
+from bayesdyn.dynamics.linearization import Linearization
+from bayesdyn.dynamics.track import CUBIC
+from bayesdyn.errors import ModelError, suggest
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.priors import Prior
+from bayesdyn.structure.processes import WhiteNoise
+from bayesdyn.structure.quantities import is_number
+from bayesdyn.structure.sensors import Sensor
+
+RECENT_SYSTEMS = 4
+
+
+def point_values(model: Model, given: Mapping[str, float] | None = None) -> dict[str, float]:
+    """Return a number for each parameter: the given one, the fixed one or the prior's median."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a bd.Model, not {type(model).__name__}. Wrap a graph in bd.Model; to run a "
+            "Simulator, call its own function."
+        )
+    values = {
+        name: float(value.value(0.0) if isinstance(value, Prior) else value)
+        for name, value in model.parameters.items()
+    }
+    known = [*values, *model.implicit_names()]
+    for name, value in dict({} if given is None else given).items():
+        if name not in known:
+            raise ModelError(f"The model has no parameter {name!r}. {suggest(name, known)}")
+        if not is_number(value):
+            raise ModelError(f"Parameter {name!r} must be a finite number here, not {value!r}.")
+        values[name] = float(value)
+    for use in model.uses():
+        if use.quantity in values:
+            use.check(values[use.quantity])
+    return values
+
+
+class System:
+    """The native functions of a model. Each is compiled when it is first called.
+
+    Parameters
+    ----------
+    model : Model
+    names : sequence of str
+        The parameters that stay free, in the order of the vector ``p``.
+    fixed : mapping, optional
+        Values for others, over those of `point_values`.
+    sensors : mapping, optional
+        Sensors to read in place of the model's.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        names: Sequence[str] = (),
+        fixed: Mapping[str, float] | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
+    ) -> None:
+        self.model, self.names = model, tuple(names)
+        self.sensors = model.sensors if sensors is None else sensors
+        self.p = variables("p", len(names))
+        # A scale that is neither free nor given plays no part in what the caller wants.
+        values: dict[str, Scalar] = dict.fromkeys(model.implicit_names(), 1.0)
+        values |= point_values(model, fixed) | dict(zip(names, self.p, strict=True))
+        self.equations = equations = Equations(model, values)
+        self.states = state_names(model)
+        self.readings = [equations.reading(sensor) for sensor in self.sensors.values()]
+        self.loads = equations.loads
+        self.carry = np.ones(len(self.states))
+        for name, block in self.loads.items():
+            if isinstance(model.inputs[name].unknown, WhiteNoise):
+                self.carry[block] = 0.0
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether states and readings are linear in the state and inputs, at any parameters."""
+        equations = self.equations
+        outputs = [*equations.rates, *equations.projected, *self.readings]
+        return bool(self.states) and is_affine(outputs, [*equations.x, *equations.now])
+
+    @cached_property
+    def at_rest(self) -> Linearization:
+        """The linear model about rest, which is the whole of a linear one."""
+        return Linearization(self.equations, self.readings, self.p, self.carry)
+
+    @cached_property
+    def step(self) -> Native:
+        """One classical Runge-Kutta step."""
+        equations = self.equations
+        start, length = variables("span", 2)
+        x, half = equations.x, 0.5 * length
+        begin, middle, end = (self._inputs_at(t) for t in (start, start + half, start + length))
+
+        def rates(slopes: Sequence[Scalar], reach: Scalar, inputs: dict) -> list[Scalar]:
+            moved = {xi: xi + reach * slope for xi, slope in zip(x, slopes, strict=True)}
+            return substitute(equations.rates, moved | inputs)
+
+        k1 = substitute(equations.rates, begin)
+        k2 = rates(k1, half, middle)
+        k3 = rates(k2, half, middle)
+        k4 = rates(k3, length, end)
+        sixth, stages = length / 6, zip(x, k1, k2, k3, k4, strict=True)
+        stepped = {xi: xi + sixth * (a + 2 * (b + c) + d) for xi, a, b, c, d in stages}
+        return Native(substitute(equations.projected, stepped | end))
+
+    @cached_property
+    def measure(self) -> Native:
+        """The sensors' readings, less their noise."""
+        now = self.equations.now
+        first = 2 + CUBIC * len(self.equations.measured)
+        columns = variables("drive", first + len(now))[first:]
+        return Native(substitute(self.readings, dict(zip(now, columns, strict=True))))
+
+    @cached_property
+    def step_pullback(self) -> Native:
+        """The adjoint of `step`."""
+        return self._pullback(self.step)
+
+    @cached_property
+    def measure_pullback(self) -> Native:
+        """The adjoint of `measure`."""
+        return self._pullback(self.measure)
+
+    def noise(self, p: np.ndarray) -> np.ndarray:
+        """Return the sd of each sensor's noise."""
+        return np.array([p[n.slot[1]] if isinstance(n, Expr) else n for n in self._noise])
+
+    def noise_pullback(self, weights: np.ndarray) -> np.ndarray:
+        """Turn a gradient by `noise` into one by ``p``."""
+        gradient = np.zeros(len(self.p))
+        for level, weight in zip(self._noise, weights, strict=True):
+            if isinstance(level, Expr):
+                gradient[level.slot[1]] += weight
+        return gradient
+
+    @cached_property
+    def _noise(self) -> list[Scalar]:
+        return [self.equations.value(s.noise_quantity(name)) for name, s in self.sensors.items()]
+
+    def _inputs_at(self, time: Scalar) -> dict[Expr, Scalar]:
+        count = len(self.equations.measured)
+        columns = variables("drive", 1 + CUBIC * count)[1:]
+        values = {}
+        for i in range(count):
+            derivatives = columns[CUBIC * i : CUBIC * (i + 1)]
+            for order in range(DERIVATIVES):
+                terms = enumerate(derivatives[order:])
+                taylor = sum((d * (time**n / math.factorial(n)) for n, d in terms), 0.0)
+                values[self.equations.now[DERIVATIVES * i + order]] = taylor
+        return values
+
+    def _pullback(self, function: Native) -> Native:
+        weights = variables("weights", len(function.outputs))
+        gradient = pullback(function.outputs, weights, [*self.equations.x, *self.p])
+        return Native(gradient[: len(self.states)], gradient[len(self.states) :])
+
+
+_recent: dict[tuple[int, tuple[str, ...]], System] = {}
+
+
+def compiled(model: Model, names: Sequence[str]) -> System:
+    """Return a model's system, shared with recent calls on the same model object."""
+    # A System holds its model, so that the id cannot pass to another while it is kept.
+    key = (id(model), tuple(names))
+    kept = _recent.pop(key, None)
+    system = _recent[key] = kept or System(model, names)
+    for stale in list(_recent)[:-RECENT_SYSTEMS]:
+        _recent.pop(stale, None)
+    return system

@@ -1,0 +1,169 @@
+"""One Gaussian filter over a problem's parameters and states, through all its records."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayesdyn.dynamics.discretization import discretize
+from bayesdyn.dynamics.scales import amplitudes
+from bayesdyn.estimation.paths import GaussianPath, Moments
+from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.estimation.whiteness import is_white, standard_errors
+from bayesdyn.kernels.dense import root_of
+from bayesdyn.kernels.gaussian.filter import Samples, Trace
+from bayesdyn.kernels.gaussian.moments import Rule
+from bayesdyn.likelihoods.base import log_densities
+from bayesdyn.likelihoods.filtering import Filter, Keep, make_samples
+from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.progress import SILENT, Progress
+
+EXACT_SENSOR = 1e-3  # the noise, as a share of its signal, that a deterministic model needs
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """A run through the records.
+
+    `mean` and `root` are the standard parameters' at the end. `failure` is the record and the row
+    at which the filter diverged, if it did; the traces then end with that record.
+    """
+
+    traces: list[Trace]
+    mean: np.ndarray
+    root: np.ndarray
+    failure: tuple[int, int] | None = None
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The final covariance of the standard parameters."""
+        return self.root.T @ self.root
+
+    @property
+    def errors(self) -> Moments:
+        """Each record's innovations and their sds."""
+        return [(trace.innovations, trace.innovation_sds) for trace in self.traces]
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log density of the readings, with the filtered parameters integrated out."""
+        return float(sum(log_densities(*errors).sum() for errors in self.errors))
+
+    @property
+    def is_white(self) -> bool:
+        """Whether every sensor's innovations are uncorrelated."""
+        return all(is_white(series) for series in standard_errors(self.errors))
+
+    @property
+    def path(self) -> GaussianPath:
+        """The kept Gaussians: filtered, or smoothed once `JointFilter.smooth` has run."""
+        return GaussianPath(*zip(*((t.means, t.roots) for t in self.traces), strict=True))
+
+    def parameter_paths(self) -> Moments:
+        """Return the standard parameters' mean and sd at each sample of each record."""
+        count = len(self.mean)
+        blocks = [(t.means[:, :count], t.roots[:, :count, :count]) for t in self.traces]
+        return [(m.copy(), np.sqrt(np.einsum("kji,kji->ki", r, r))) for m, r in blocks]
+
+
+class JointFilter:
+    """The filter whose state is a problem's structural parameters, then its states and loads.
+
+    `drift` gives some parameters a random walk, in prior sd for each root second.
+    """
+
+    def __init__(
+        self, problem: Problem, rule: Rule, drift: Mapping[str, float] | None = None
+    ) -> None:
+        self.problem, self.count = problem, problem.structural
+        self.filter = Filter(problem.system, rule, list(problem.priors.values())[: self.count])
+        self.drift = np.array([(drift or {}).get(n, 0.0) for n in problem.names[: self.count]])
+
+    def without_persistence(self) -> "JointFilter":
+        """Return the filter with a textbook beta, or itself if it has no larger one.
+
+        A larger beta overstates the early errors. That guards the estimates, but would pass for
+        quiet sensors, and for a poor model.
+        """
+        if self.filter.rule.centre <= 2:
+            return self
+        plain = copy(self)
+        plain.filter = copy(self.filter)
+        plain.filter.rule = self.filter.rule._replace(centre=2.0)
+        return plain
+
+    def prepare(self, index: int, p: np.ndarray) -> tuple[Samples, np.ndarray]:
+        """Return a record's samples and its initial covariance, with the noise taken at `p`."""
+        problem, system, count = self.problem, self.problem.system, self.count
+        track, initial = problem.tracks[index], problem.initial_covariances[index]
+        if system.loads:
+            discrete = discretize(system, track, p)
+            noise, initial = discrete.matrices.process_noise, initial + discrete.initial
+        else:
+            noise = np.zeros((len(track.steps), *initial.shape))
+        if self.drift.any():
+            noise = np.pad(noise, [(0, 0), (count, 0), (count, 0)])
+            noise[:, range(count), range(count)] = track.steps[:, :1] * self.drift**2
+        levels = system.noise(p)
+        if count and not noise.any() and not levels.all():
+            # Nothing else could absorb the error of linearising and of the time step.
+            floors = EXACT_SENSOR * np.nan_to_num(amplitudes(track.readings))
+            levels = np.where(levels > 0, levels, floors)
+        sensor_noise = np.diag(levels**2)
+        return make_samples(system, track, problem.max_step, noise, sensor_noise), initial
+
+    def run(
+        self,
+        standard: np.ndarray,
+        keep: Keep,
+        anchors: GaussianPath | None = None,
+        *,
+        prepared: Sequence[tuple[Samples, np.ndarray]] | None = None,
+        start: tuple[np.ndarray, np.ndarray] | None = None,
+        progress: Progress = SILENT,
+    ) -> Pass:
+        """Filter every record, handing the parameters on from one to the next.
+
+        `standard` sets the scales, and the structure that unknown loads are worked out for.
+        `prepared` replaces `prepare`'s results, and `start` the prior's mean and root.
+        """
+        count, size, p = self.count, self.filter.size, self.problem.values(standard)
+        known = start or (np.zeros(count), np.eye(count))
+        traces = []
+        for index in range(len(self.problem.tracks)):
+            samples, initial = prepared[index] if prepared else self.prepare(index, p)
+            mean, root = np.zeros(size), np.zeros((size, size))
+            mean[:count], root[:count, :count] = known
+            root[count:, count:] = root_of(initial)
+            about = (anchors.means[index], anchors.roots[index]) if anchors else None
+            trace, done = self.filter.run(samples, p, mean, root, keep, about, progress)
+            traces.append(trace)
+            if done < len(samples.drive):
+                return Pass(traces, known[0], known[1], (index, done))
+            known = (mean[:count], root[:count, :count])
+        return Pass(traces, *known)
+
+    def smooth(self, run: Pass, scores: Sequence[np.ndarray] | None = None) -> GaussianPath:
+        """Smooth a pass in place. `scores` has an array for each record; see `run_smoother`."""
+        count, later = self.count, None
+        for index, trace in reversed(list(enumerate(run.traces))):
+            shift, shrunk = np.zeros(self.filter.size), np.eye(self.filter.size)
+            if later is not None:
+                # Later records tell of this one only through the parameters.
+                inverse = np.linalg.pinv(trace.roots[-1, :count, :count].T)
+                shift[:count] = inverse @ (later.means[0, :count] - trace.means[-1, :count])
+                narrowed = inverse @ later.roots[0, :count, :count].T
+                shrunk[:count, :count] = narrowed @ narrowed.T
+            wanted = (self.problem.tracks[index].kinds, scores[index]) if scores else None
+            self.filter.smooth(trace, (shift, shrunk), wanted)
+            later = trace
+        return run.path
+
+
+def joined_posterior(run: Pass, scales: Optimum) -> Gaussian:
+    """Put the filter's parameters and the learnt scales in one Gaussian."""
+    covariance = block_diag(run.covariance, np.linalg.inv(scales.precision))
+    return Gaussian(np.r_[run.mean, scales.standard], covariance)

@@ -1,0 +1,110 @@
+"""What every inference method is, and the checks of options that methods share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayesdyn.dynamics.track import Track
+from bayesdyn.errors import MethodError, suggest
+from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.progress import Progress
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.processes import WhiteNoise
+from bayesdyn.structure.quantities import Frozen, is_count, is_number
+
+
+class Method(ABC):
+    """A frozen dataclass of options that turns a problem into a fit."""
+
+    @abstractmethod
+    def run(self, problem: Problem, progress: Progress) -> Any:
+        """Return the `Fit` of a problem. Users call `infer`."""
+
+    def admit(self, model: Model) -> None:
+        """Refuse a declaration that `run` would otherwise not follow."""
+        refuse_held_loads(model, type(self).__name__)
+
+    def require_count(self, option: str, least: int = 1) -> None:
+        """Refuse an option that is not a whole number of at least `least`."""
+        require_count(f"{type(self).__name__}'s {option}", getattr(self, option), least)
+
+    def require_between(self, option: str, low: float, high: float) -> None:
+        """Refuse an option that is not a number within bounds."""
+        value = getattr(self, option)
+        if not (is_number(value) and low <= value <= high):
+            raise MethodError(
+                f"{type(self).__name__}'s {option} must be a number from {low:g} to {high:g}, "
+                f"not {value!r}."
+            )
+
+    def freeze_drift(self) -> None:
+        """Check the option ``drift``, and make it read-only."""
+        drift = vars(self)["drift"]
+        if drift is None:
+            return
+        if not (
+            isinstance(drift, Mapping) and all(is_number(r) and r >= 0 for r in drift.values())
+        ):
+            raise MethodError(f"drift takes {{name: rate}} with rates of 0 or more, not {drift!r}.")
+        vars(self)["drift"] = Frozen(drift)
+
+    def drift_rates(self, problem: Problem) -> np.ndarray:
+        """Return the ``drift`` of each of the structure's parameters, refusing any other name."""
+        drift, known = vars(self)["drift"] or {}, problem.names[: problem.structural]
+        for name in set(drift) - set(known):
+            raise MethodError(
+                f"drift names {name!r}, which is not a parameter of the structure with a prior. "
+                f"{suggest(name, known)}"
+            )
+        return np.array([drift.get(name, 0.0) for name in known], dtype=float)
+
+
+def require_method(method: Any) -> None:
+    """Refuse what is not a method, such as its class."""
+    if not isinstance(method, Method):
+        hint = f"bd.{method.__name__}()" if isinstance(method, type) else "such as bd.UKF()"
+        raise MethodError(f"method must be a method object, {hint}, not {method!r}.")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    if not is_count(value, least):
+        raise MethodError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def refuse_held_loads(model: Model, user: str) -> None:
+    """Refuse a staircase, where a load is taken to follow its process in continuous time."""
+    for name, load in model.inputs.items():
+        if load.hold == "zero" and not isinstance(load.unknown, WhiteNoise | None):
+            raise MethodError(
+                f"{user} takes {name!r} to follow its {type(load.unknown).__name__} between "
+                "samples, so it cannot honour hold='zero'. Leave the hold out, which shifts a held "
+                "load by up to half a step; or declare bd.WhiteNoise(); or, if the "
+                "structure is linear and known, use bd.UniversalSmoother()."
+            )
+
+
+class Online(Protocol):
+    """A running estimator of constant size. A method's ``online(problem)`` makes one.
+
+    The problem holds the stream's opening samples, which set the default priors; none of them has
+    been consumed yet. The result must not depend on how the samples are cut into chunks.
+    """
+
+    def advance(self, track: Track) -> None:
+        """Consume the next samples. Only the stream's very first has a step of length 0."""
+
+    def fit(self, latest: Problem) -> Any:
+        """Return the present estimate, with its paths over the samples of the last `advance`.
+
+        `latest` is the problem with those samples as its record. A fixed-lag method's paths
+        trail them by its lag.
+        """
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        """Return all that `restore` needs, random state included, as numeric arrays."""
+
+    def restore(self, checkpoint: Mapping[str, np.ndarray]) -> None:
+        """Carry on from a checkpoint of an estimator made from the same method and problem."""

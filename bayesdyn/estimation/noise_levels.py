@@ -1,0 +1,91 @@
+"""Estimate noise levels and load scales by maximising a filter's evidence."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesdyn.estimation.paths import Moments
+from bayesdyn.estimation.scoring import Optimum, maximize
+from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.progress import Progress
+
+ROUNDS = 12
+SETTLED = 0.01  # the relative change in every noise level that ends the rounds
+
+
+def learn_scales(
+    problem: Problem,
+    run: Callable[[np.ndarray], Moments],
+    start: np.ndarray,
+    progress: Progress,
+    nudge: float = 2e-3,
+) -> Optimum:
+    """Return the mode of the standard scales; `run` gives a filter's innovations at some."""
+    if problem.scales and not problem.system.loads:
+        return _rescale_noise(problem, run, start, progress)
+    return score_scales(problem, run, start, progress, nudge)
+
+
+def score_scales(
+    problem: Problem,
+    run: Callable[[np.ndarray], Moments],
+    start: np.ndarray,
+    progress: Progress,
+    nudge: float = 2e-3,
+) -> Optimum:
+    """Do the same under any process noise, at the cost of a run for each scale in each step."""
+    if not problem.scales:
+        return Optimum(start, 0.0, np.eye(0), True)
+    ticks = iter(progress.over(iter(int, 1), "learning the scales"))
+
+    def errors_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        next(ticks)
+        errors, sds = zip(*(_flat(problem, run(column)) for column in columns.T), strict=True)
+        return np.array(errors), np.array(sds)
+
+    return maximize(errors_of, start, slice(None), tolerance=0.02, iterations=40, nudge=nudge)
+
+
+def _flat(problem: Problem, errors: Moments) -> tuple[np.ndarray, np.ndarray]:
+    seen = np.isfinite(np.vstack([track.readings for track in problem.tracks]))
+    values, sds = (np.vstack(arrays) for arrays in zip(*errors, strict=True))
+    if len(values) < len(seen):  # the run diverged before the last record
+        return np.full(seen.sum(), np.inf), np.ones(seen.sum())
+    return values[seen], sds[seen]
+
+
+def _rescale_noise(
+    problem: Problem, run: Callable[[np.ndarray], Moments], start: np.ndarray, progress: Progress
+) -> Optimum:
+    """With no process noise, each innovation's sd scales with its sensor's: one run a round."""
+    channels = np.nonzero(np.isfinite(np.vstack([track.readings for track in problem.tracks])))[1]
+
+    def levels(scales: np.ndarray) -> np.ndarray:
+        return problem.system.noise(problem.values(np.r_[np.zeros(problem.structural), scales]))
+
+    found = Optimum(start, -np.inf, np.eye(len(start)), False)
+    for _ in progress.over(range(ROUNDS), "learning the noise"):
+        errors, sds = _flat(problem, run(start))
+        before = levels(start)
+        if not np.isfinite(errors).all():
+            # A filter that trusts its sensors less is harder to throw off.
+            if np.isfinite(found.log_density):
+                return found
+            start = start + 0.5
+            continue
+
+        def rescaled(columns: np.ndarray, errors=errors, sds=sds, before=before) -> tuple:  # type: ignore[no-untyped-def]
+            ratios = np.nan_to_num([levels(column) / before for column in columns.T], nan=1.0)
+            return np.broadcast_to(errors, (len(ratios), len(errors))), sds * ratios[:, channels]
+
+        best = maximize(rescaled, start, slice(None))
+        found = Optimum(start, best.log_density, best.precision, False)
+        if np.allclose(levels(best.standard), before, rtol=SETTLED, atol=0.0):
+            return best
+        start = best.standard
+    return found
+
+
+def scale_evidence(scales: Optimum) -> float:
+    """Return what integrating over the scales adds to the log-likelihood at their mode."""
+    return -0.5 * float(scales.standard @ scales.standard + np.linalg.slogdet(scales.precision)[1])

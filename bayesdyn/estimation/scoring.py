@@ -1,0 +1,130 @@
+"""Find a posterior's mode by Fisher scoring on prediction errors.
+
+This is Gauss-Newton, extended to errors whose sizes also depend on the unknowns. It is untroubled
+by a posterior that is a million times narrower in one direction than in another.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.likelihoods.base import log_densities
+
+# Columns of standard normal variables -> errors and their sds, each (columns, readings).
+Errors = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# Some of the errors, and the positions of the only variables that they depend on.
+Part = tuple[Errors, np.ndarray]
+LARGEST_STEP = 4.0  # in prior sd
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """A point, its log-likelihood less half its squared norm, and the information there."""
+
+    standard: np.ndarray
+    log_density: float
+    precision: np.ndarray
+    converged: bool
+
+    @property
+    def posterior(self) -> Gaussian:
+        """The Gaussian that this point and its information describe."""
+        return Gaussian(self.standard, np.linalg.inv(self.precision))
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's approximation of the evidence."""
+        return self.log_density - 0.5 * float(np.linalg.slogdet(self.precision)[1])
+
+    def is_same(self, other: "Optimum") -> bool:
+        """Tell whether another optimum lies within this one's Gaussian."""
+        gap = self.standard - other.standard
+        return bool(gap @ self.precision @ gap < 9 + len(gap))
+
+
+@np.errstate(all="ignore")
+def maximize(
+    errors_of: Errors | Sequence[Part],
+    start: np.ndarray,
+    scales: slice,
+    *,
+    tolerance: float = 1e-3,
+    iterations: int = 60,
+    nudge: float = 1e-6,
+) -> Optimum:
+    """Climb from `start`, within a trust region, until a step would gain less than `tolerance`.
+
+    `scales` are the variables that set the errors' sizes. `nudge` is the finite difference.
+    """
+    parts = [(errors_of, np.arange(len(start)))] if callable(errors_of) else errors_of
+
+    def density(point: np.ndarray) -> float:
+        value = sum(log_densities(*part(point[:, None])).sum() for part, _ in parts)
+        value -= 0.5 * point @ point
+        return float(value) if math.isfinite(value) else -math.inf
+
+    point, value, radius = start, density(start), 1.0
+    precision = np.eye(len(start))
+    for _ in range(iterations if len(start) and math.isfinite(value) else 0):
+        gradient, information, leverage, misfit = _score(parts, point, nudge)
+        if not np.isfinite(information).all():
+            break
+        precision = information
+        curvatures, axes = np.linalg.eigh(precision)
+        curvatures, slopes = np.maximum(curvatures, 1.0), axes.T @ gradient
+        if 0.5 * slopes @ (slopes / curvatures) < tolerance * misfit:
+            return Optimum(point, value, precision, True)
+        for _ in range(12):
+            step = _within(slopes, curvatures, radius)
+            hoped, length = step @ (slopes - 0.5 * curvatures * step), math.hypot(*step)
+            step = axes @ step
+            # Scoring is exact for a variance, not for its logarithm.
+            swing = 2 * np.maximum(leverage[scales], 1e-6)
+            step[scales] = np.log1p(np.maximum(swing * step[scales], -0.96)) / swing
+            gained = density(point + step) - value
+            if gained < 0.2 * hoped:
+                radius = length / (2 if gained > 0 else 4)
+            elif gained > 0.6 * hoped:
+                radius = min(max(radius, 2.5 * length), LARGEST_STEP)
+            if gained > 0:
+                point, value = point + step, value + gained
+                break
+        # Corners in a law roughen the surface, and leave a remainder that no step collects.
+        if not gained > 0.01 * tolerance * misfit:
+            return Optimum(point, value, precision, 0.5 * slopes @ (slopes / curvatures) < misfit)
+    return Optimum(point, value, precision, len(start) == 0)
+
+
+def _score(
+    parts: Sequence[Part], point: np.ndarray, nudge: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the gradient, the information, each variable's hold on the sds, and the misfit."""
+    size, squares, count = len(point), 0.0, 0
+    gradient, information, leverage = -point, np.eye(size), np.zeros(size)
+    for errors_of, moved in parts:
+        nudges = nudge * np.eye(size, size + 1, 1)[:, np.r_[0, moved + 1]]
+        errors, sds = errors_of(point[:, None] + nudges)
+        if not (sds[0] > 0).all():
+            errors, sds = errors[:, sds[0] > 0], sds[:, sds[0] > 0]
+        standard, unit = errors[0] / sds[0], 1 / (nudge * sds[0])
+        by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
+        gradient[moved] += by_sd @ (standard**2 - 1) - by_error @ standard
+        information[np.ix_(moved, moved)] += by_error @ by_error.T + 2 * by_sd @ by_sd.T
+        leverage[moved] = np.maximum(leverage[moved], np.abs(by_sd).max(axis=1, initial=0.0))
+        squares, count = squares + standard @ standard, count + len(standard)
+    return gradient, information, leverage, max(1.0, squares / max(count, 1))
+
+
+def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+    """Return the best step of a diagonal quadratic within a radius, by Moré and Sorensen."""
+    damping = 0.0
+    for _ in range(30):
+        step = slopes / (curvatures + damping)
+        length = math.hypot(*step)
+        if length <= 1.05 * radius:
+            break
+        damping += (length / radius - 1) * length**2 / float(step @ (step / (curvatures + damping)))
+    return step

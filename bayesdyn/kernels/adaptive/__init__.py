@@ -1,0 +1,1 @@
+"""The variational filter that tracks its noise."""

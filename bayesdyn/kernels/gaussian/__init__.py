@@ -1,0 +1,1 @@
+"""Square-root Gaussian filters and smoothers, by sigma points or Jacobians."""

@@ -1,0 +1,82 @@
+"""Move particles that are bare points, by the model's own transition."""
+
+import numpy as np
+
+from bayesdyn.kernels.calls import advance, apply
+from bayesdyn.kernels.dense import clear
+from bayesdyn.kernels.jit import inner, kernel
+from bayesdyn.kernels.particles.sampling import fill_normal, open_stream
+from bayesdyn.kernels.particles.weights import Cloud, Log, Setup, Tally, fold, settle, weigh
+
+
+@inner
+def carry_states(setup: Setup, cloud: Cloud, t: int, drive: np.ndarray) -> None:
+    """Step a tile's states without noise; at the start of a record, set them to zero."""
+    x = cloud.values[t, setup.unknowns :]
+    if drive[0] > 0.0:
+        advance(setup.step, x, cloud.p[t], drive, setup.max_step)
+    for i in range(len(x)):
+        if drive[0] == 0.0 or setup.carry[i] == 0.0:
+            clear(x[i])
+
+
+@kernel
+def move_points(
+    setup: Setup,
+    cloud: Cloud,
+    tally: Tally,
+    roots: np.ndarray,
+    drive: np.ndarray,
+    readings: np.ndarray,
+    tick: int,
+    stepping: bool,
+    first: int,
+    last: int,
+) -> None:
+    """Draw some tiles from the model's transition, if `stepping`, and weigh them by a sample."""
+    lanes, shock = cloud.values.shape[2], np.empty(len(setup.carry))
+    for t in range(first, last):
+        x = cloud.values[t, setup.unknowns :]
+        if stepping:
+            carry_states(setup, cloud, t, drive)
+        for j in range(lanes if stepping and len(roots) else 0):
+            root = roots[min(t * lanes + j, len(roots) - 1)]
+            fill_normal(open_stream(setup.seed, tick, t * lanes + j), shock)
+            for i in range(len(shock)):
+                for m in range(i + 1):
+                    x[i, j] += shock[m] * root[m, i]
+        apply(setup.measure, x, cloud.p[t], drive, cloud.errors[t])
+        clear(cloud.gains[t])
+        weigh(setup, cloud, t, readings, cloud.errors[t])
+        for i in range(len(readings)):
+            doubts, noise = cloud.doubts[t, i], cloud.levels[t, i]
+            for j in range(lanes):
+                doubts[j] = noise[j] * noise[j]
+        fold(setup, cloud, tally, t)
+
+
+@kernel
+def run_points(
+    setup: Setup,
+    cloud: Cloud,
+    tally: Tally,
+    roots: np.ndarray,
+    drive: np.ndarray,
+    readings: np.ndarray,
+    tick: int,
+    log: Log,
+    least: float,
+    start: int,
+    stop: int,
+) -> tuple[int, float]:
+    """Filter until the ESS falls below `least`; return the last row filtered, and its ESS."""
+    k, ess = start, 0.0
+    # Typed, since constants would compile `move_points` a second time.
+    stepping, tiles = np.bool_(True), (np.int64(0), len(cloud.values))
+    for k in range(start, stop):
+        now = tick + k - start
+        move_points(setup, cloud, tally, roots, drive[k], readings[k], now, stepping, *tiles)
+        ess = settle(cloud, tally, log, k)
+        if not ess > least:
+            break
+    return k, ess

@@ -1,0 +1,173 @@
+"""Figures of fits."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayesdyn.errors import MethodError, ModelError, suggest
+from bayesdyn.estimation.posterior import Sampled
+from bayesdyn.estimation.whiteness import autocorrelation
+from bayesdyn.reports.panels import GREY, draw_band, finish, one_record, panels, styled
+from bayesdyn.results.bands import Bands
+from bayesdyn.results.fit import Fit
+from bayesdyn.structure.sensors import Displacement, EdgeProbe
+
+TITLES = {"bias": "mean of the error", "sd": "sd of the error"}
+OPENING = 0.05  # the share of the record whose wide bands do not set the axes
+
+
+def _draw_band(axes: Any, bands: Bands, name: Any, record: int) -> None:
+    mean, sd = (one_record(data, record)[name] for data in (bands.mean, bands.sd))
+    draw_band(axes, mean["time"].values, mean.values, sd.values, "mean")
+    axes.set_title(name)
+
+
+@styled
+def plot_bands(bands: Bands, record: int = 0) -> Figure:
+    """Plot each channel's mean and band."""
+    names = list(bands.mean.data_vars)
+    columns = 1 if len(names) <= 3 else 3
+    figure, grid = panels(len(names), columns, (9 / columns + 0.3, 1.8))
+    for axes, name in zip(grid, names, strict=True):
+        _draw_band(axes, bands, name, record)
+    return finish(figure, grid[-columns:], "time (s)")
+
+
+@styled
+def plot_fit(fit: Fit, record: int = 0) -> Figure:
+    """Plot the readings over the fitted response."""
+    bands = fit.sense(fit.model.sensors)
+    one_record(bands.mean, record)
+    data = fit.problem.records[record]
+    names = [name for name in fit.model.sensors if name in data]
+    figure, grid = panels(len(names), 1, (9, 1.8), sharex=True)
+    for axes, name in zip(grid, names, strict=True):
+        axes.plot(data.time, data[name], ".", color=GREY, ms=2, label="recorded", rasterized=True)
+        _draw_band(axes, bands, name, record)
+    return finish(figure, grid[-1:], "time (s)")
+
+
+@styled
+def plot_hysteresis(fit: Fit, name: str | None = None, record: int = 0) -> Figure:
+    """Plot force against deformation."""
+    edges = dict(enumerate(fit.model.layout.edges))
+    if name is None:
+        chosen = [i for i, edge in edges.items() if not edge.is_plain]
+    elif not (chosen := [i for i, edge in edges.items() if edge.label == name]):
+        raise ModelError(
+            f"No edge is named {name!r}. {suggest(name, [e.label for e in edges.values()])}"
+        )
+    chosen = chosen or list(edges)
+    sensors: dict[str, Any] = {f"f{i}": EdgeProbe(i) for i in chosen}
+    sensors |= {f"d{i}": Displacement(edges[i].head, edges[i].tail) for i in chosen}
+    mean = one_record(fit.sense(sensors).mean, record)
+    figure, grid = panels(len(chosen), 3, (4.2, 3.2))
+    for axes, i in zip(grid, chosen, strict=True):
+        axes.plot(mean[f"d{i}"], mean[f"f{i}"], lw=0.7)
+        axes.set(title=edges[i].label, ylabel="force")
+    return finish(figure, grid, "deformation")
+
+
+@styled
+def plot_innovations(fit: Fit, record: int = 0) -> Figure:
+    """Plot the standardised innovations and their autocorrelation."""
+    if fit.innovations is None:
+        raise MethodError(f"{type(fit.method).__name__} has no innovations. Use plot_fit().")
+    data = one_record(fit.innovations, record)
+    series = {n: v[np.isfinite(v)] for n, v in data.items() if np.isfinite(v).sum() > 4}
+    figure, grid = panels(2 * len(series), 2, (4.7, 1.8), width_ratios=[2, 1])
+    for left, right, (name, values) in zip(grid[::2], grid[1::2], series.items(), strict=True):
+        left.plot(values.time, values, ".", ms=2, rasterized=True)
+        left.axhspan(-1.96, 1.96, color=GREY, alpha=0.3, lw=0, label="95 % range of white noise")
+        left.set(title=name, ylabel="error (sd)")
+        lags, bound = min(50, len(values) // 2), 1.96 / np.sqrt(len(values))
+        right.vlines(np.arange(1, lags + 1), 0, autocorrelation(values.values, lags))
+        right.axhspan(-bound, bound, color=GREY, alpha=0.3, lw=0)
+        right.set(ylabel="autocorrelation")
+    grid[-1].set_xlabel("lag (samples)")
+    return finish(figure, grid[-2:-1], "time (s)")
+
+
+@styled
+def plot_posteriors(fits: Mapping[str, Fit]) -> Figure:
+    """Plot each fit's posterior of each parameter, over the prior."""
+    priors = {n: prior for fit in fits.values() for n, prior in fit.problem.priors.items()}
+    figure, grid = panels(len(priors), 2 if len(priors) == 4 else 3, (3.1, 1.7))
+    standard = np.linspace(-4, 4, 200)
+    for axes, name in zip(grid, priors, strict=True):
+        for colour, (label, fit) in enumerate(fits.items()):
+            if name not in fit.problem.priors:
+                continue
+            prior, index, posterior = (
+                fit.problem.priors[name],
+                fit.problem.names.index(name),
+                fit.posterior,
+            )
+            style = {"color": f"C{colour}", "label": label, "alpha": 0.45, "lw": 0}
+            if isinstance(posterior, Sampled):
+                axes.hist(prior.value(posterior.pooled[index]), 40, density=True, **style)
+            else:
+                sd = max(np.sqrt(posterior.covariance[index, index]), 1e-12)
+                z = posterior.mean[index] + sd * standard
+                axes.fill_between(prior.value(z), _bell(standard) / sd / prior.slope(z), **style)
+        low, high = axes.get_xlim()
+        axes.set(title=name, yticks=[], xlim=(low, high), ylim=(0, axes.get_ylim()[1]))
+        axes.locator_params("x", nbins=4)
+        values = np.linspace(low, high, 200)
+        with np.errstate(all="ignore"):
+            z = priors[name].standard(values)
+            axes.plot(values, _bell(z) / priors[name].slope(z), "--", color="0.3", label="prior")
+    return finish(figure, [], "")
+
+
+def _bell(standard: np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * standard**2) / math.sqrt(2 * math.pi)
+
+
+@styled
+def plot_noise(noise: xr.Dataset, record: int = 0) -> Figure:
+    """Plot the mean and the sd of each sensor's prediction error, with their bands."""
+    noise = one_record(noise, record)
+    figure, grid = panels(2 * noise.sizes["sensor"], 2, (4.7, 1.8), sharex=True)
+    for index, axes in enumerate(grid):
+        path, name = noise.isel(sensor=index // 2), list(TITLES)[index % 2]
+        lower, upper = path[f"{name}_lower"].values, path[f"{name}_upper"].values
+        axes.fill_between(path.time, lower, upper, color="C0", alpha=0.25, lw=0, label="95 % band")
+        axes.plot(path.time, path[name], color="C0", label="estimate")
+        axes.axhline(0, color=GREY, lw=0.5)
+        axes.set_title(f"{path.sensor.item()}: {TITLES[name]}")
+        first = int(OPENING * len(lower))
+        low, high = min(lower[first:].min(), 0.0), max(upper[first:].max(), 0.0)
+        if high > low:
+            axes.set_ylim(1.1 * low, 1.1 * high)
+    return finish(figure, grid[-2:], "time (s)")
+
+
+@styled
+def plot_starts(fit: Fit, record: int = 0) -> Figure:
+    """Plot each start's KL divergence over time, and how far its evidence is below the best."""
+    if "starts" not in fit.extras:
+        raise MethodError("This fit had one start. Use bd.MultiStart(method, starts) for several.")
+    starts = fit.extras["starts"]
+    paths = one_record(starts[["kl_path"]], record)["kl_path"]
+    shortfall = (starts["log_evidence"].max() - starts["log_evidence"]).values
+    figure, (left, right) = panels(2, 2, (4.7, 2.9), width_ratios=[2, 1])
+    for number in starts["start"].values:
+        selected, failed = bool(starts["selected"][number]), bool(starts["error"][number].item())
+        note = f" (selected by {starts.attrs['select']})" if selected else " (failed)" * failed
+        colour, label = f"C{number}", f"start {number}{note}"
+        left.plot(paths["time"], paths[number], color=colour, lw=1 + 1.2 * selected, label=label)
+        right.plot(shortfall[number], number, "o", color=colour, ms=5 + 4 * selected, clip_on=False)
+    left.set(title="KL divergence from the start", xlabel="time (s)", ylabel="nats")
+    right.set_xscale("symlog", linthresh=1.0)
+    right.xaxis.set_major_formatter("{x:g}")
+    widest = shortfall[np.isfinite(shortfall)].max(initial=1.0)
+    right.set(title="Log evidence below the best", xlabel="nats", ylabel="start")
+    right.set(xlim=(0, 2 * widest), ylim=(len(shortfall) - 0.5, -0.5))
+    right.locator_params("y", integer=True, min_n_ticks=1)
+    figure.legend(loc="outside upper right", ncols=5)
+    return figure

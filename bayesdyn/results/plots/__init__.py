@@ -1,1 +1,0 @@
-"""Figures of fits. Importing any of these loads matplotlib."""

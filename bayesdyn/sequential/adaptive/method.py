@@ -1,0 +1,205 @@
+"""Recursive variational Bayes, under a prediction error whose mean and covariance wander."""
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.dynamics.track import Track
+from bayesdyn.errors import DivergenceError, MethodError, listed, suggest
+from bayesdyn.estimation.method import Method
+from bayesdyn.kernels.adaptive.noise import Belief, Tracking
+from bayesdyn.kernels.gaussian.filter import Samples
+from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.simulator import SimulatorProblem
+from bayesdyn.progress import Progress
+from bayesdyn.results.fit import Fit
+from bayesdyn.sequential.adaptive.base import Sweep, Sweeper
+from bayesdyn.sequential.adaptive.iterated import Outcome, finished, run_passes
+from bayesdyn.sequential.adaptive.model import ModelSweeper
+from bayesdyn.sequential.adaptive.simulator import SimulatorSweeper
+from bayesdyn.structure.quantities import is_number
+
+VARIANTS = ("variational", "map", "non-adaptive")
+# Samples remembered by default, and for each sensor: a covariance needs many more than its size.
+MEMORY = 50
+MEMORY_PER_SENSOR = 10
+MEAN_FORGETTING = 0.95
+
+
+@dataclass(frozen=True)
+class AdaptiveVB(Method):
+    """A filter that learns the parameters with the mean and covariance of the prediction error.
+
+    Both may change over time. They come back in `Fit.noise`. A sensor's stated noise is only
+    where the estimate starts. It fits a `Model` or a `Simulator`.
+
+    Parameters
+    ----------
+    variant : {"variational", "map", "non-adaptive"}
+        "map" is the two-step marginal MAP method, which leaves the model's uncertainty out of the
+        error's covariance and takes that at its mode. "non-adaptive" keeps the stated noise and a
+        mean of zero.
+    forgetting, mean_forgetting : float, optional
+        The weight that the past keeps at each sample, in the covariance and in the mean; 1 makes
+        them constant. `forgetting` is by default 0.98, or more with over five sensors.
+        `mean_forgetting` is chosen by the evidence; in a stream, or with `passes`, it is 0.95.
+    passes : int, optional
+        Each pass after the first linearises about the last one's result, and starts from the
+        original prior. By default they go on until the estimates settle. A stream makes one.
+    drift : mapping, optional
+        Parameters that change, each with the sd of its change over one second, as a share of its
+        prior's sd.
+    tolerance : float
+        A simulator is rerun once the error of its last linearisation may have reached this share
+        of the noise's sd. With 0, it is rerun at every sample.
+    """
+
+    variant: str = "variational"
+    _: KW_ONLY
+    forgetting: float | None = None
+    mean_forgetting: float | None = None
+    passes: int | None = None
+    drift: Mapping[str, float] | None = None
+    tolerance: float = 0.2
+
+    def __post_init__(self) -> None:
+        if self.variant not in VARIANTS:
+            raise MethodError(
+                f"AdaptiveVB has no variant {self.variant!r}. {suggest(self.variant, VARIANTS)}"
+            )
+        factors = {"mean_forgetting": self.mean_forgetting, "forgetting": self.forgetting}
+        for name, value in factors.items():
+            if value is not None and not (is_number(value) and 0 < value <= 1):
+                raise MethodError(f"{name} must be above 0 and at most 1, not {value!r}.")
+        if self.passes is not None:
+            self.require_count("passes")
+        if not (is_number(self.tolerance) and self.tolerance >= 0):
+            raise MethodError(f"tolerance must be a number of 0 or more, not {self.tolerance!r}.")
+        self.freeze_drift()
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Filter until the linearisation has settled."""
+        self._check(problem)
+        if not isinstance(problem, SimulatorProblem):
+            return self._run_model(_stepped(problem), progress)
+        sweeper = SimulatorSweeper(
+            problem, self._tracking(problem), self.drift or {}, self.tolerance
+        )
+        return finished(self, sweeper, self._passes(sweeper, progress), [])
+
+    def online(self, problem: Problem) -> "OnlineVB":
+        """Return the estimator that a stream feeds."""
+        if isinstance(problem, SimulatorProblem):
+            raise MethodError(
+                "A Simulator reruns the whole past, so it cannot stream. Use bd.infer."
+            )
+        if self.passes not in (None, 1):
+            raise MethodError("A stream sees each sample once. Leave out passes=, or use bd.infer.")
+        self._check(problem)
+        return OnlineVB(self, self._model_sweeper(_stepped(problem)))
+
+    def _run_model(self, problem: Problem, progress: Progress) -> Fit:
+        """Check the substeps at the result, and filter again if they were too few."""
+        for retries in (3, 2, 1, 0):
+            sweeper, error = self._model_sweeper(problem), 0.0
+            outcome = self._passes(sweeper, progress)
+            if outcome.last.run.failure:
+                finer = problem.changed(substeps=min(4 * problem.substeps, 64))
+            else:
+                finer, error = problem.refined(sweeper.standard(outcome.last), stepped=True)
+            if finer.substeps <= problem.substeps or not retries:
+                break
+            problem = finer
+        return finished(self, sweeper, outcome, integration_findings(error))
+
+    def _passes(self, sweeper: Sweeper, progress: Progress) -> Outcome:
+        open_choice = self.passes is None and self.mean_forgetting is None
+        return run_passes(sweeper, self.passes, open_choice and sweeper.tracking.adaptive, progress)
+
+    def _model_sweeper(self, problem: Problem) -> ModelSweeper:
+        return ModelSweeper(problem, self._tracking(problem), self.drift or {})
+
+    def _tracking(self, problem: Problem) -> Tracking:
+        channels = len(problem.model.sensors)
+        forgetting = self.forgetting or 1 - 1 / max(MEMORY, MEMORY_PER_SENSOR * channels)
+        if (1 - forgetting) * (channels + 1) > 1:
+            raise MethodError(
+                f"forgetting={forgetting:g} remembers too few samples for the covariance of "
+                f"{channels} sensors. Raise it above {channels / (channels + 1):.3g}."
+            )
+        adaptive, at_mode = self.variant != "non-adaptive", self.variant == "map"
+        mean_forgetting = self.mean_forgetting or MEAN_FORGETTING
+        return Tracking(adaptive, at_mode, float(forgetting), float(mean_forgetting))
+
+    def _check(self, problem: Problem) -> None:
+        """Refuse what this method cannot serve."""
+        self.drift_rates(problem)
+        sensors = problem.model.sensors
+        noises = {sensor.noise_quantity(name) for name, sensor in sensors.items()}
+        if loads := [name for name in problem.scales if name not in noises]:
+            raise MethodError(
+                f"AdaptiveVB cannot tell the unknown {listed(loads)} from a changing noise. State "
+                "the loads' scales, or use bd.UKF() or bd.EM()."
+            )
+        if problem.scales and self.variant == "non-adaptive":
+            raise MethodError(
+                f"The non-adaptive variant keeps the noise as stated, and {listed(problem.scales)} "
+                "is not. State it, or use bd.AdaptiveVB() or bd.Laplace()."
+            )
+        levels = problem.noise(problem.values(np.zeros(len(problem.priors))))
+        if exact := [name for name, level in zip(sensors, levels, strict=True) if level == 0]:
+            raise MethodError(
+                f"AdaptiveVB cannot start from noise=0 on {listed(exact)}. State a small noise, "
+                "leave it out, or use bd.UKF()."
+            )
+
+
+def _stepped(problem: Problem) -> Problem:
+    """Give substeps enough to a problem that was posed for an exact or a forgetful likelihood."""
+    if problem.system.is_linear or problem.loads:
+        return problem.changed(substeps=problem.accurate_substeps())
+    return problem
+
+
+class OnlineVB:
+    """One forward pass that keeps only its belief and its latest samples; see `Online`."""
+
+    def __init__(self, method: Method, sweeper: ModelSweeper) -> None:
+        self.method, self.sweeper = method, sweeper
+        self.belief = sweeper.opening(sweeper.joint.prepare(0, sweeper.p)[1])
+        self._latest: Sweep | None = None
+
+    def advance(self, track: Track) -> None:
+        """Consume the next samples. If they diverge, the belief stays as it was before them."""
+        belief = Belief(*map(np.copy, self.belief))
+        trace, noise, done = self.sweeper.advance(self._samples(track), belief)
+        if done < len(track):
+            raise DivergenceError(
+                f"AdaptiveVB diverged at t = {track.time[done]:g} s. Check the readings and inputs "
+                "there, and that the priors allow no unstable structure.",
+                done,
+            )
+        self.belief, self._latest = belief, Sweep.of(self.sweeper, [trace], [noise], belief)
+
+    def fit(self, latest: Problem) -> Fit:
+        """Return the present estimate, with its paths over the samples of the last `advance`."""
+        if self._latest is None:
+            raise MethodError("The stream has had no samples yet. Call update first.")
+        return self.sweeper.fit(self.method, self._latest, latest)
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        """Return a copy of the belief."""
+        return {name: array.copy() for name, array in self.belief._asdict().items()}
+
+    def restore(self, checkpoint: Mapping[str, np.ndarray]) -> None:
+        """Carry on from a checkpoint."""
+        self.belief = Belief(*(np.array(checkpoint[n], float, order="C") for n in Belief._fields))
+
+    def _samples(self, track: Track) -> Samples:
+        joint, problem = copy(self.sweeper.joint), self.sweeper.problem
+        joint.problem = problem.changed()
+        vars(joint.problem).update(tracks=(track,), max_step=problem.max_step)
+        return joint.prepare(0, self.sweeper.p)[0]

@@ -1,0 +1,1 @@
+"""KF, EKF and UKF."""

@@ -1,0 +1,251 @@
+"""A cloud of particles and the way it moves. This one is the bootstrap filter's."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesdyn.codegen.expressions import apply, variables
+from bayesdyn.codegen.native import Native
+from bayesdyn.dynamics.track import Track
+from bayesdyn.kernels.calls import WIDTH
+from bayesdyn.kernels.memory import aligned, require_memory
+from bayesdyn.kernels.particles.bootstrap import move_points
+from bayesdyn.kernels.particles.discretization import Forms
+from bayesdyn.kernels.particles.gaussians import Room
+from bayesdyn.kernels.particles.sampling import inherit, systematic
+from bayesdyn.kernels.particles.weights import Cloud, Setup, Tally, refresh
+from bayesdyn.likelihoods.filtering import Filter, default_rule, prior_map
+from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.sequential.particles.discretization import NO_FORMS, Discretizer
+from bayesdyn.sequential.particles.rejuvenation import spread
+
+if TYPE_CHECKING:
+    from bayesdyn.sequential.particles.base import ParticleMethod
+_EXP, _LOG = (Native([apply(name, *variables("x", 1))]) for name in ("exp", "log"))
+
+
+class Swarm:
+    """Points over the parameters and the state, moved by the model's own transition.
+
+    Attributes
+    ----------
+    spreads : bool
+        Whether resampled particles are jittered.
+    tempers : bool
+        Whether a sample can be weighed again after a `rewind`, and so be taken in stages.
+    effort : int
+        A particle's cost for one sample, roughly, in plain steps.
+    founders : ndarray
+        The first particle from which each one descends, unless they are jittered.
+    """
+
+    widest = 120  # lanes in a tile
+    per_unknown = 500  # particles, unless the user gives their number
+    effort = 1
+    exact = False
+
+    def __init__(
+        self, method: "ParticleMethod", problem: Problem, seed: int, spreads: bool
+    ) -> None:
+        self.method, self.problem, self.system = method, problem, problem.system
+        self.spreads = self.tempers = spreads
+        self.discretizer = Discretizer(self.system, self.exact)
+        self.unknowns, self.fixed = self._divide_parameters()
+        self.size = self.unknowns + len(self.system.states)
+        self.count, tiles, lanes = self._lay_out()
+        job = f"{type(method).__name__} with {self.count} particles"
+        require_memory(tiles * lanes * self.footprint(), job, "Use fewer particles, or bd.UKF().")
+        self.setup = self._set_up(seed)
+        self.cloud, self.tally = self._allocate(tiles, lanes)
+        self.founders = np.arange(tiles * lanes)
+        self.initial = problem.initial_covariances[0]
+        self.forms = NO_FORMS
+        self._step: tuple[float, float] | None = None
+        self._drift = np.array([(method.drift or {}).get(n, 0.0) for n in problem.names])
+        self.start(self.generator(0, 0))
+
+    def _divide_parameters(self) -> tuple[int, np.ndarray]:
+        """Return how many parameters the particles hold, and standard values for the others."""
+        return len(self.problem.priors), np.empty(0)
+
+    def _lay_out(self) -> tuple[int, int, int]:
+        count = int(self.method.particles or max(1000, self.per_unknown * self.unknowns))
+        tiles = -(-count // self.widest)
+        return count, tiles, WIDTH * -(-count // (tiles * WIDTH))
+
+    def footprint(self) -> int:
+        """Count the numbers that a particle needs, with those that resampling borrows."""
+        formed = self.exact or self.system.loads or self.problem.initial_covariances[0].any()
+        forms = self.discretizer.footprint if formed else 0
+        return 10 * self.size + 6 * len(self.system.sensors) + 8 + forms
+
+    def _set_up(self, seed: int) -> Setup:
+        system, sensors = self.system, self.system.sensors.items()
+        noise = [system.equations.value(sensor.noise_quantity(name)) for name, sensor in sensors]
+        levels = Native([*noise, *(1 / n for n in noise), *(apply("log", n) for n in noise)])
+        prior = prior_map(tuple(self.problem.priors.values())[: self.unknowns])[0]
+        self._functions = (system.step, system.measure, prior, levels, _EXP, _LOG)
+        numbers = (self.problem.max_step, float(self.method.student_t or 0), seed, self.unknowns)
+        handles = (function.handle(WIDTH) for function in self._functions)
+        return Setup._make([*handles, *numbers, system.carry, 1.0])
+
+    def _allocate(self, tiles: int, lanes: int) -> tuple[Cloud, Tally]:
+        size, channels = self.size, len(self.system.sensors)
+        rows = (len(self.problem.priors), 3 * channels, channels, channels, max(size, channels) + 1)
+        by_lane = [(tiles, size, lanes), *[(tiles, lanes)] * 4, *((tiles, n, lanes) for n in rows)]
+        cloud = Cloud(*aligned(*by_lane, fill=0.0))
+        cloud.p[:] = self.problem.values(np.r_[np.zeros(self.unknowns), self.fixed])[:, None]
+        shapes = [(), (), (), (), (channels,), (channels,), (size,), (size, size)]
+        return cloud, Tally(*(np.zeros((tiles, *shape)) for shape in shapes))
+
+    def make_room(self, unknowns: int = 0) -> Room:
+        """Return room for a Gaussian over the first parameters and the state."""
+        states, channels = len(self.system.states), len(self.system.sensors)
+        size, priors = unknowns + states, list(self.problem.priors.values())[:unknowns]
+        rule = default_rule(size)
+        lanes = Filter(self.system, rule, priors).lanes(self.cloud.p[0, :, 0])
+        shapes = [(size,), (states, 2 * size + 1), (channels, 2 * size + 1), (states + channels,)]
+        shapes += [(channels,), (channels,), (2, channels, channels), (3, states, states)]
+        shapes += [(size + channels,), (size, size), (size,)]
+        return Room(rule, lanes, *map(np.zeros, shapes))
+
+    def generator(self, tick: int, purpose: int) -> np.random.Generator:
+        """Return random numbers that depend only on the seed, the sample and the purpose."""
+        counter = np.array([0, 0, purpose, tick], np.uint64)
+        return np.random.Generator(np.random.Philox(key=self.setup.seed, counter=counter))
+
+    def start(self, rng: np.random.Generator) -> None:
+        """Draw the parameters from their priors; the first sample's step draws the states."""
+        standard = self.cloud.values[:, : self.unknowns]
+        standard[:] = rng.standard_normal(standard.shape)
+        self.set_weights(np.full(self.count, -math.log(self.count)))
+        self.refresh()
+
+    def columns(self) -> np.ndarray:
+        """Return a copy of the particles, (size, count)."""
+        return untiled(self.cloud.values)[:, : self.count].copy()
+
+    def weights(self) -> np.ndarray:
+        """Return a copy of the weights, which sum to 1."""
+        return self.cloud.weights.ravel()[: self.count].copy()
+
+    def draws(self) -> np.ndarray:
+        """Return equally weighted draws of the standard parameters, (count, unknowns)."""
+        parents = systematic(self.weights(), self.count, self.setup.seed, 0)
+        return self.columns()[: self.unknowns, self.generator(0, 2).permutation(parents)].T.copy()
+
+    def evidence(self, total: float) -> float | None:
+        """Return the model's log evidence, given the sum of the samples' log densities."""
+        return total
+
+    def set_columns(self, columns: np.ndarray) -> None:
+        """Replace the particles."""
+        tiles, size, lanes = self.cloud.values.shape
+        full = columns[:, np.minimum(np.arange(tiles * lanes), self.count - 1)]
+        self.cloud.values[:] = full.reshape(size, tiles, lanes).swapaxes(0, 1)
+        self.refresh()
+
+    def set_weights(self, logs: np.ndarray) -> None:
+        """Replace the weights, given their normalised logarithms."""
+        flat = self.cloud.log_weights.ravel()
+        flat[: len(logs)], flat[len(logs) :] = logs, -np.inf
+        np.exp(self.cloud.log_weights, out=self.cloud.weights)
+
+    def refresh(self) -> None:
+        """Bring up to date all that follows from the parameters."""
+        refresh(self.setup, self.cloud)
+        if not self.discretizer.shared:
+            self._step = None
+
+    def open_record(self, initial: np.ndarray) -> None:
+        """Set the covariance from which the next record's first state is drawn."""
+        self.initial, self._step = initial, None
+        if not self.unknowns:
+            self.founders = np.arange(len(self.founders))
+
+    def prepare(self, dt: float, following: float, tick: int) -> None:
+        """Let the parameters drift, and make the forms of a step."""
+        if dt and self._drift.any():
+            self.wander(math.sqrt(dt) * self._drift[: self.unknowns], self.generator(tick, 1))
+        if self._step != (dt, following):
+            self.forms, self._step = self.make_forms(dt, following), (dt, following)
+
+    def wander(self, sds: np.ndarray, rng: np.random.Generator) -> None:
+        """Add a step of a random walk to the standard parameters."""
+        standard = self.cloud.values[:, : self.unknowns]
+        standard += sds[:, None] * rng.standard_normal(standard.shape)
+        self.refresh()
+
+    def make_forms(self, dt: float, following: float) -> Forms:
+        """Return each particle's forms, or none if the step has no noise."""
+        if self.system.loads or self.exact or (not dt and self.initial.any()):
+            return self.discretizer.forms(untiled(self.cloud.p), self.initial, dt, following)
+        return NO_FORMS
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the coming step is that of bare points, which `run_points` can take."""
+        return True
+
+    def move(
+        self, setup: Setup, track: Track, row: int, tick: int, again: bool, *tiles: int
+    ) -> None:
+        """Take the tiles from one up to another through a sample, perhaps `again`."""
+        sample = (track.drive[row], track.readings[row], tick, not again)
+        move_points(setup, self.cloud, self.tally, self.forms.roots, *sample, *tiles)
+
+    def rewind(self) -> None:
+        """Undo what weighing the latest sample did to the particles; to points it did nothing."""
+
+    def needs_renewal(self, ess: float) -> bool:
+        """Tell whether to `renew` after a sample that left this ESS."""
+        return ess <= self.method.threshold * self.count
+
+    def renew(self, tick: int, stage: int = 0) -> np.ndarray:
+        """Resample, and return each new particle's parent."""
+        weights = self.weights()
+        parents = systematic(weights, self.count, self.setup.seed + stage, tick)
+        self.set_weights(np.full(self.count, -math.log(self.count)))
+        if self.spreads:
+            self.set_columns(self.mutate(weights, parents, self.generator(tick, 3 + stage)))
+            return parents
+        for array in (self.cloud.values, self.cloud.p, self.cloud.levels)[
+            : 3 if self.unknowns else 1
+        ]:
+            inherit(array, parents)
+        for rows in (self.founders, *(form for form in self.forms if len(form) > 1)):
+            rows[: self.count] = rows[parents]
+        return parents
+
+    def mutate(
+        self, weights: np.ndarray, parents: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the new particles, given the old ones' weights."""
+        return spread(
+            self.columns(), weights, parents, getattr(self.method, "bandwidth", None), rng
+        )
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the arrays that hold the whole of its state, not copied."""
+        names = ("values", "log_weights", "weights")
+        return {name: getattr(self.cloud, name) for name in names} | {"founders": self.founders}
+
+    def restore(self, arrays: Mapping[str, np.ndarray], seed: int) -> None:
+        """Take over saved `arrays`, and the seed that went with them."""
+        for name, array in self.arrays().items():
+            array[...] = arrays[name]
+        self.setup = self.setup._replace(seed=seed)
+        self.refresh()
+
+
+def untiled(tiles: np.ndarray) -> np.ndarray:
+    """Turn (tiles, rows, lanes) into (rows, particles)."""
+    return tiles.swapaxes(0, 1).reshape(tiles.shape[1], tiles.shape[0] * tiles.shape[2])
+
+
+def has_constants(problem: Problem) -> bool:
+    """Tell whether something is unknown that no process noise ever draws afresh."""
+    moving = any(covariance.any() for covariance in problem.initial_covariances)
+    return bool(problem.priors) or (moving and not problem.system.loads)

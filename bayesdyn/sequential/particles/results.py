@@ -1,0 +1,92 @@
+"""Turn a particle filter's log into a Fit."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.dynamics.track import Track
+from bayesdyn.estimation.paths import GaussianPath
+from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
+from bayesdyn.kernels.particles.weights import Log
+from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.results.bands import over_time
+from bayesdyn.results.fit import Fit
+from bayesdyn.sequential.particles.cloud import Swarm
+
+
+class Stretch(NamedTuple):
+    """Some samples, their log and, if paths are kept, each one's particles over their weights."""
+
+    track: Track
+    log: Log
+    clouds: np.ndarray
+
+    def head(self, rows: int) -> "Stretch":
+        """Return the first samples."""
+        log = Log(*(array[:rows] for array in self.log))
+        return Stretch(self.track.rows(0, rows), log, self.clouds[:rows])
+
+
+def make_fit(
+    problem: Problem,
+    swarm: Swarm,
+    stretches: Sequence[Stretch],
+    findings: Sequence[Finding] | Callable[[], Sequence[Finding]],
+    log_evidence: float | None,
+) -> Fit:
+    """Gather a stretch for each record. No `log_evidence` means that the particles were lost."""
+    logs, count = [stretch.log for stretch in stretches], swarm.unknowns
+    posterior: Posterior = (
+        Sampled(swarm.draws()[None]) if log_evidence is not None else _last(swarm, logs[-1])
+    )
+    histories = [
+        (log.means[:, :count], np.linalg.norm(log.roots[:, :count, :count], axis=1)) for log in logs
+    ]
+    return Fit(
+        problem,
+        swarm.method,
+        posterior,
+        GaussianPath(tuple(log.means for log in logs), tuple(log.roots for log in logs)),
+        [_errors(stretch, swarm.method.student_t) for stretch in stretches],
+        histories,
+        findings,
+        None if log_evidence is None else swarm.evidence(log_evidence),
+        extras=_extras(problem, swarm, stretches),
+    )
+
+
+def _last(swarm: Swarm, log: Log) -> Gaussian:
+    count = swarm.unknowns
+    root = np.zeros((len(swarm.problem.priors),) * 2)
+    root[:count, :count] = log.roots[-1, :count, :count]
+    return Gaussian(np.r_[log.means[-1, :count], swarm.fixed], root.T @ root)
+
+
+def _errors(stretch: Stretch, freedom: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return innovations whose ratio to their sds is standard normal, under either noise."""
+    gaps = 0 * stretch.track.readings
+    errors, sds = stretch.log.innovations + gaps, stretch.log.innovation_sds + gaps
+    if freedom:
+        ratios = np.maximum(np.abs(errors) / sds, 1e-3)
+        tails = np.maximum(special.stdtr(freedom, -ratios), 1e-300)
+        sds = sds * ratios / -special.ndtri(tails)
+    return errors, sds
+
+
+def _extras(problem: Problem, swarm: Swarm, stretches: Sequence[Stretch]) -> dict[str, xr.Dataset]:
+    times = [stretch.track.time for stretch in stretches]
+    columns = [np.column_stack([s.log.ess, s.log.evidence]) for s in stretches]
+    extras = {"particles": over_time(["ess", "log_density"], times, columns)}
+    if swarm.method.paths:
+        count, clouds = swarm.unknowns, [stretch.clouds.copy() for stretch in stretches]
+        for cloud in clouds:
+            for i, prior in enumerate(list(problem.priors.values())[:count]):
+                cloud[:, i] = prior.value(cloud[:, i])
+        names = [*problem.names[:count], *swarm.system.states, "particle.weight"]
+        arrays = [np.moveaxis(cloud, -1, 0) for cloud in clouds]
+        extras["paths"] = over_time(names, times, arrays, ("particle",))
+    return extras

@@ -1,0 +1,1 @@
+"""What fits many times: several starts, many records, calibration."""

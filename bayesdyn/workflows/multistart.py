@@ -1,0 +1,240 @@
+"""Run a method from several starts, and keep the best."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.errors import BayesdynError, MethodError, listed, suggest
+from bayesdyn.estimation.method import Method
+from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.progress import SILENT, Progress
+from bayesdyn.results.bands import joined
+from bayesdyn.results.fit import Fit
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.quantities import Frozen, is_number
+from bayesdyn.workflows import starts as selection
+from bayesdyn.workflows.parallel.jobs import check_executor, run_jobs
+from bayesdyn.workflows.starts import begun_at, under_declared_prior
+
+RULES = ("evidence", "kl")
+APART_SDS = 3.0  # of the difference between two starts' estimates
+DECISIVE = 5.0  # a difference in log evidence: odds of 150 to 1
+
+
+class Outcome(NamedTuple):
+    """One start's fit under the declared prior, and its scores."""
+
+    fit: Fit
+    evidence: float
+    kl_paths: list[np.ndarray]
+
+    @property
+    def kl(self) -> float:
+        """The divergence at the last sample."""
+        return float(self.kl_paths[-1][-1])
+
+
+@dataclass(frozen=True)
+class MultiStart(Method):
+    """A method run from several starts in parallel. The fit is that of the selected start.
+
+    A start is where the method begins, and no change of prior: every result is brought back under
+    the declared one. ``fit.extras["starts"]`` holds each start's estimates, evidence and KL
+    divergence over time, and `Fit.plot_starts` draws them.
+
+    Parameters
+    ----------
+    method : Method
+    starts : int or sequence of mappings
+        Each start as ``{parameter: value}``; the others begin at their prior's median. A count
+        takes the medians, and then points spread over the priors.
+    select : {"evidence", "kl"}
+        Keep the greatest evidence, or the least Kullback-Leibler divergence from the start, which
+        is Impraimakis's rule. For a method with no evidence, it is estimated at each result.
+    seed : int, optional
+        The seed of the points for a count.
+    executor : int, concurrent.futures.Executor or distributed.Client, optional
+        See `infer_many`.
+    """
+
+    method: Method
+    starts: int | Sequence[Mapping[str, float]]
+    select: str = "evidence"
+    _: KW_ONLY
+    seed: int | None = 0
+    executor: Any = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, Method) or isinstance(self.method, MultiStart):
+            raise MethodError(
+                f"MultiStart takes one other method, such as bd.UKF(), not {self.method!r}."
+            )
+        if self.select not in RULES:
+            raise MethodError(f"There is no select={self.select!r}. {suggest(self.select, RULES)}")
+        if self.seed is not None:
+            self.require_count("seed", 0)
+        check_executor(self.executor)
+        if not isinstance(self.starts, list | tuple | Mapping):
+            self.require_count("starts")
+        elif self.starts and all(
+            isinstance(start, Mapping) and all(map(is_number, start.values()))
+            for start in self.starts
+        ):
+            object.__setattr__(self, "starts", tuple(map(Frozen, self.starts)))
+        else:
+            raise MethodError(
+                "starts takes a count, or a list of {parameter: number} such as "
+                f"[{{'k': 5.0}}, {{'k': 20.0}}], not {self.starts!r}."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "executor": None}
+
+    def admit(self, model: Model) -> None:
+        """Refuse what the method itself refuses."""
+        self.method.admit(model)
+
+    def run(self, problem: Problem, progress: Progress) -> Fit:
+        """Run every start, and select one."""
+        points = self._points(problem)
+        jobs = {number: (problem, self.method, point) for number, point in enumerate(points)}
+        ends = run_jobs(_run_start, problem.model, jobs, self.executor, progress, "starts")
+        with closing(ends):
+            results = dict(sorted(ends, key=lambda end: end[0]))
+        ended = {n: result for n, result in results.items() if isinstance(result, Outcome)}
+        failed = {n: result for n, result in results.items() if n not in ended}
+        if not ended:
+            failed[0].add_note(f"Every start failed. This is the first of {len(failed)}.")
+            raise failed[0]
+        losses = {n: o.kl if self.select == "kl" else -o.evidence for n, o in ended.items()}
+        chosen = min(losses, key=lambda n: np.nan_to_num(losses[n], nan=np.inf, posinf=np.inf))
+        fit, table = ended[chosen].fit, _table(problem, points, results, chosen)
+        added = [*_failures(failed), *_disagreement(ended, chosen)]
+        extras = {**fit.extras, "starts": table.assign_attrs(select=self.select)}
+        return replace(
+            fit,
+            method=replace(self, executor=None),
+            findings=lambda: [*fit.method_findings(), *added],
+            extras=extras,
+        )
+
+    def _points(self, problem: Problem) -> np.ndarray:
+        """Return the starts as rows of standard variables."""
+        count = problem.structural
+        if not count:
+            raise MethodError(
+                "No parameter of the structure has a prior, so all starts are the same. "
+                f"Use bd.{type(self.method).__name__}() alone."
+            )
+        if isinstance(self.starts, Sequence):
+            return np.array([_standard(problem, start) for start in self.starts])
+        points, drawn = np.zeros((self.starts, len(problem.priors))), self.starts - 1
+        # A Latin hypercube: a few plain draws might all fall on one side of a median.
+        rng = np.random.default_rng(self.seed)
+        cells = rng.permuted(np.tile(np.arange(drawn)[:, None], count), axis=0)
+        points[1:, :count] = special.ndtri((cells + rng.uniform(0.05, 0.95, cells.shape)) / drawn)
+        return points
+
+
+def _standard(problem: Problem, start: Mapping[str, float]) -> np.ndarray:
+    point = np.zeros(len(problem.priors))
+    for name, value in start.items():
+        if name not in problem.priors:
+            raise MethodError(
+                f"A start names {name!r}, which is not a parameter with a prior. "
+                f"{suggest(name, problem.names)}"
+            )
+        with np.errstate(all="ignore"):
+            point[problem.names.index(name)] = problem.priors[name].standard(value)
+        if not np.isfinite(point).all():
+            raise MethodError(
+                f"The start {name}={value:g} is not inside its prior, {problem.priors[name]!r}. "
+                "Move the start, or widen the prior."
+            )
+    return point
+
+
+def _run_start(model: Any, problem: Problem, method: Method, start: np.ndarray) -> Outcome:
+    own = method.run(begun_at(problem, start), SILENT)
+    fit = under_declared_prior(own, problem, start)
+    return Outcome(fit, selection.evidence(fit), selection.kl_paths(own))
+
+
+def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> xr.Dataset:
+    """Gather every start's results, with NaN for one that failed."""
+    mean, sd = np.full((2, *points.shape), np.nan)
+    evidence, kl = np.full((2, len(points)), np.nan)
+    paths = [np.full((len(points), len(track)), np.nan) for track in problem.tracks]
+    errors = [""] * len(points)
+    for n, result in results.items():
+        if not isinstance(result, Outcome):
+            errors[n] = str(result)
+            continue
+        mean[n], sd[n] = result.fit.parameters.loc[list(problem.names), ["mean", "sd"]].values.T
+        evidence[n], kl[n] = result.evidence, result.kl
+        for path, part in zip(paths, result.kl_paths, strict=True):
+            path[n] = part
+    over_time = [
+        xr.Dataset({"kl_path": (("start", "time"), path)}, {"time": track.time})
+        for path, track in zip(paths, problem.tracks, strict=True)
+    ]
+    both = ("start", "parameter")
+    return (
+        joined(over_time)
+        .assign_coords(start=np.arange(len(points)), parameter=list(problem.names))
+        .assign(
+            initial=(both, problem.values(points.T).T),
+            estimate=(both, mean),
+            sd=(both, sd),
+            log_evidence=("start", evidence),
+            kl=("start", kl),
+            selected=("start", np.arange(len(points)) == chosen),
+            error=("start", errors),
+        )
+    )
+
+
+def _failures(failed: Mapping[int, BayesdynError]) -> list[Finding]:
+    if not failed:
+        return []
+    first = min(failed)
+    message = f"The starts {list(failed)} failed and were left out. Start {first}: {failed[first]}"
+    return [Finding("start_failed", message)]
+
+
+def _disagreement(ended: Mapping[int, Outcome], chosen: int) -> list[Finding]:
+    best, problem = ended[chosen].fit.posterior, ended[chosen].fit.problem
+    count, gaps = problem.structural, {}
+    for number, outcome in ended.items():
+        other = outcome.fit.posterior
+        spread = np.sqrt(np.diag(best.covariance)[:count] + np.diag(other.covariance)[:count])
+        gap = np.abs(best.mean[:count] - other.mean[:count]) / spread.clip(1e-12)
+        if gap.max() > APART_SDS:
+            gaps[number] = gap
+    if not gaps:
+        return []
+    widest = np.max(list(gaps.values()), axis=0)
+    names = [name for name, gap in zip(problem.names, widest, strict=False) if gap > APART_SDS]
+    lead = ended[chosen].evidence - max(ended[number].evidence for number in gaps)
+    if lead < -DECISIVE:
+        advice = f"One of them has a log evidence higher by {-lead:.1f}: use select='evidence'."
+    elif not lead > DECISIVE:
+        advice = "The evidence cannot tell them apart. Use bd.SMC(), or add sensors or a test."
+    elif len(ended) - len(gaps) > 1:
+        advice = "The evidence rules them out, and another start confirms the selected one."
+    else:
+        advice = (
+            "The evidence rules them out, but no start confirms the selected one, so a better "
+            "answer may exist. Add starts near it, or compare with bd.Laplace()."
+        )
+    message = (
+        f"The starts {list(gaps)} end up to {widest.max():.0f} sd from the selected start "
+        f"{chosen} in {listed(names)}. {advice} See plot_starts()."
+    )
+    return [Finding("starts_disagree", message)]

@@ -1,0 +1,170 @@
+"""Run independent jobs on any executor, so that one job's failure costs no other its result."""
+
+import pickle
+import traceback
+import warnings
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
+from contextvars import ContextVar
+from numbers import Integral
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from bayesdyn.errors import BayesdynError, MethodError
+from bayesdyn.progress import Progress
+from bayesdyn.structure.quantities import is_count
+from bayesdyn.workflows.parallel.local import LocalProcesses, core_count
+from bayesdyn.workflows.parallel.pickling import pack, pack_result, unpack_result
+
+ATTEMPTS = 2  # for a job whose worker dies: the first death may be no fault of its own
+MOST_SUBMITTED = 1024  # to the user's executor at once, which bounds the memory in flight
+_inside_job = ContextVar("inside_job", default=False)
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse what cannot run jobs."""
+    runs_jobs = hasattr(executor, "submit") and not isinstance(executor, type)
+    if not (executor is None or is_count(executor) or runs_jobs):
+        raise MethodError(
+            "executor= takes a number of processes, a concurrent.futures executor or a Dask "
+            f"Client, not {executor!r}. Leave it out to use every core."
+        )
+
+
+def run_jobs(
+    function: Callable,
+    model: Any,
+    jobs: Mapping[Any, tuple],
+    executor: Any,
+    progress: Progress,
+    label: str,
+) -> Generator[tuple[Any, Any], None, None]:
+    """Yield each job's key with ``function(model, *job)``, or its `BayesdynError`, as it ends.
+
+    Close the iterator to stop the jobs that are left.
+    """
+    check_executor(executor)
+    # A job that started processes of its own would oversubscribe the cores.
+    if executor == 1 or (executor is None and _inside_job.get()):
+        for key in progress.over(jobs, label):
+            yield key, _guarded(function, model, jobs[key])
+    elif jobs:
+        with closing(_Dispatch(function, model, jobs, executor)) as dispatch:
+            yield from progress.over(dispatch.results(), label, len(jobs))
+
+
+def _guarded(function: Callable, model: Any, job: tuple) -> Any:
+    token = _inside_job.set(True)
+    try:
+        return function(model, *job)
+    except BayesdynError as error:
+        return error.with_traceback(None)
+    except Exception as error:
+        return _unexpected(error)
+    finally:
+        _inside_job.reset(token)
+
+
+def _unexpected(error: BaseException) -> BayesdynError:
+    """Keep a foreign exception as text, since it may not survive pickling."""
+    described = BayesdynError(f"{type(error).__name__}: {error}")
+    described.add_note("".join(traceback.format_exception(error)))
+    return described
+
+
+def _in_worker(packed: bytes) -> bytes:
+    try:
+        function, model, job = pickle.loads(packed)
+    except Exception as error:
+        return pickle.dumps(_unexpected(error))
+    with threadpool_limits(1, "blas"):
+        result = _guarded(function, model, job)
+        try:
+            return pack_result(result, model)
+        except Exception as error:
+            return pickle.dumps(_unexpected(error))
+
+
+class _Dispatch:
+    """Feeds an executor, and gives the jobs of a dead worker another chance."""
+
+    def __init__(
+        self, function: Callable, model: Any, jobs: Mapping[Any, tuple], executor: Any
+    ) -> None:
+        self.function, self.model, self.jobs = function, model, jobs
+        self.waiting = deque(jobs)
+        self.running: dict[Future, tuple[Hashable, Any]] = {}
+        self.deaths: Counter = Counter()
+        self.owned = ExitStack()
+        self.executor: Any
+        if executor is None or isinstance(executor, Integral):
+            self._go_local(int(executor or core_count()))
+        else:
+            # Dask would take equal jobs for one, and so remember a failure.
+            is_dask = hasattr(executor, "get_executor")
+            self.executor = executor.get_executor(pure=False) if is_dask else executor
+            self.window = MOST_SUBMITTED
+
+    def results(self) -> Iterator[tuple[Any, Any]]:
+        while self.waiting or self.running:
+            yield from self._submit()
+            done = wait(self.running, 1.0, FIRST_COMPLETED).done
+            # `wait` overlooks a future that was cancelled without notice.
+            for future in [f for f in self.running if f in done or f.cancelled()]:
+                yield from self._collect(future)
+
+    def close(self) -> None:
+        if not isinstance(self.executor, LocalProcesses):
+            for future in self.running:
+                future.cancel()
+        self.owned.close()
+
+    def _go_local(self, count: int) -> None:
+        self.executor, self.window = self.owned.enter_context(LocalProcesses()), count
+
+    def _submit(self) -> Iterator[tuple[Any, Any]]:
+        while (
+            self.waiting and sum(e is self.executor for _, e in self.running.values()) < self.window
+        ):
+            key = self.waiting.popleft()
+            call: tuple = (_guarded, self.function, self.model, self.jobs[key])
+            if not isinstance(self.executor, ThreadPoolExecutor):
+                try:
+                    call = (_in_worker, pack(call[1:]))
+                except Exception as error:
+                    message = f"This cannot be sent to another process ({error}). Use executor=1."
+                    yield key, MethodError(message)
+                    continue
+            self.running[self._start(*call)] = (key, self.executor)
+
+    def _start(self, *call: Any) -> Future:
+        try:
+            return self.executor.submit(*call)
+        except Exception as error:
+            if isinstance(self.executor, LocalProcesses):
+                raise
+            message = f"The executor takes no more jobs ({error}), so local processes run the rest."
+            warnings.warn(message, stacklevel=2)
+            self._go_local(core_count())
+            return self.executor.submit(*call)
+
+    def _collect(self, future: Future) -> Iterator[tuple[Any, Any]]:
+        key = self.running.pop(future)[0]
+        try:
+            result = future.result()
+        except Exception as error:  # the worker's: a job returns its own
+            self.deaths[key] += 1
+            if self.deaths[key] < ATTEMPTS:
+                self.waiting.append(key)
+                return
+            message = (
+                f"The worker died each time that it ran this ({type(error).__name__}). It may have "
+                "run out of memory: use fewer workers or a shorter record, or run it alone with "
+                "bd.infer to see why."
+            )
+            yield key, BayesdynError(message)
+        else:
+            yield key, unpack_result(result, self.model) if isinstance(result, bytes) else result
