@@ -8,18 +8,13 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from bayesdyn.batch.laplace import Laplace
-from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method, require_method
 from bayesdyn.likelihoods.building import pose
-from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.likelihoods.simulator import pose_simulator
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.simulator import Simulator
-
-# The methods that ask only for responses. The others step through a state, or need exact gradients.
-SIMULATOR_METHODS = ("AdaptiveVB", "Laplace", "SMC")
 
 
 def infer(
@@ -51,29 +46,15 @@ def infer(
         Read its ``checks`` before its ``parameters``.
     """
     require_method(method)
-    if isinstance(model, Model):
+    if isinstance(model, Model | Simulator):
         method.admit(model)
     began = time.perf_counter()
     # The matrices are small, so BLAS threads would only fight the chains for the cores.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        fit = method.run(_posed(model, record, method, initial), Progress.of(progress))
+        build: Any = pose_simulator if isinstance(model, Simulator) else pose
+        fit = method.run(build(model, record, initial), Progress.of(progress))
     fit.seconds = time.perf_counter() - began
     return fit
-
-
-def _posed(
-    model: Model | Simulator, record: Any, method: Method, initial: str | Sequence[str]
-) -> Problem:
-    if not isinstance(model, Simulator):
-        return pose(model, record, initial)
-    # A method that wraps another, as MultiStart does, serves what that one serves.
-    kind = type(getattr(method, "method", method))
-    if not any(base.__name__ in SIMULATOR_METHODS for base in kind.__mro__):
-        raise MethodError(
-            f"{kind.__name__} needs a structure's equations, and a Simulator gives only its "
-            "responses. Use bd.AdaptiveVB(), bd.Laplace() or bd.SMC(), or declare a bd.Model."
-        )
-    return pose_simulator(model, record, initial)
 
 
 @cache

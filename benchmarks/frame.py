@@ -41,7 +41,7 @@ def filters(model, record, problem, work):
 
 
 def gradients(problem, work, point):
-    jobs = {"bayesdyn": lambda z: problem.log_posterior_gradient(z)[1]}
+    jobs = {"bayesdyn": lambda z: problem.likelihood.log_posterior_gradient(z)[1]}
     jobs |= {"JAX": peers.jax_gradient(work), "PyTensor scan (numba)": peers.scan_gradient(work)}
     for job in jobs.values():
         np.testing.assert_allclose(job(point), jobs["bayesdyn"](point), rtol=1e-6)
@@ -53,16 +53,20 @@ def sigma_gradients(model, record, work, point):
     wind = bd.Force("f1", unknown=bd.WhiteNoise(1e-6))
     problem = pose(model.replace(inputs={**model.inputs, "wind": wind}), record, "rest")
     # The peer's smaller state leaves out the load, which it takes as plain process noise.
-    form = discretize(problem.system, problem.tracks[0], problem.values(point)).matrices
+    form = discretize(
+        problem.system, problem.data.tracks[0], problem.unknowns.values(point)
+    ).matrices
     noise, reach = form.process_noise[0], form.transition[0, :7, 7]
     dynamax = peers.dynamax_sigma_gradient(
         work, noise[:7, :7] + noise[7, 7] * np.outer(reach, reach)
     )
     np.testing.assert_allclose(
-        dynamax(point)[0], problem.log_posterior_gradient(point)[0], rtol=0.01
+        dynamax(point)[0], problem.likelihood.log_posterior_gradient(point)[0], rtol=0.01
     )
     seconds = best_of(
-        9, bayesdyn=lambda: problem.log_posterior_gradient(point), dynamax=lambda: dynamax(point)
+        9,
+        bayesdyn=lambda: problem.likelihood.log_posterior_gradient(point),
+        dynamax=lambda: dynamax(point),
     )
     report("Sigma-point likelihood with gradient", seconds, len(work.ag))
 
@@ -72,7 +76,9 @@ def main():
     problem = pose(model, record, "rest")
     assert problem.substeps == 1
     work = peers.Workload(problem)
-    point = np.array([prior.standard(TRUTH[name]) for name, prior in problem.priors.items()])
+    point = np.array(
+        [prior.standard(TRUTH[name]) for name, prior in problem.unknowns.priors.items()]
+    )
     filters(model, record, problem, work)
     gradients(problem, work, point)
     sigma_gradients(model, record, work, point)

@@ -31,7 +31,7 @@ class Workload:
     """The arrays of a posed frame problem. Row k of `ag` covers the step into sample k."""
 
     def __init__(self, problem):
-        track, priors = problem.tracks[0], list(problem.priors.values())
+        track, priors = problem.data.tracks[0], list(problem.unknowns.priors.values())
         self.dt, self.readings = track.dt, track.readings
         powers = [[1, t, t**2 / 2, t**3 / 6] for t in (0, track.dt / 2, track.dt)]
         self.ag = track.drive[:, 1:5] @ np.transpose(powers)

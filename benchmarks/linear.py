@@ -22,8 +22,8 @@ def case(samples, unknown=True):
 
 def matrices(problem):
     """The peers are handed the discrete matrices, and differentiate only by those."""
-    form = discretize(problem.system, problem.tracks[0], problem.values(np.zeros(problem.size)))
-    m, first = form.matrices, problem.initial_covariances[0] + form.initial
+    form = discretize(problem.system, problem.data.tracks[0], problem.unknowns.medians)
+    m, first = form.matrices, problem.data.initial_covariances[0] + form.initial
     return first, m.transition[0], m.process_noise[0], m.observation, m.sensor_noise
 
 
@@ -35,7 +35,7 @@ def dynamax_jobs(problem):
         make_lgssm_params,
     )
 
-    arrays, readings = matrices(problem), problem.tracks[0].readings
+    arrays, readings = matrices(problem), problem.data.tracks[0].readings
 
     def density(arrays, y):
         return lgssm_filter(make_lgssm_params(jnp.zeros(17), *arrays), y).marginal_loglik
@@ -53,7 +53,7 @@ def pymc_extras_job(problem):
     import pytensor.tensor as pt
     from pymc_extras.statespace.filters import StandardFilter
 
-    arrays, readings = matrices(problem), problem.tracks[0].readings
+    arrays, readings = matrices(problem), problem.data.tracks[0].readings
     first, f, q, h, r = symbols = [pt.tensor(shape=array.shape) for array in arrays]
     zeros = [pt.zeros(size) for size in (17, 17, 5)]
     outputs = StandardFilter().build_graph(
@@ -70,14 +70,14 @@ def main():
     problem, point = pose(*case(SAMPLES), "unknown"), np.zeros(8)
     (gradient, smoother), extras = dynamax_jobs(problem), pymc_extras_job(problem)
     for peer in (gradient, extras):
-        np.testing.assert_allclose(peer()[0], problem.log_likelihood(point), rtol=1e-5)
+        np.testing.assert_allclose(peer()[0], problem.likelihood.value(point), rtol=1e-5)
     jobs = {"dynamax": gradient, "pymc-extras statespace": extras}
-    seconds = best_of(7, bayesdyn=lambda: problem.log_posterior_gradient(point), **jobs)
+    seconds = best_of(7, bayesdyn=lambda: problem.likelihood.log_posterior_gradient(point), **jobs)
     report("Linear likelihood with gradient, 17 states, 5 sensors", seconds, SAMPLES)
-    observer, p = problem.observer(problem.state_probes()), problem.values(point)[:, None]
+    observer, p = problem.observer(problem.state_probes()), problem.unknowns.values(point)[:, None]
 
     def ours():
-        return problem.likelihoods[0].observe(observer, p, np.zeros((17, 1)))
+        return problem.likelihood.parts[0].observe(observer, p, np.zeros((17, 1)))
 
     assert np.median(np.abs(smoother()[0][:, :16] - ours()[0]) / np.sqrt(ours()[1])) < 0.2
     report(

@@ -63,7 +63,7 @@ def check_agreement(model, record):
     """Both filters collapse on the whole record, so compare them where they have not yet."""
     head, count = record.isel(time=slice(60)), 20_000
     fit = bd.infer(model, head, bd.ParticleFilter(count, seed=0), initial="rest")
-    evidence, means, _ = numpy_filter(model, pose(model, head, "rest").tracks[0], count)
+    evidence, means, _ = numpy_filter(model, pose(model, head, "rest").data.tracks[0], count)
     table = fit.parameters.loc[list(TRUTH)]
     gap = np.max(np.abs(table["mean"] - means[-1, :9]) / table["sd"])
     print(f"Agreement: {gap:.2f} sd, and {abs(evidence - fit.log_evidence):.2f} in log evidence")
@@ -73,7 +73,7 @@ def check_agreement(model, record):
 
 def native(problem, count, threads=None):
     method = bd.ParticleFilter(count, seed=0, threads=threads)
-    return lambda: method.online(problem).advance(problem.tracks[0])
+    return lambda: method.online(problem).advance(problem.data.tracks[0])
 
 
 def main():
@@ -86,7 +86,7 @@ def main():
         **{
             "bayesdyn, the filter": native(problem, 1000),
             "bayesdyn, all of infer": lambda: bd.infer(model, record, bd.ParticleFilter(1000, 0)),
-            "NumPy, the filter": lambda: numpy_filter(model, problem.tracks[0], 1000),
+            "NumPy, the filter": lambda: numpy_filter(model, problem.data.tracks[0], 1000),
         },
     )
     report("Bootstrap filter, 1000 particles", seconds, record.sizes["time"])

@@ -30,9 +30,16 @@ QUICK = {
     "SMC": {"draws": 40, "chains": 1},
     "MultiStart": {"method": bd.UKF(), "starts": 2, "executor": 1},
 }
-# Bare particles lose their way when few, and the dual filter drops a correlation that matters.
-MAY_STRAY = {"ParticleFilter", "MutationPF", "SigmaPointPF", "DualUKF"}
-ADMISSIONS = {"diversity_collapsed", "weights_collapsed", "filter_not_converged"}
+# The only fits that may miss the truth, each with the finding that must then say so. Under an
+# unknown load, a few bare particles lose their way, and the dual filter drops a correlation.
+LOADED = ("unknown input", "nonlinear, unknown input", "matrices", "gaps")
+STRAYS = {
+    **{("ParticleFilter", kind): "diversity_collapsed" for kind in LOADED},
+    **{
+        (name, k): "filter_not_converged" for name in ("MutationPF", "SigmaPointPF") for k in LOADED
+    },
+    ("DualUKF", "nonlinear, unknown input"): "filter_not_converged",
+}
 PLOTS = ("fit", "history", "states", "inputs", "innovations", "parameters")
 
 
@@ -102,21 +109,31 @@ def test_a_fit_is_sensible_and_whole(name, kind, tmp_path):
     bands = [fit.states, fit.inputs, fit.history]
     assert np.isfinite(fit.parameters).all(axis=None)
     assert all(np.isfinite(d.to_dataarray()).all() for b in bands for d in (b.mean, b.sd))
-    if not (name in MAY_STRAY and codes(fit) & ADMISSIONS):
+    state_error = relative_error(next(iter(fit.states.mean.values())), record["hidden"])
+    load, band = fit.inputs.mean["u"], fit.inputs.sd["u"]
+    if (name, kind) in STRAYS:
+        assert sds_off(fit, truth).max() < 4 or STRAYS[name, kind] in codes(fit)
+        # All but the bootstrap filter, which is left with one particle, still follow the motion.
+        assert state_error < 0.4 or name == "ParticleFilter"
+    else:
         assert sds_off(fit, truth).max() < 4
         assert (fit.parameters["sd"] < 0.15 * fit.parameters["mean"]).all()
-        assert relative_error(next(iter(fit.states.mean.values())), record["hidden"]) < 0.15
-        load, band = fit.inputs.mean["u"], fit.inputs.sd["u"]
+        assert state_error < 0.15
         assert (abs(load - record["u"]) <= 3 * band + 1e-9).mean() > 0.9
         if (name, kind) == ("InputUKF", "gaps"):  # it assumes nothing that could bridge a gap
             assert "load_noisy" in codes(fit)
         else:  # a filter, unlike a smoother, cannot tell the load's slow part from a plastic drift
             assert relative_error(load, record["u"]) < (0.3 if "nonlinear" in kind else 0.15)
+    source = {"NUTS": "sampler", "SMC": "sampler", "Laplace": "optimiser"}.get(name, "filter")
+    polished = name in ("UKF", "EKF", "EM", "MultiStart") and "unknown input" in kind
+    assert fit.stats["posterior_from"] == ("optimiser" if polished else source)
+    assert (fit.stats["passes"] > 0) == (source == "filter") and fit.stats["substeps"] >= 1
 
     fit.save(tmp_path / "fit.nc")
     loaded = bd.load(tmp_path / "fit.nc")
     assert (loaded.method, loaded.model, loaded.checks) == (fit.method, model, fit.checks)
     assert (loaded.log_evidence, loaded._repr_html_()) == (fit.log_evidence, fit._repr_html_())
+    assert loaded.stats == fit.stats
     assert list(loaded.extras) == list(fit.extras)
     for key, data in fit.extras.items():
         xr.testing.assert_identical(loaded.extras[key], data)

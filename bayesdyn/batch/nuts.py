@@ -2,17 +2,15 @@
 
 import os
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 
 import numpy as np
 
 from bayesdyn import stacks
-from bayesdyn.diagnostics.convergence import approximation_findings
 from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.map_estimate import map_findings
 from bayesdyn.diagnostics.sampling import sampler_findings
-from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import MethodError
-from bayesdyn.estimation.map_search import Mode, find_mode
+from bayesdyn.estimation.map_search import MapEstimate, find_mode
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.estimation.posterior import Sampled
@@ -71,30 +69,29 @@ class NUTS(Method):
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Find the mode, whiten, and sample."""
-        if not problem.priors:
+        if not problem.unknowns.priors:
             raise MethodError(
                 "Nothing is unknown, so NUTS has nothing to sample. Give a parameter a prior, or "
                 "estimate the states with bd.KF() or bd.UKF()."
             )
-        mode = find_mode(problem, self.starts, self.seed, progress)
-        posterior = self._sample(mode, progress)
-        errors = mode.problem.innovations(mode.optimum.standard)
-        return Fit(
-            mode.problem,
-            self,
-            posterior,
-            ConditionalPath(),
-            errors,
-            None,
-            partial(_findings, mode, posterior),
-        )
+        estimate = find_mode(problem, self.starts, self.seed, progress)
+        problem, posterior = estimate.problem, self._sample(estimate, progress)
 
-    def _sample(self, mode: Mode, progress: Progress) -> Sampled:
+        def findings() -> list[Finding]:
+            return map_findings(estimate, posterior) + sampler_findings(
+                problem.unknowns.names, posterior
+            )
+
+        errors = problem.likelihood.innovations(estimate.optimum.standard)
+        stats = {"posterior_from": "sampler", "passes": 0, "log": estimate.log}
+        return Fit(problem, self, posterior, ConditionalPath(), errors, None, findings, stats=stats)
+
+    def _sample(self, estimate: MapEstimate, progress: Progress) -> Sampled:
         nutpie = stacks.load("nutpie")
-        problem, centre, root = mode.problem, mode.optimum.standard, mode.root
+        problem, centre, root = estimate.problem, estimate.optimum.standard, estimate.root
 
         def density(whitened: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = problem.log_posterior_gradient(centre + root @ whitened)
+            value, gradient = problem.likelihood.log_posterior_gradient(centre + root @ whitened)
             return value, gradient @ root
 
         model = stacks.load("nutpie.compiled_pyfunc").from_pyfunc(
@@ -129,12 +126,3 @@ class NUTS(Method):
             raise KeyboardInterrupt
         named = {ours: statistics[theirs].values[:, kept] for theirs, ours in STATISTICS.items()}
         return Sampled(centre + whitened[:, kept] @ root.T, named)
-
-
-def _findings(mode: Mode, posterior: Sampled) -> list[Finding]:
-    return [
-        *mode.findings,
-        *sampler_findings(mode.problem.names, posterior),
-        *load_model_findings(mode.problem, mode.optimum.standard, posterior.covariance),
-        *approximation_findings(mode.problem, posterior),
-    ]

@@ -13,8 +13,9 @@ from pytensor.graph.op import Op
 
 from bayesdyn import stacks
 from bayesdyn.errors import ModelError, suggest
-from bayesdyn.estimation.map_search import find_mode, require_noise
+from bayesdyn.estimation.map_search import find_mode, require_density
 from bayesdyn.estimation.method import refuse_held_loads
+from bayesdyn.estimation.retries import refined
 from bayesdyn.likelihoods.building import pose
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT
@@ -23,6 +24,7 @@ from bayesdyn.structure.priors import LogNormal, Normal, Prior, Uniform
 from bayesdyn.structure.quantities import is_number
 
 pm = stacks.load("pymc")
+DEFAULT_NAME = ".log_density"
 _FUNCTIONS = SimpleNamespace(exp2=pt.exp2, ndtr=lambda x: 0.5 * pt.erfc(-x / np.sqrt(2)))
 
 
@@ -45,20 +47,20 @@ def to_pymc(model: Model, record: Any, *, initial: str = "auto", whiten: bool = 
     pymc.Model
         It has a variable for each unknown parameter, in the user's units.
     """
-    problem = pose(model, record, initial)
+    problem: Problem = pose(model, record, initial)
     refuse_held_loads(model, "to_pymc")
     with pm.Model() as built:
-        if not whiten or not problem.size:
+        if not whiten or not problem.likelihood.size:
             _add_likelihood(problem, {}, "likelihood")
             return built
-        mode = find_mode(problem, None, 0, SILENT)
-        problem, centre, root = mode.problem, mode.optimum.standard, mode.root
+        found = find_mode(problem, None, 0, SILENT)
+        problem, centre, root = found.problem, found.optimum.standard, found.root
         inverse = np.tril(np.linalg.inv(root))
         whitened = pm.MvNormal("whitened", -inverse @ centre, chol=inverse, initval=0 * centre)
         standard = centre + pt.dot(root, whitened)
         values = [
             pm.Deterministic(name, prior.value(standard[i], _FUNCTIONS))
-            for i, (name, prior) in enumerate(problem.priors.items())
+            for i, (name, prior) in enumerate(problem.unknowns.priors.items())
         ]
         pm.Potential("likelihood", _log_likelihood(problem, values, standard[len(values) :]))
     return built
@@ -90,8 +92,8 @@ def likelihood(
     Returns
     -------
     TensorVariable
-        The log-likelihood, already a potential of the enclosing model. Outside any ``pm.Model``
-        it is a plain differentiable expression.
+        The log-likelihood. It already counts in the enclosing model, and counts once even if it
+        is passed to ``pm.Potential``. Outside any ``pm.Model`` it is a plain expression.
     """
     given, known = dict(parameters or {}), [*model.parameters, *model.implicit_names()]
     declared = dict(model.parameters)
@@ -112,43 +114,31 @@ def likelihood(
     return _add_likelihood(problem, given, name)
 
 
-class _Registered(pt.TensorVariable):
-    """A potential that leaves its place when renamed, so `pm.Potential` cannot count it twice."""
-
-    def __setattr__(self, attribute: str, value: Any) -> None:
-        context = pm.Model.get_context(error_if_none=False) if attribute == "name" else None
-        if context is not None and any(term is self for term in context.potentials):
-            for scope in _scopes(context):
-                list.remove(scope.potentials, self)
-                dict.pop(scope.named_vars, self.name)
-        super().__setattr__(attribute, value)
-
-
-def _scopes(context: Any) -> list:
-    return [] if context is None else [context, *_scopes(context.parent)]
-
-
 def _add_likelihood(problem: Problem, given: Mapping[str, Any], name: str | None) -> Any:
-    require_noise(problem)
-    problem = problem.refined(np.zeros(problem.size))[0]
-    context, extra = pm.Model.get_context(error_if_none=False), problem.size - len(problem.priors)
-    missing = [key for key in problem.names if key not in given]
+    require_density(problem)
+    problem = refined(problem, np.zeros(problem.likelihood.size))[0]
+    context, extra = (
+        pm.Model.get_context(error_if_none=False),
+        problem.likelihood.size - len(problem.unknowns),
+    )
+    missing = [key for key in problem.unknowns.names if key not in given]
     if context is None and (missing or extra):
         lacks = f"values for {missing}" if missing else "initial='rest'"
         raise ModelError(f"Outside `with pm.Model():`, bd.likelihood needs {lacks}.")
     if context is None:
-        return _log_likelihood(problem, [given[key] for key in problem.names], np.empty(0))
-    taken = sum(
-        term.name.rpartition("::")[2].startswith("likelihood") for term in context.potentials
-    )
-    name = name or (f"likelihood_{taken + 1}" if taken else "likelihood")
+        return _log_likelihood(problem, [given[key] for key in problem.unknowns.names], np.empty(0))
+    taken = sum(term.name.endswith(DEFAULT_NAME) for term in context.potentials)
+    prefix = name or (f"likelihood_{taken + 1}" if taken else "likelihood")
     values = [
-        given[k] if k in given else _variable(context, k, v) for k, v in problem.priors.items()
+        given[k] if k in given else _variable(context, k, v)
+        for k, v in problem.unknowns.priors.items()
     ]
-    rest = pm.Normal(f"{name}.initial", shape=extra) if extra else np.empty(0)
-    value = _log_likelihood(problem, values, rest)
-    value.__class__ = _Registered
-    return pm.Potential(name, value)
+    rest = pm.Normal(f"{prefix}.initial", shape=extra) if extra else np.empty(0)
+    term = _log_likelihood(problem, values, rest)
+    # The default name leaves "likelihood" free for the user's own potential.
+    own = _log_likelihood(problem, values, rest, unless=(term, context.potentials))
+    pm.Potential(name or prefix + DEFAULT_NAME, own)
+    return term
 
 
 def _variable(context: Any, name: str, prior: Any) -> Any:
@@ -161,15 +151,20 @@ def _variable(context: Any, name: str, prior: Any) -> Any:
     return pm.Uniform(name, prior.lower, prior.upper)
 
 
-def _log_likelihood(problem: Problem, values: list, rest: Any) -> Any:
-    return LogLikelihood(problem)(pt.concatenate([pt.stack(values), rest]) if values else rest)[0]
+def _log_likelihood(problem: Problem, values: list, rest: Any, unless: tuple = (None, ())) -> Any:
+    return LogLikelihood(problem, unless)(
+        pt.concatenate([pt.stack(values), rest]) if values else rest
+    )[0]
 
 
 class LogLikelihood(Op):
-    """Maps the parameters, then the initial coordinates, to the log-likelihood and its gradient."""
+    """Maps the parameters, then the initial coordinates, to the log-likelihood and its gradient.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    `unless` is a variable and a model's potentials. While it is among them, this Op gives zero.
+    """
+
+    def __init__(self, problem: Problem, unless: tuple) -> None:
+        self.problem, self.unless = problem, unless
 
     def make_node(self, unknowns: Any) -> Apply:
         """Take one vector."""
@@ -179,8 +174,12 @@ class LogLikelihood(Op):
 
     def evaluate(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
         """Return both outputs from one forward and one backward pass."""
-        count = len(self.problem.priors)
-        value, *gradients = self.problem.gradient(np.array(unknowns[:count]), unknowns[count:])
+        if any(term is self.unless[0] for term in self.unless[1]):
+            return 0.0, np.zeros(len(unknowns))
+        count = len(self.problem.unknowns)
+        value, *gradients = self.problem.likelihood.gradient(
+            np.array(unknowns[:count]), unknowns[count:]
+        )
         return float(value), np.concatenate(gradients)
 
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:

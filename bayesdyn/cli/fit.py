@@ -19,8 +19,8 @@ from bayesdyn.estimation.method import Method
 from bayesdyn.inference import infer
 from bayesdyn.io.atomic import WriteError
 from bayesdyn.results.bands import Bands
-from bayesdyn.results.comparison import compare
-from bayesdyn.results.fit import Fit
+from bayesdyn.results.comparison import compare, shared_optimiser
+from bayesdyn.results.fit import Fit, printed
 from bayesdyn.structure.model import Model
 
 
@@ -47,6 +47,7 @@ def run(options: Namespace) -> Outcome:
         outcome.data["disagreement"] = gaps.groupby("parameter", sort=False).max().to_dict()
         worst: Any = gaps.idxmax()
         outcome.text.append(f"The methods differ most on {worst[0]}, by {gaps.max():.2g} sd.")
+        outcome.text += [in_flags(warning)] if (warning := shared_optimiser(fits)) else []
     if options.out and fits:
         outcome.data["files"] += _write_summaries(fits, options)
     if files := outcome.data["files"]:
@@ -78,6 +79,8 @@ def _record(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcome
     entry = outcome.data["fits"][label] = {
         "method": type(fit.method).__name__,
         "parameters": fit.parameters.to_dict("index"),
+        "median": fit.median.to_dict(),
+        "stats": fit.stats,
         "checks": [asdict(finding) for finding in fit.checks],
         "log_evidence": fit.log_evidence,
         "initial": fit.initial,
@@ -85,7 +88,8 @@ def _record(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcome
     }
     outcome.doubted |= bool(fit.checks)
     lines = [f"{label}: {fit.seconds:.3g} s, initial state {fit.initial}"]
-    lines += [aligned(fit.parameters.rename_axis(None))] if len(fit.parameters) else []
+    lines += [printed(fit.parameters.rename_axis(None), fit.median)] if len(fit.parameters) else []
+    lines += fit.stats["log"]
     lines += [in_flags(str(finding)) for finding in fit.checks] or ["No findings."]
     outcome.text.append("\n".join(lines))
     if options.out:
@@ -118,7 +122,7 @@ def _write_bands(fit: Fit, stem: Path) -> list[Path]:
     tables = {"response": fit.sense(fit.model.sensors), "states": fit.states}
     if any(load.unknown is not None for load in fit.model.inputs.values()):
         tables["inputs"] = fit.inputs
-    written, count = [], len(fit.problem.records)
+    written, count = [], len(fit.problem.data.records)
     for name, bands in tables.items():
         for index in range(count if bands.mean.data_vars else 0):
             suffix = f"-{index + 1}" if count > 1 else ""

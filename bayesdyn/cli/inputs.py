@@ -34,8 +34,8 @@ def model_and_values(options: Namespace) -> tuple[Model, dict[str, float]]:
     fit = load_fit(path)
     if not isinstance(fit.model, Model):
         raise ModelError(f"{path} is the fit of a Simulator, whose function no file holds.")
-    medians = fit.problem.values(fit.posterior.mean)
-    values = dict([*zip(fit.problem.names, medians, strict=True), *options.set])
+    medians = fit.problem.unknowns.values(fit.posterior.mean)
+    values = dict([*zip(fit.problem.unknowns.names, medians, strict=True), *options.set])
     return _reduced(fit.model, options, values), values
 
 

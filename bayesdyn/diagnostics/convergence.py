@@ -1,125 +1,142 @@
 """Check that an estimate does not rest on a filter's approximations."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding
-from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import listed
 from bayesdyn.estimation.joint_filter import JointFilter, Pass
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.posterior import Posterior
-from bayesdyn.estimation.scoring import maximize
+from bayesdyn.estimation.scoring import maximize, score
 from bayesdyn.kernels.memory import fits_in_memory
 from bayesdyn.likelihoods.filtering import Keep
 from bayesdyn.likelihoods.problem import Problem
-from bayesdyn.likelihoods.sigma_point import SigmaPointLikelihood
 
-# A second look may move a parameter this many sd, or widen it this many times, without a finding.
+# A second look may move a parameter by this many sd, or widen its interval this many times. Either
+# leaves a 95 % interval covering about 70 to 80 %.
 MOVED_SDS = 1.5
 WIDENED = 1.6
-WIDER = 1.45  # the second opinion's points lie this many times further out
-PROBE_SDS = 2.0
+WIDER = 1.45  # the second opinion's sigma points lie this many times further out: at 2.5 sd
+PROBE_SDS = 2.0  # the edge of the 95 % interval
 
 
-def audit(
-    problem: Problem, posterior: Posterior, remedy: str, freedom: float | None = None
+def convergence_findings(
+    problem: Problem,
+    look: str,
+    moved: np.ndarray,
+    widened: Any,
+    remedy: str,
+    most: float = MOVED_SDS,
 ) -> list[Finding]:
-    """Climb from the estimate to the nearest mode, and report the parameters that disagree.
+    """Report the parameters that a second `look` has `moved` by over `most` sd, or `widened`."""
+    doubtful = np.flatnonzero((moved > most) | (widened > WIDENED))
+    if not doubtful.size:
+        return []
+    change = (
+        f"moves an estimate by {np.nanmax(moved):.2g} sd"
+        if np.isfinite(moved).any()
+        else "diverges"
+    )
+    if np.max(widened) > WIDENED:
+        change += f", and makes an interval {np.max(widened):.2g} times as wide"
+    names = listed([problem.unknowns.names[i] for i in doubtful])
+    message = f"The filter has not converged on {names}: {look} {change}. {remedy}"
+    return [Finding("filter_not_converged", message)]
 
-    A filter cannot see its own small errors add up, but a few more passes over the record can.
-    `freedom` is that of Student-t noise.
+
+def pass_changes(before: Pass, after: Pass) -> tuple[np.ndarray, np.ndarray]:
+    """Return how many sd a further pass moves each parameter, and the ratio of their sds."""
+    sd, new_sd = (np.sqrt(np.diag(run.covariance)) for run in (before, after))
+    if after.failure:
+        return sd * np.inf, sd * 0
+    return np.abs(after.mean - before.mean) / sd, new_sd / sd
+
+
+def pass_findings(problem: Problem, before: Pass, after: Pass, remedy: str = "") -> list[Finding]:
+    """Report the parameters that a further pass changes."""
+    remedy = (
+        remedy
+        or "Its intervals are too narrow. Use more passes, such as passes=5, or bd.Laplace()."
+    )
+    return convergence_findings(problem, "one more pass", *pass_changes(before, after), remedy)
+
+
+def joint_filter_findings(
+    joint: JointFilter, run: Pass, standard: np.ndarray, anchors: GaussianPath | None
+) -> list[Finding]:
+    """Run one more pass, about the smoothed path, and report the parameters that it changes."""
+    if not joint.count:
+        return []
+    if not fits_in_memory(joint.filter.footprint(joint.problem.data.samples, Keep.ALL)):
+        message = "The record is too long to check the filter by a second pass. Check a part of it."
+        return [Finding("filter_unchecked", message)]
+    if anchors is None:
+        first = joint.run(standard, Keep.ALL)
+        anchors = None if first.failure else joint.smooth(first)
+    return pass_findings(joint.problem, run, joint.run(standard, Keep.NOTHING, anchors))
+
+
+def likelihood_findings(
+    problem: Problem, posterior: Posterior, remedy: str, search: bool, dof: float | None = None
+) -> list[Finding]:
+    """Report the parameters that the whole record's likelihood puts elsewhere.
+
+    A filter cannot see its own small errors add up. With `search` the optimiser goes from the
+    estimate to the nearest MAP estimate; without, the score at the estimate says how far that is.
+    `dof` is that of Student-t noise.
     """
-    count, mean = len(problem.priors), posterior.mean
+    count, mean, likelihood = len(problem.unknowns), posterior.mean, problem.likelihood
     if not count:
         return []
 
     def errors_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        errors, sds = problem.many_innovations(columns)
-        if freedom:  # The Gaussian density of these is the Student-t density of the true ones.
-            squares = (freedom + 1) * np.log1p((errors / sds) ** 2 / freedom)
-            errors = np.sign(errors) * sds * np.sqrt(squares)
+        errors, sds = likelihood.many_innovations(columns)
+        if dof:  # The Gaussian density of these is the Student-t density of the true ones.
+            errors = (
+                np.sign(errors) * sds * np.sqrt((dof + 1) * np.log1p((errors / sds) ** 2 / dof))
+            )
         return errors, sds
 
-    start, scales = np.r_[mean, np.zeros(problem.size - count)], slice(problem.structural, count)
-    mode = maximize(errors_of, start, scales, tolerance=0.02, iterations=30)
-    sd = np.sqrt(np.diag(posterior.covariance))
-    proper = np.sqrt(np.diag(np.linalg.inv(mode.precision)))[:count]
-    with np.errstate(all="ignore"):
-        moved, widened = np.abs(mode.standard[:count] - mean) / sd, proper / sd
-    # Where the record says little, the mode's curvature says little about the posterior.
-    doubtful = (moved > MOVED_SDS) | ((widened > WIDENED) & ((proper < 0.5) | (widened > 3)))
-    findings = load_model_findings(problem, mean, posterior.covariance)
-    if not doubtful.any():
-        return findings
-    names = listed([problem.names[i] for i in np.flatnonzero(doubtful)])
-    message = (
-        f"The filter has not settled on {names}: a fit to the whole record moves an estimate by "
-        f"{np.nanmax(moved):.2g} sd, and makes an interval {widened.max():.2g} times as wide. "
-        f"{remedy}"
+    start, sd = (
+        np.r_[mean, np.zeros(likelihood.size - count)],
+        np.sqrt(np.diag(posterior.covariance)),
     )
-    return [Finding("filter_not_converged", message), *findings]
+    with np.errstate(all="ignore"):
+        if search:
+            best = maximize(errors_of, start, slice(problem.unknowns.structural, count), 0.02, 30)
+            shift, covariance = best.standard - start, best.posterior.covariance
+        else:
+            found = score([(errors_of, np.arange(len(start)))], start, likelihood.nudge)[0]
+            covariance = np.linalg.inv(found.information)
+            shift = np.nan_to_num(covariance @ found.gradient, nan=np.inf)
+        proper = np.sqrt(np.diag(covariance))[:count]
+        # Where the record says little, the curvature says little about the posterior.
+        widened = np.where((proper < 0.5) | (proper > 3 * sd), proper / sd, 1.0)
+        moved = np.abs(shift[:count]) / sd
+    return convergence_findings(problem, "a fit to the whole record", moved, widened, remedy)
 
 
-def audit_by_pass(
-    joint: JointFilter,
-    run: Pass,
-    standard: np.ndarray,
-    anchors: GaussianPath | None,
-    findings: list[Finding],
-) -> list[Finding]:
-    """Run one more pass, and report the parameters that it would change."""
-    problem = joint.problem
-    findings = [*findings, *load_model_findings(problem, standard, run.covariance)]
-    if not joint.count:
-        return findings
-    if not fits_in_memory(joint.filter.footprint(sum(map(len, problem.tracks)), Keep.ALL)):
-        message = "The record is too long to check the filter by a second pass. Check a part of it."
-        return [*findings, Finding("filter_unchecked", message)]
-    if anchors is None:
-        first = joint.run(standard, Keep.ALL)
-        anchors = None if first.failure else joint.smooth(first)
-    again = joint.run(standard, Keep.NOTHING, anchors)
-    sd, new_sd = (np.sqrt(np.diag(item.covariance)) for item in (run, again))
-    moved = np.abs(again.mean - run.mean) / sd
-    doubtful = [
-        n
-        for n, *x in zip(problem.names, moved, new_sd / sd, strict=False)
-        if x[0] > MOVED_SDS or x[1] > WIDENED
-    ]
-    if doubtful:
-        message = (
-            f"The filter has not settled on {listed(doubtful)}: one more pass would move an "
-            f"estimate by {moved.max():.1f} sd, and widen one {np.max(new_sd / sd):.1f} times. Its "
-            "intervals are too narrow. Use more passes, such as passes=5, or bd.Laplace()."
-        )
-        findings = [*findings, Finding("filter_not_converged", message)]
-    return findings
-
-
-def approximation_findings(problem: Problem, posterior: Posterior) -> list[Finding]:
+def approximation_findings(problem: Any, posterior: Posterior) -> list[Finding]:
     """Report the parameters that other sigma points would move.
 
     Where the state's spread straddles a corner of a law, no one rule is right, and they disagree.
     """
-    if not problem.loads or problem.system.is_linear:
+    if not problem.has_process_noise or problem.system.is_linear:
         return []
-    rest = np.zeros(len(problem.system.states))
+    usual = problem.likelihood
+    parts = (replace(a, rule=a.rule._replace(reach=WIDER * a.rule.reach)) for a in usual.parts)
+    wider = replace(usual, parts=tuple(parts))
 
     def change(standard: np.ndarray) -> float:
-        p, total = problem.values(standard), 0.0
-        for usual in problem.likelihoods:
-            assert isinstance(usual, SigmaPointLikelihood)
-            wider = replace(usual, rule=usual.rule._replace(reach=WIDER * usual.rule.reach))
-            total += wider.value(p, rest) - usual.value(p, rest)
-        return total
+        return wider.value(standard) - usual.value(standard)
 
     mean, covariance = posterior.mean, posterior.covariance
     with np.errstate(all="ignore"):
         centre, moved = change(mean), []
-        for i, name in enumerate(problem.names):
+        for i, name in enumerate(problem.unknowns.names):
             # Along a parameter's line of regression, the change's slope is its shift in sd.
             probe = PROBE_SDS * covariance[i] / np.sqrt(covariance[i, i])
             changes = np.array([change(mean + probe), change(mean - probe)])
@@ -134,10 +151,3 @@ def approximation_findings(problem: Problem, posterior: Posterior) -> list[Findi
         'initial="rest".'
     )
     return [Finding("approximation_matters", message)]
-
-
-def with_approximation_findings(
-    others: Callable[[], list[Finding]], problem: Problem, posterior: Posterior
-) -> list[Finding]:
-    """Add this check to others that wait until they are read."""
-    return others() + approximation_findings(problem, posterior)

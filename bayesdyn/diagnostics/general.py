@@ -1,6 +1,7 @@
 """The checks that apply to every method."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,11 +10,12 @@ from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.sampling import clusters
 from bayesdyn.dynamics.reduction import stiffness_changes
 from bayesdyn.errors import listed
-from bayesdyn.estimation.paths import Moments
 from bayesdyn.estimation.posterior import Posterior, Sampled
+from bayesdyn.estimation.retries import INTEGRATION_SDS
 from bayesdyn.estimation.whiteness import FALSE_ALARM, is_white, standard_errors
+from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.building import separable_loads
-from bayesdyn.likelihoods.problem import INTEGRATION_SDS, Problem
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.structure.model import Model
 
 SIZE_RANGE = (0.75, 1.25)
@@ -35,7 +37,7 @@ def general_findings(
 
 
 def integration_findings(error: float) -> list[Finding]:
-    """Report what `Problem.refined` could not remove."""
+    """Report what step control could not remove."""
     if error <= 3 * INTEGRATION_SDS:
         return []
     message = (
@@ -73,7 +75,7 @@ def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]
     tails = {name: special.chdtrc(len(s), s @ s) for name, s in series.items()}
     if large := [n for n, size in sizes.items() if size > SIZE_RANGE[1] and tails[n] < FALSE_ALARM]:
         stated = any(
-            problem.model.sensors[n].noise_quantity(n) not in problem.priors for n in large
+            problem.model.sensors[n].noise_quantity(n) not in problem.unknowns.priors for n in large
         )
         yield Finding(
             "noise_above_stated",
@@ -93,7 +95,7 @@ def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]
 
 
 def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
-    names, count = problem.names, problem.structural
+    names, count = problem.unknowns.names, problem.unknowns.structural
     covariance = posterior.covariance[:count, :count]
     modes = clusters(posterior.pooled[:count]) if isinstance(posterior, Sampled) else []
     if len(modes) > 1:
@@ -132,13 +134,15 @@ def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]
             )
 
 
-def _load_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
+def _load_findings(problem: Any, posterior: Posterior) -> Iterator[Finding]:
     model = problem.model
     unknown = {name: i.unknown for name, i in model.inputs.items() if i.unknown is not None}
     scales = {q for name, process in unknown.items() for q in process.quantities(name).values()}
-    if len(unknown) > 1 and len(scales & set(problem.names)) >= len(unknown):
-        p = problem.values(posterior.mean)
-        rank = max(separable_loads(problem.system, p, t, list(unknown)) for t in problem.tracks)
+    if len(unknown) > 1 and len(scales & set(problem.unknowns.names)) >= len(unknown):
+        p = problem.unknowns.values(posterior.mean)
+        rank = max(
+            separable_loads(problem.system, p, t, list(unknown)) for t in problem.data.tracks
+        )
         if rank < len(unknown):
             yield Finding(
                 "loads_not_separable",
@@ -153,7 +157,10 @@ def _reduction_findings(problem: Problem, posterior: Posterior) -> Iterator[Find
     if not (isinstance(model, Model) and model.layout.basis and model.layout.basis.found_at):
         return
     points = np.column_stack([posterior.mean, posterior.representatives(16)[:, :16]])
-    values = [dict(zip(problem.names, p, strict=True)) for p in problem.values(points).T.tolist()]
+    values = [
+        dict(zip(problem.unknowns.names, p, strict=True))
+        for p in problem.unknowns.values(points).T.tolist()
+    ]
     fitted, *drawn = (stiffness_changes(model, point) for point in values)
     sds = np.std(drawn, axis=0)
     # Scaling every stiffness alike leaves the modes as they are.

@@ -14,6 +14,7 @@ from bayesdyn.dynamics.scales import noise_floor
 from bayesdyn.dynamics.system import point_values
 from bayesdyn.errors import ModelError, listed
 from bayesdyn.estimation.noise_levels import learn_scales
+from bayesdyn.estimation.retries import refined
 from bayesdyn.likelihoods.building import pose
 from bayesdyn.progress import SILENT
 from bayesdyn.structure.model import Model
@@ -73,12 +74,12 @@ def identifiability(
     Identifiability
     """
     problem = pose(model, record, initial)
-    names, count = problem.names, problem.structural
+    names, count = problem.unknowns.names, problem.unknowns.structural
     values = point_values(model, parameters)
     for name in set(parameters or {}) - set(names):
         raise ModelError(f"{name!r} is fixed in the model. Change it there, or give it a prior.")
     # The misfit of a model that is not yet fitted says nothing about the sensors' noise.
-    floors = noise_floor(np.vstack([track.readings for track in problem.tracks]))
+    floors = noise_floor(problem.data.readings)
     guessed = {
         f"{name}.noise": floor
         for name, floor in zip(model.sensors, floors, strict=True)
@@ -86,17 +87,17 @@ def identifiability(
     }
     values = guessed | values
     standard = np.array(
-        [v.standard(values[n]) if n in values else 0.0 for n, v in problem.priors.items()]
+        [v.standard(values[n]) if n in values else 0.0 for n, v in problem.unknowns.priors.items()]
     )
-    problem = problem.refined(standard, stepped=True)[0]
-    if problem.system.loads:
+    problem = refined(problem, standard, stepped=True)[0]
+    if problem.has_process_noise:
         learnt = learn_scales(
             problem,
-            lambda scales: problem.innovations(np.r_[standard[:count], scales]),
+            lambda scales: problem.likelihood.innovations(np.r_[standard[:count], scales]),
             standard[count:],
             SILENT,
         )
-        free = [name not in values for name in problem.scales]
+        free = [name not in values for name in problem.unknowns.scales]
         standard[count:][free] = learnt.standard[free]
     covariance = free_load_covariance(problem, standard)
     weak, directions = weak_directions(covariance)

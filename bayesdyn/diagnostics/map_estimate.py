@@ -1,47 +1,72 @@
 """Check a MAP estimate, and the Gaussian about it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from bayesdyn.diagnostics.convergence import approximation_findings
 from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import listed
+from bayesdyn.estimation.map_search import MapEstimate
+from bayesdyn.estimation.posterior import Gaussian, Posterior
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.likelihoods.problem import Problem
 
-RIVAL_ODDS = math.log(100)  # a second mode matters unless it is this much less probable
 FAR_START = 6.0  # in sd of a prior that is only judged from the opening readings
 
 
-def _rival_findings(problem: Problem, found: list[Optimum]) -> list[Finding]:
-    best = found[0]
-    for other in found[1:]:
-        if (
-            not other.converged
-            or best.is_same(other)
-            or other.log_evidence < best.log_evidence - RIVAL_ODDS
-        ):
-            continue
-        between = (best.standard + other.standard) / 2
-        if problem.log_likelihood(between) - 0.5 * between @ between < other.log_density - 1:
-            gaps = np.abs(other.standard - best.standard) / np.sqrt(
-                np.diag(np.linalg.inv(best.precision))
-            )
-            names = [name for name, gap in zip(problem.names, gaps, strict=False) if gap > 3]
-            message = (
-                f"Quite different values of {listed(names or problem.names)} fit about as well, "
-                "and this fit describes only one set. Use bd.SMC(), or priors that rule the "
-                "other out."
-            )
-            return [Finding("several_modes", message)]
-    return []
+def map_findings(estimate: MapEstimate, posterior: Posterior) -> list[Finding]:
+    """Check a MAP estimate, and the likelihood behind the `posterior` that was built on it."""
+    problem, best, findings = estimate.problem, estimate.optimum, []
+    for other in estimate.rivals[:1]:
+        count, sds = len(problem.unknowns), np.sqrt(np.diag(best.posterior.covariance))
+        gaps = np.abs(other.standard[:count] - best.standard[:count]) / sds[:count]
+        names = [name for name, gap in zip(problem.unknowns.names, gaps, strict=True) if gap > 3]
+        message = (
+            f"Quite different values of {listed(names or problem.unknowns.names)} fit about as "
+            "well, and this fit describes only one set. Use bd.SMC(), or priors that rule the "
+            "other out."
+        )
+        findings.append(Finding("several_modes", message))
+    if not best.converged:
+        message = (
+            "The search for the MAP estimate stopped before it had converged, so the estimates may "
+            "be off. Narrow the priors, or fix parameters that this test cannot determine."
+        )
+        findings.append(Finding("mode_not_converged", message))
+    return [
+        *findings,
+        *_start_findings(problem, best),
+        *integration_findings(estimate.integration_error),
+        *load_model_findings(problem, best.standard, posterior.covariance),
+        *approximation_findings(problem, posterior),
+    ]
 
 
-def _start_findings(problem: Problem, best: Optimum) -> list[Finding]:
+def tail_findings(problem: Problem, posterior: Gaussian) -> list[Finding]:
+    """Report the parameters whose posterior has a longer tail than its Laplace approximation."""
+    density, heavy = problem.likelihood.log_posterior, []
+    peak = density(posterior.mean)
+    for i, name in enumerate(problem.unknowns.names[: problem.unknowns.structural]):
+        # Three sd along a parameter's line of regression, a Gaussian's log density falls by 4.5.
+        line = 3 * posterior.covariance[i] / np.sqrt(posterior.covariance[i, i])
+        if peak - max(density(posterior.mean + line), density(posterior.mean - line)) < 1.5:
+            heavy.append(name)
+    message = (
+        f"The posterior of {listed(heavy)} has a longer tail than a Gaussian, so the interval "
+        "is too narrow. Use bd.NUTS()."
+    )
+    return [Finding("not_gaussian", message)] if heavy else []
+
+
+def _start_findings(problem: Any, best: Optimum) -> list[Finding]:
     """Report an initial state that has been bent to make up for the model."""
     far: dict[str, float] = {}
     for x, covariance in zip(
-        problem.starts(best.standard), problem.initial_covariances, strict=True
+        problem.likelihood.starts(best.standard), problem.data.initial_covariances, strict=True
     ):
         for i in np.flatnonzero(x**2 > FAR_START**2 * np.diag(covariance)):
             name = problem.system.states[i]

@@ -1,5 +1,9 @@
 """Check a sampler's draws: whether the chains agree, and whether they hold several optima."""
 
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -12,6 +16,8 @@ WORST_R_HAT = 1.02
 FEWEST_EFFECTIVE = 100
 FEWEST = 10  # distinct draws in a mode
 SMALLEST_SHARE = 0.02
+APART_SDS = 0.5
+APART_EVIDENCE = 3.0
 
 
 def sampler_findings(names: tuple[str, ...], posterior: Sampled) -> list[Finding]:
@@ -62,3 +68,33 @@ def _gap(values: np.ndarray) -> float | None:
         if min(map(len, sides)) >= fewest and gaps[below] > 2 * min(map(np.std, sides)):
             return float(distinct[below])
     return None
+
+
+def tempering_findings(
+    names: Sequence[str], chains: Sequence[Any], posterior: Sampled, error: float
+) -> Iterator[Finding]:
+    """Report SMC chains that disagree or stick, and an evidence whose sd `error` is NaN."""
+    means = np.array([chain.columns.mean(1) for chain in chains])
+    gaps = np.ptp(means, axis=0) / np.sqrt(np.diag(posterior.covariance)).clip(1e-300)
+    chance = 6 / math.sqrt(posterior.draws.shape[1])
+    apart = [name for name, gap in zip(names, gaps, strict=False) if gap > max(APART_SDS, chance)]
+    evidence_gap = np.ptp([chain.log_evidence for chain in chains])
+    if apart or evidence_gap > APART_EVIDENCE:
+        yield Finding(
+            "chains_disagree",
+            f"Independent chains disagreed on {listed(apart) or 'the evidence'}, by up to "
+            f"{gaps.max():.2g} sd and by {evidence_gap:.2g} in log evidence, so a mode may still "
+            "be missing. Use more draws and chains, or narrower priors.",
+        )
+    if (unmoved := max(chain.stages["unmoved"].iloc[-1] for chain in chains)) > 0.4:
+        yield Finding(
+            "few_effective_draws",
+            f"{unmoved:.0%} of the particles could not be moved at the last stage, so many draws "
+            "are copies. Use more draws, or bd.NUTS() if there is one mode.",
+        )
+    if math.isnan(error):
+        yield Finding(
+            "evidence_uncertain",
+            "The posterior is too far from a mixture of Gaussians for an accurate evidence, which "
+            "may be off by several units. Use more draws.",
+        )

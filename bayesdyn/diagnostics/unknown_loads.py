@@ -1,6 +1,7 @@
 """Find what rests on the assumed spectrum of an unknown load, and not on the readings."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from bayesdyn.errors import DivergenceError, listed
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.estimation.optimiser import path_at
 from bayesdyn.likelihoods.filtering import JACOBIAN, Keep
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.structure.inputs import Force
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import RandomWalk, WhiteNoise
@@ -31,11 +32,15 @@ def arbitrary_loads(model: Model) -> list[str]:
     ]
 
 
-def free_load_covariance(problem: Problem, standard: np.ndarray) -> np.ndarray:
+def free_load_covariance(problem: ModelProblem, standard: np.ndarray) -> np.ndarray:
     """Return the standard parameters' covariance, linearised at a point, under arbitrary loads."""
-    system, p, loads = problem.system, problem.values(standard), arbitrary_loads(problem.model)
+    system, p, loads = (
+        problem.system,
+        problem.unknowns.values(standard),
+        arbitrary_loads(problem.model),
+    )
     joint, prepared = JointFilter(problem, JACOBIAN), []
-    for index in range(len(problem.tracks)):
+    for index in range(len(problem.data.tracks)):
         samples, initial = joint.prepare(index, p)
         noise = samples.process_noise
         for name in loads:
@@ -59,19 +64,23 @@ def free_load_covariance(problem: Problem, standard: np.ndarray) -> np.ndarray:
     return np.linalg.inv(identity + seen @ (inverse_root @ inverse_root.T - identity) @ seen)
 
 
-def drifting_walks(problem: Problem, standard: np.ndarray) -> list[str]:
+def drifting_walks(problem: ModelProblem, standard: np.ndarray) -> list[str]:
     """Return the random-walk loads whose steady part no sensor sees."""
-    walks = [n for n in problem.loads if isinstance(problem.model.inputs[n].unknown, RandomWalk)]
+    walks = [
+        n for n in problem.system.loads if isinstance(problem.model.inputs[n].unknown, RandomWalk)
+    ]
     if not walks:
         return []
-    return drifting_loads(problem.system, problem.values(standard), problem.tracks[0], walks)
+    return drifting_loads(
+        problem.system, problem.unknowns.values(standard), problem.data.tracks[0], walks
+    )
 
 
 def load_model_findings(
-    problem: Problem, standard: np.ndarray, covariance: np.ndarray, held: Collection[str] = ()
+    problem: Any, standard: np.ndarray, covariance: np.ndarray, held: Collection[str] = ()
 ) -> list[Finding]:
     """Report what rests on assumptions about unknown loads; `held` ones are kept from drifting."""
-    if not problem.loads:
+    if not problem.has_unknown_loads:
         return []
     findings = _assumption_findings(problem, standard, covariance)
     if drifting := [name for name in drifting_walks(problem, standard) if name not in held]:
@@ -85,9 +94,9 @@ def load_model_findings(
 
 
 def _assumption_findings(
-    problem: Problem, standard: np.ndarray, covariance: np.ndarray
+    problem: ModelProblem, standard: np.ndarray, covariance: np.ndarray
 ) -> list[Finding]:
-    loads, count = arbitrary_loads(problem.model), problem.structural
+    loads, count = arbitrary_loads(problem.model), problem.unknowns.structural
     if not loads or not count:
         return []
     points, free = [standard], np.zeros(count, dtype=bool)
@@ -102,7 +111,7 @@ def _assumption_findings(
     assumed = free & ~weak_directions(covariance[:count, :count])[0]
     if not assumed.any():
         return []
-    names = [problem.names[i] for i in np.flatnonzero(assumed)]
+    names = [problem.unknowns.names[i] for i in np.flatnonzero(assumed)]
     message = (
         f"These sensors cannot determine {listed(names)}: another history of {listed(loads)} "
         "would explain other values equally well. The estimates and their intervals rest on the "
@@ -112,15 +121,17 @@ def _assumption_findings(
     return [Finding("unidentified_without_load_model", message)]
 
 
-def hidden_directions(problem: Problem, standard: np.ndarray, loads: Sequence[str]) -> np.ndarray:
+def hidden_directions(
+    problem: ModelProblem, standard: np.ndarray, loads: Sequence[str]
+) -> np.ndarray:
     """Return orthonormal columns, in the standard parameters, that arbitrary `loads` would hide."""
-    system, track, count = problem.system, problem.tracks[0], problem.structural
-    slowest = slowest_rate(system, problem.values(standard), track)
+    system, track, count = problem.system, problem.data.tracks[0], problem.unknowns.structural
+    slowest = slowest_rate(system, problem.unknowns.values(standard), track)
     rates = (0.1 + 1j) * np.geomspace(slowest / 2, max(np.pi / track.dt / 2, slowest), 16)
-    sizes = amplitudes(np.vstack([t.readings for t in problem.tracks]))
+    sizes = amplitudes(problem.data.readings)
 
     def responses(point: np.ndarray) -> np.ndarray:
-        return (input_responses(system, problem.values(point), rates) / sizes[:, None])[
+        return (input_responses(system, problem.unknowns.values(point), rates) / sizes[:, None])[
             :, sizes > 0
         ]
 

@@ -82,6 +82,11 @@ class System:
             if isinstance(model.inputs[name].unknown, WhiteNoise):
                 self.carry[block] = 0.0
 
+    @property
+    def has_process_noise(self) -> bool:
+        """Whether noise drives the state, so that a likelihood needs a filter."""
+        return bool(self.loads)
+
     @cached_property
     def is_linear(self) -> bool:
         """Whether states and readings are linear in the state and inputs, at any parameters."""

@@ -9,16 +9,16 @@ from scipy.linalg import block_diag
 
 from bayesdyn.dynamics.discretization import discretize
 from bayesdyn.dynamics.scales import amplitudes
-from bayesdyn.estimation.paths import GaussianPath, Moments
+from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.estimation.whiteness import is_white, standard_errors
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.kernels.gaussian.moments import Rule
-from bayesdyn.likelihoods.base import log_densities
+from bayesdyn.likelihoods.base import Moments, log_density
 from bayesdyn.likelihoods.filtering import Filter, Keep, make_samples
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT, Progress
 
 EXACT_SENSOR = 1e-3  # the noise, as a share of its signal, that a deterministic model needs
@@ -50,7 +50,7 @@ class Pass:
     @property
     def log_likelihood(self) -> float:
         """The log density of the readings, with the filtered parameters integrated out."""
-        return float(sum(log_densities(*errors).sum() for errors in self.errors))
+        return log_density(self.errors)
 
     @property
     def is_white(self) -> bool:
@@ -76,17 +76,22 @@ class JointFilter:
     """
 
     def __init__(
-        self, problem: Problem, rule: Rule, drift: Mapping[str, float] | None = None
+        self, problem: ModelProblem, rule: Rule, drift: Mapping[str, float] | None = None
     ) -> None:
-        self.problem, self.count = problem, problem.structural
-        self.filter = Filter(problem.system, rule, list(problem.priors.values())[: self.count])
-        self.drift = np.array([(drift or {}).get(n, 0.0) for n in problem.names[: self.count]])
+        self.problem, self.count = problem, problem.unknowns.structural
+        self.filter = Filter(
+            problem.system, rule, list(problem.unknowns.priors.values())[: self.count]
+        )
+        self.drift = np.array(
+            [(drift or {}).get(n, 0.0) for n in problem.unknowns.names[: self.count]]
+        )
 
-    def without_persistence(self) -> "JointFilter":
-        """Return the filter with a textbook beta, or itself if it has no larger one.
+    def for_learning_scales(self) -> "JointFilter":
+        """Return the filter with a beta of at most 2, which is itself unless beta is enlarged.
 
-        A larger beta overstates the early errors. That guards the estimates, but would pass for
-        quiet sensors, and for a poor model.
+        An enlarged beta overstates the early innovations' sds. That guards the estimates, but
+        would pass for quiet sensors. So a filter that starts from the priors learns its noise
+        levels and load scales with this one.
         """
         if self.filter.rule.centre <= 2:
             return self
@@ -98,8 +103,8 @@ class JointFilter:
     def prepare(self, index: int, p: np.ndarray) -> tuple[Samples, np.ndarray]:
         """Return a record's samples and its initial covariance, with the noise taken at `p`."""
         problem, system, count = self.problem, self.problem.system, self.count
-        track, initial = problem.tracks[index], problem.initial_covariances[index]
-        if system.loads:
+        track, initial = problem.data.tracks[index], problem.data.initial_covariances[index]
+        if system.has_process_noise:
             discrete = discretize(system, track, p)
             noise, initial = discrete.matrices.process_noise, initial + discrete.initial
         else:
@@ -130,10 +135,10 @@ class JointFilter:
         `standard` sets the scales, and the structure that unknown loads are worked out for.
         `prepared` replaces `prepare`'s results, and `start` the prior's mean and root.
         """
-        count, size, p = self.count, self.filter.size, self.problem.values(standard)
+        count, size, p = self.count, self.filter.size, self.problem.unknowns.values(standard)
         known = start or (np.zeros(count), np.eye(count))
         traces = []
-        for index in range(len(self.problem.tracks)):
+        for index in range(len(self.problem.data.tracks)):
             samples, initial = prepared[index] if prepared else self.prepare(index, p)
             mean, root = np.zeros(size), np.zeros((size, size))
             mean[:count], root[:count, :count] = known
@@ -157,7 +162,7 @@ class JointFilter:
                 shift[:count] = inverse @ (later.means[0, :count] - trace.means[-1, :count])
                 narrowed = inverse @ later.roots[0, :count, :count].T
                 shrunk[:count, :count] = narrowed @ narrowed.T
-            wanted = (self.problem.tracks[index].kinds, scores[index]) if scores else None
+            wanted = (self.problem.data.tracks[index].kinds, scores[index]) if scores else None
             self.filter.smooth(trace, (shift, shrunk), wanted)
             later = trace
         return run.path

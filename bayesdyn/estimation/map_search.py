@@ -5,39 +5,39 @@ record. A filter, or a fit to a growing window, meets the cycles one at a time i
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import xarray as xr
 
-from bayesdyn.diagnostics.finding import Finding
-from bayesdyn.diagnostics.general import integration_findings
-from bayesdyn.diagnostics.map_estimate import (
-    _rival_findings,
-    _start_findings,
-)
 from bayesdyn.dynamics.scales import amplitudes
-from bayesdyn.errors import DivergenceError, MethodError, listed
+from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.joint_filter import JointFilter
+from bayesdyn.estimation.method import require_noise
 from bayesdyn.estimation.optimiser import Trails, climb, climb_by_windows
+from bayesdyn.estimation.retries import with_rest_retested, with_step_control
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.estimation.whiteness import is_white, standard_errors
-from bayesdyn.likelihoods.building import MOVING_ODDS, without_guessed_rest
 from bayesdyn.likelihoods.filtering import Keep, default_rule
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
-from bayesdyn.results.bands import over_time
 
 MOST_STARTS = 12
+RIVAL_ODDS = math.log(100)  # a second optimum matters unless it is this much less probable
 LARGEST_FILTER = 60  # states and parameters, past which a filter is too dear a way to start
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
-    """The best optimum found, on the problem with its substeps checked there."""
+class MapEstimate:
+    """The best optimum, on the problem with its substeps checked there, and its `rivals`."""
 
     problem: Problem
     optimum: Optimum
-    findings: list[Finding]
+    rivals: Sequence[Optimum] = ()
+    integration_error: float = 0.0
+    log: Sequence[str] = ()
 
     @property
     def root(self) -> np.ndarray:
@@ -46,12 +46,17 @@ class Mode:
         return np.tril(np.linalg.inv(flipped).T)
 
 
-def find_mode(problem: Problem, starts: int | None, seed: int | None, progress: Progress) -> Mode:
+def find_mode(
+    problem: Problem, starts: int | None, seed: int | None, progress: Progress
+) -> MapEstimate:
     """Climb from several starts. By default, stop once the best is confirmed."""
-    require_noise(problem)
+    require_density(problem)
     found: list[Optimum] = []
     trails: Trails = []
-    rng, limit = np.random.default_rng(seed), starts or (MOST_STARTS if problem.structural else 1)
+    rng, limit = (
+        np.random.default_rng(seed),
+        starts or (MOST_STARTS if problem.unknowns.structural else 1),
+    )
     for number in progress.over(range(limit), "searching for the mode"):
         optimum = _climb_from(problem, number, rng, trails)
         if math.isfinite(optimum.log_density):
@@ -60,52 +65,62 @@ def find_mode(problem: Problem, starts: int | None, seed: int | None, progress: 
             break
     if not found:
         raise _divergence(problem)
-    best, findings = found[0], _rival_findings(problem, found)
-    problem, best = _free_initial_states(problem, best)
-    for _ in range(4):
-        best = climb(problem, best.standard)
-        finer, error = problem.refined(best.standard)
-        if finer is problem:
-            break
-        problem = finer
-    if not best.converged:
-        message = (
-            "The search for the mode stopped before it had converged, so the estimates may be off. "
-            "Narrow the priors, or fix parameters that this test cannot determine."
-        )
-        findings.append(Finding("mode_not_converged", message))
-    findings += [*_start_findings(problem, best), *integration_findings(error)]
-    return Mode(problem, _with_curvature(problem, best), findings)
+    log = [f"The optimiser searched for the MAP estimate from {number + 1} of {limit} starts."]
+    best, rivals = found[0], _rivals(problem, found)
+    refit, at_rest = partial(_moving, problem, best), ((problem, best), best.log_evidence)
+    problem, best = with_rest_retested(problem, best.standard, at_rest, refit, log)
+
+    def attempt(finer: Problem) -> tuple[Problem, np.ndarray]:
+        nonlocal best
+        best = climb(finer, best.standard)
+        return finer, best.standard
+
+    final, error = with_step_control(problem, attempt, log, stepped=False)
+    return MapEstimate(final, _with_curvature(final, best), rivals, error, log)
 
 
-def require_noise(problem: Problem) -> None:
+def require_density(problem: Problem) -> None:
     """Refuse exact sensors where nothing else could absorb a misfit."""
-    levels = problem.noise(problem.values(np.zeros(len(problem.priors))))
-    exact = [name for name, level in zip(problem.model.sensors, levels, strict=True) if level == 0]
-    if exact and not problem.loads:
-        raise MethodError(
-            f"With noise=0 on {listed(exact)} and no unknown load, the likelihood has no density. "
-            "State a small noise, leave it out to have it estimated, or use bd.UKF()."
-        )
+    if not problem.has_process_noise:
+        require_noise(problem, "and no unknown load, the likelihood has no density")
+
+
+def _rivals(problem: Problem, found: list[Optimum]) -> list[Optimum]:
+    """Return the optima that are nearly as probable as the first, and lie across a valley."""
+    best, density = found[0], problem.likelihood.log_posterior
+    return [
+        other
+        for other in found[1:]
+        if other.converged
+        and not best.is_same(other)
+        and other.log_evidence >= best.log_evidence - RIVAL_ODDS
+        and density((best.standard + other.standard) / 2) < other.log_density - 1
+    ]
 
 
 def _climb_from(problem: Problem, number: int, rng: np.random.Generator, trails: Trails) -> Optimum:
     """Use growing windows and a filter by turns: from the median, then from prior draws."""
-    count, start = problem.structural, np.zeros(problem.size)
+    count, start = problem.unknowns.structural, np.zeros(problem.likelihood.size)
     if number > 1:
         start[:count] = rng.standard_normal(count)
-    if number % 2 and problem.filter_size <= LARGEST_FILTER:
+    if (
+        number % 2
+        and isinstance(problem, ModelProblem)
+        and count + len(problem.system.states) <= LARGEST_FILTER
+    ):
         start[:count] = _filtered(problem, start, rng if number > 1 else None)
     return climb_by_windows(problem, start, 1 / 8 if number % 2 else 0.0, trails)
 
 
-def _filtered(problem: Problem, start: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+def _filtered(
+    problem: ModelProblem, start: np.ndarray, rng: np.random.Generator | None
+) -> np.ndarray:
     """Return the end of a filter pass that distrusts its sensors, so as not to lock on early."""
-    count = problem.structural
+    count = problem.unknowns.structural
     joint = JointFilter(problem, default_rule(count + len(problem.system.states)))
     share, prepared = 0.15 if rng is None else 10 ** rng.uniform(-1.5, 0), []
-    for index, track in enumerate(problem.tracks):
-        samples, initial = joint.prepare(index, problem.values(start))
+    for index, track in enumerate(problem.data.tracks):
+        samples, initial = joint.prepare(index, problem.unknowns.values(start))
         doubt = np.diag(np.nan_to_num(share * amplitudes(track.readings)) ** 2)
         prepared.append((samples._replace(sensor_noise=samples.sensor_noise + doubt), initial))
     run = joint.run(start, Keep.NOTHING, prepared=prepared, start=(start[:count], np.eye(count)))
@@ -114,27 +129,24 @@ def _filtered(problem: Problem, start: np.ndarray, rng: np.random.Generator | No
 
 def _is_confirmed(problem: Problem, found: list[Optimum], tried: int) -> bool:
     """Ask little backing for a fit that leaves only white noise, and much for any other."""
-    series = standard_errors(problem.innovations(found[0].standard))
+    series = standard_errors(problem.likelihood.innovations(found[0].standard))
     sound = all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
     backing = sum(found[0].is_same(other) for other in found)
-    least = 2 if problem.loads else 4
+    least = 2 if problem.has_process_noise else 4
     return tried >= least and backing >= (2 if sound else least + 1)
 
 
-def _free_initial_states(problem: Problem, best: Optimum) -> tuple[Problem, Optimum]:
-    """Take back a guess that a record starts at rest, if the evidence is against it."""
-    if not any(problem.guessed_rest):
-        return problem, best
-    p = problem.values(best.standard)
-    freed = without_guessed_rest(problem, p)
-    start = np.zeros(freed.size)
-    for matrix, x in zip(freed.initial_maps, problem.starts(best.standard), strict=True):
+def _moving(
+    problem: Problem, best: Optimum, freed: Problem, log: list[str]
+) -> tuple[tuple[Problem, Optimum], float]:
+    """Carry an optimum over to the problem with a moving start, and maximise there."""
+    start, count = np.zeros(freed.likelihood.size), len(problem.unknowns)
+    states = problem.likelihood.starts(best.standard)
+    for matrix, x in zip(freed.likelihood.initial_maps, states, strict=True):
         start += np.linalg.lstsq(matrix, x)[0] if x.any() else 0.0
-    start[: len(p)] = best.standard[: len(p)]
+    start[:count] = best.standard[:count]
     other = climb(freed, start, 0.05, 20)
-    return (
-        (freed, other) if other.log_evidence > best.log_evidence + MOVING_ODDS else (problem, best)
-    )
+    return (freed, other), other.log_evidence
 
 
 def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:
@@ -142,11 +154,11 @@ def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:
 
     Differences span one sd, and with it the corners of a hysteretic law.
     """
-    root, point = Mode(problem, optimum, []).root, optimum.standard
+    root, point = MapEstimate(problem, optimum).root, optimum.standard
     columns = []
     for direction in root.T:
         (a, ahead), (b, behind) = (
-            problem.log_posterior_gradient(point + s * direction) for s in (0.5, -0.5)
+            problem.likelihood.log_posterior_gradient(point + s * direction) for s in (0.5, -0.5)
         )
         columns.append(
             root.T @ (behind - ahead) if math.isfinite(a + b) else np.full(len(point), np.nan)
@@ -164,15 +176,15 @@ def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:
 
 def _divergence(problem: Problem) -> DivergenceError:
     with np.errstate(all="ignore"):
-        errors = problem.innovations(np.zeros(problem.size))
+        errors = problem.likelihood.innovations(np.zeros(problem.likelihood.size))
         failed = [np.isinf(e**2).any(axis=1) for e, _ in errors]
     index = int(np.argmax([rows.any() for rows in failed]))
-    row, track = int(np.argmax(failed[index])), problem.tracks[index]
-    predicted = (track.readings - errors[index][0])[:row]
+    row, track = int(np.argmax(failed[index])), problem.data.tracks[index]
+    named = zip(problem.model.sensors, (track.readings - errors[index][0])[:row].T, strict=True)
     return DivergenceError(
         f"The model diverged from every start; at the priors' medians, at time step {row} "
         f"(t = {track.time[row]:g} s). Check the record there, and the priors' signs and units. "
         "The error's `partial` holds the predicted readings before that step.",
         row,
-        over_time(list(problem.model.sensors), [track.time[:row]], [predicted]),
+        xr.Dataset({n: ("time", v) for n, v in named}, {"time": track.time[:row]}),
     )

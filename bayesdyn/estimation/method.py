@@ -2,29 +2,39 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from bayesdyn.dynamics.track import Track
-from bayesdyn.errors import MethodError, suggest
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.errors import MethodError, listed, suggest
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.quantities import Frozen, is_count, is_number
+from bayesdyn.structure.simulator import Simulator
 
 
 class Method(ABC):
     """A frozen dataclass of options that turns a problem into a fit."""
 
+    # Whether it asks only for responses, and so serves a Simulator, which has no state to step.
+    serves_simulators: ClassVar[bool] = False
+
     @abstractmethod
-    def run(self, problem: Problem, progress: Progress) -> Any:
+    def run(self, problem: Any, progress: Progress) -> Any:
         """Return the `Fit` of a problem. Users call `infer`."""
 
-    def admit(self, model: Model) -> None:
+    def admit(self, model: Model | Simulator) -> None:
         """Refuse a declaration that `run` would otherwise not follow."""
-        refuse_held_loads(model, type(self).__name__)
+        if isinstance(model, Model):
+            refuse_held_loads(model, type(self).__name__)
+        elif not self.serves_simulators:
+            raise MethodError(
+                f"{type(self).__name__} needs a structure's equations, and a Simulator gives only "
+                "its responses. Use bd.AdaptiveVB(), bd.Laplace() or bd.SMC(), or a bd.Model."
+            )
 
     def require_count(self, option: str, least: int = 1) -> None:
         """Refuse an option that is not a whole number of at least `least`."""
@@ -37,6 +47,14 @@ class Method(ABC):
             raise MethodError(
                 f"{type(self).__name__}'s {option} must be a number from {low:g} to {high:g}, "
                 f"not {value!r}."
+            )
+
+    def require_polish(self) -> None:
+        """Check the option ``polish``."""
+        polish = getattr(self, "polish", False)
+        if polish != "auto" and polish is not False:
+            raise MethodError(
+                f"polish is 'auto' or False, not {polish!r}. For the optimiser, use bd.Laplace()."
             )
 
     def freeze_drift(self) -> None:
@@ -52,7 +70,10 @@ class Method(ABC):
 
     def drift_rates(self, problem: Problem) -> np.ndarray:
         """Return the ``drift`` of each of the structure's parameters, refusing any other name."""
-        drift, known = vars(self)["drift"] or {}, problem.names[: problem.structural]
+        drift, known = (
+            vars(self)["drift"] or {},
+            problem.unknowns.names[: problem.unknowns.structural],
+        )
         for name in set(drift) - set(known):
             raise MethodError(
                 f"drift names {name!r}, which is not a parameter of the structure with a prior. "
@@ -74,8 +95,18 @@ def require_count(name: str, value: Any, least: int = 1) -> None:
         raise MethodError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
+def require_noise(problem: Problem, consequence: str) -> None:
+    """Refuse exact sensors, and say what would follow from them."""
+    levels = zip(problem.model.sensors, problem.noise(problem.unknowns.medians), strict=True)
+    if exact := [name for name, level in levels if level == 0]:
+        raise MethodError(
+            f"With noise=0 on {listed(exact)} {consequence}. State a small noise, leave it out to "
+            "have it estimated, or use bd.UKF()."
+        )
+
+
 def refuse_held_loads(model: Model, user: str) -> None:
-    """Refuse a staircase, where a load is taken to follow its process in continuous time."""
+    """Reject a zero-order hold, where a load is taken to follow its process in continuous time."""
     for name, load in model.inputs.items():
         if load.hold == "zero" and not isinstance(load.unknown, WhiteNoise | None):
             raise MethodError(
@@ -96,7 +127,7 @@ class Online(Protocol):
     def advance(self, track: Track) -> None:
         """Consume the next samples. Only the stream's very first has a step of length 0."""
 
-    def fit(self, latest: Problem) -> Any:
+    def fit(self, latest: ModelProblem) -> Any:
         """Return the present estimate, with its paths over the samples of the last `advance`.
 
         `latest` is the problem with those samples as its record. A fixed-lag method's paths

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesdyn.estimation.paths import Moments
 from bayesdyn.estimation.scoring import Optimum, maximize
+from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
 
@@ -21,7 +21,7 @@ def learn_scales(
     nudge: float = 2e-3,
 ) -> Optimum:
     """Return the mode of the standard scales; `run` gives a filter's innovations at some."""
-    if problem.scales and not problem.system.loads:
+    if problem.unknowns.scales and not problem.has_process_noise:
         return _rescale_noise(problem, run, start, progress)
     return score_scales(problem, run, start, progress, nudge)
 
@@ -34,8 +34,8 @@ def score_scales(
     nudge: float = 2e-3,
 ) -> Optimum:
     """Do the same under any process noise, at the cost of a run for each scale in each step."""
-    if not problem.scales:
-        return Optimum(start, 0.0, np.eye(0), True)
+    if not problem.unknowns.scales:
+        return Optimum.unfitted(start)
     ticks = iter(progress.over(iter(int, 1), "learning the scales"))
 
     def errors_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +47,7 @@ def score_scales(
 
 
 def _flat(problem: Problem, errors: Moments) -> tuple[np.ndarray, np.ndarray]:
-    seen = np.isfinite(np.vstack([track.readings for track in problem.tracks]))
+    seen = np.isfinite(problem.data.readings)
     values, sds = (np.vstack(arrays) for arrays in zip(*errors, strict=True))
     if len(values) < len(seen):  # the run diverged before the last record
         return np.full(seen.sum(), np.inf), np.ones(seen.sum())
@@ -58,10 +58,12 @@ def _rescale_noise(
     problem: Problem, run: Callable[[np.ndarray], Moments], start: np.ndarray, progress: Progress
 ) -> Optimum:
     """With no process noise, each innovation's sd scales with its sensor's: one run a round."""
-    channels = np.nonzero(np.isfinite(np.vstack([track.readings for track in problem.tracks])))[1]
+    channels = np.nonzero(np.isfinite(problem.data.readings))[1]
 
     def levels(scales: np.ndarray) -> np.ndarray:
-        return problem.system.noise(problem.values(np.r_[np.zeros(problem.structural), scales]))
+        return problem.noise(
+            problem.unknowns.values(np.r_[np.zeros(problem.unknowns.structural), scales])
+        )
 
     found = Optimum(start, -np.inf, np.eye(len(start)), False)
     for _ in progress.over(range(ROUNDS), "learning the noise"):

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from bayesdyn.estimation.paths import GaussianPath
-from bayesdyn.estimation.scoring import Optimum, maximize
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.estimation.scoring import Optimum, Part, maximize
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import StateProbe
 
@@ -19,14 +19,17 @@ Trails = list[tuple[dict[int, Optimum], Optimum]]
 def climb(
     problem: Problem, start: np.ndarray, tolerance: float = 1e-3, iterations: int = 80
 ) -> Optimum:
-    """Find the optimum nearest a start."""
-    scales = slice(problem.structural, len(problem.priors))
-    options = {"tolerance": tolerance, "iterations": iterations, "nudge": problem.nudge}
-    parts = [
-        (partial(_record_errors, problem, index), _variables_of(problem, index))
-        for index in range(len(problem.tracks))
-    ]
-    return maximize(parts, start, scales, **options)  # type: ignore[arg-type]
+    """Find the local MAP estimate nearest a start."""
+    scales = slice(problem.unknowns.structural, len(problem.unknowns))
+    return maximize(
+        record_parts(problem), start, scales, tolerance, iterations, problem.likelihood.nudge
+    )
+
+
+def record_parts(problem: Problem) -> list[Part]:
+    """Return each record's innovations, with the variables that they depend on."""
+    innovations, records = problem.likelihood.record_innovations, range(len(problem.data.tracks))
+    return [(partial(innovations, index), _variables_of(problem, index)) for index in records]
 
 
 def climb_by_windows(
@@ -39,7 +42,12 @@ def climb_by_windows(
     """
     trails, passed = [] if trails is None else trails, {}
     for rows, is_long in _windows(problem, start, least_share):
-        here = climb(problem.head(rows), start, 0.3, 20 if problem.loads else 8)
+        here = climb(
+            problem.changed(data=problem.data.head(rows)),
+            start,
+            0.3,
+            20 if problem.has_process_noise else 8,
+        )
         start = here.standard
         if is_long:
             for trail, end in trails:
@@ -54,49 +62,45 @@ def climb_by_windows(
 
 def _windows(problem: Problem, start: np.ndarray, least_share: float) -> Iterator[tuple[int, bool]]:
     """Yield each window's rows, and whether it is one of the long ones that all starts share."""
-    longest = max(map(len, problem.tracks))
-    rows = first = max(int(problem.period(start)), 4 * problem.size, 32)
-    # Where loads are unknown, the likelihood's own filter already forgets the phase.
-    least_share = 1 / 8 if problem.loads else least_share
+    longest = max(map(len, problem.data.tracks))
+    rows = first = max(int(problem.period(start)), 4 * problem.likelihood.size, 32)
+    # Under process noise, the likelihood's own filter already forgets the phase.
+    least_share = 1 / 8 if problem.has_process_noise else least_share
     while rows < longest / 4:
         if rows >= least_share * longest:
             yield rows, False
         rows *= 2
-    if not problem.loads:
+    if not problem.has_process_noise:
         shared = [rows for rows in (longest // 4, longest // 2) if rows > first]
         if longest / 4 <= first < 2 / 3 * longest:
             yield first, False
         yield from ((rows, True) for rows in shared)
 
 
-def _record_errors(
-    problem: Problem, index: int, standard: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    likelihood = problem.likelihoods[index]
-    seen = np.isfinite(likelihood.track.readings)
-    results = likelihood.many_innovations(problem.values(standard), problem.starts(standard)[index])
-    errors, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in results)
-    return errors, sds
-
-
 def _variables_of(problem: Problem, index: int) -> np.ndarray:
     """Leave out other records' initial states, and what only the sensors that it lacks use."""
-    model, counts = problem.model, problem.tracks[index].counts
+    model, counts = problem.model, problem.data.tracks[index].counts
     absent = [name for name, count in zip(model.sensors, counts, strict=True) if not count]
-    matters = np.count_nonzero(problem.initial_maps[index], axis=0) > 0
-    matters[: len(problem.names)] = True
+    matters = np.count_nonzero(problem.likelihood.initial_maps[index], axis=0) > 0
+    matters[: len(problem.unknowns.names)] = True
     if absent and isinstance(model, Model):
         idle = Counter(use.quantity for name in absent for use in model.sensors[name].uses(name))
         every = Counter(use.quantity for use in model.uses())
-        matters[: len(problem.names)] = [every[name] > idle[name] for name in problem.names]
+        matters[: len(problem.unknowns.names)] = [
+            every[name] > idle[name] for name in problem.unknowns.names
+        ]
     return np.flatnonzero(matters)
 
 
-def path_at(problem: Problem, standard: np.ndarray) -> GaussianPath:
+def path_at(problem: ModelProblem, standard: np.ndarray) -> GaussianPath:
     """Return the means of the parameters and the states at one point, as anchors for a Jacobian."""
-    p, states = problem.values(standard), range(len(problem.system.states))
+    p, states = problem.unknowns.values(standard), range(len(problem.system.states))
     observer, means = problem.observer({str(i): StateProbe(i) for i in states}), []
-    for likelihood, x in zip(problem.likelihoods, problem.starts(standard), strict=True):
+    for likelihood, x in zip(
+        problem.likelihood.parts, problem.likelihood.starts(standard), strict=True
+    ):
         path = likelihood.observe(observer, p[:, None], x[:, None])[0]
-        means.append(np.hstack([np.tile(standard[: problem.structural], (len(path), 1)), path]))
+        means.append(
+            np.hstack([np.tile(standard[: problem.unknowns.structural], (len(path), 1)), path])
+        )
     return GaussianPath(tuple(means), tuple(np.empty((len(m), 0, 0)) for m in means))

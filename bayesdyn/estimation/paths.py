@@ -1,16 +1,18 @@
 """What a fit knows of the state over time, in a form that any sensor can be read from."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayesdyn.dynamics.system import System
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.posterior import Posterior
+from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.filtering import Filter, default_rule
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.simulation import SimulationLikelihood
 
-Moments = list[tuple[np.ndarray, np.ndarray]]
 # A draw costs a smoother's pass where loads are unknown, and otherwise only a free run.
 SMOOTHED_DRAWS = 32
 SIMULATED_DRAWS = 256
@@ -27,12 +29,15 @@ class GaussianPath:
     means: tuple[np.ndarray, ...]
     roots: tuple[np.ndarray, ...]
 
-    def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
+    def observe(self, problem: Any, posterior: Posterior, observer: System) -> Moments:
         """Return the mean and the variance of an observer's sensors, for each record."""
         size = self.means[0].shape[1]
-        priors = list(problem.priors.values())[: size - len(observer.states)]
-        estimator, p = Filter(observer, default_rule(size), priors), problem.values(posterior.mean)
-        parts = zip(problem.tracks, self.means, self.roots, strict=True)
+        priors = list(problem.unknowns.priors.values())[: size - len(observer.states)]
+        estimator, p = (
+            Filter(observer, default_rule(size), priors),
+            problem.unknowns.values(posterior.mean),
+        )
+        parts = zip(problem.data.tracks, self.means, self.roots, strict=True)
         return [estimator.observe(track, p, means, roots) for track, means, roots in parts]
 
 
@@ -42,16 +47,14 @@ class ConditionalPath:
 
     smooth: bool = True
 
-    def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
+    def observe(self, problem: Any, posterior: Posterior, observer: System) -> Moments:
         """Return the mean and the variance of an observer's sensors, for each record."""
         _require_linear_sensors(problem, observer)
-        cheap = problem.runs_cheaply
+        cheap = isinstance(problem.likelihood.parts[0], SimulationLikelihood)
         draws = posterior.representatives(SIMULATED_DRAWS if cheap else SMOOTHED_DRAWS)
-        p, likelihoods = problem.values(draws), problem.likelihoods
-        if len(draws) < problem.size:
-            likelihoods = problem.marginal_likelihoods
-        parts = zip(likelihoods, problem.starts(draws), strict=True)
-        return [likelihood.observe(observer, p, x, self.smooth) for likelihood, x in parts]
+        p, likelihood = problem.unknowns.values(draws), problem.likelihood_of(draws)
+        parts = zip(likelihood.parts, likelihood.starts(draws), strict=True)
+        return [part.observe(observer, p, x, self.smooth) for part, x in parts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +69,13 @@ class LinearPath:
     covariances: tuple[np.ndarray, ...]
     entries: tuple[np.ndarray, ...]
 
-    def observe(self, problem: Problem, posterior: Posterior, observer: System) -> Moments:
+    def observe(self, problem: Any, posterior: Posterior, observer: System) -> Moments:
         """Return the mean and the variance of an observer's sensors, for each record."""
         _require_linear_sensors(problem, observer)
-        linear = observer.at_rest(problem.values(posterior.mean))
+        linear = observer.at_rest(problem.unknowns.values(posterior.mean))
         loads = [block.start for block in observer.loads.values()]
         rows, moments = linear.observation[:, [*range(loads[0]), *loads]], []
-        parts = zip(problem.tracks, self.means, self.covariances, self.entries, strict=True)
+        parts = zip(problem.data.tracks, self.means, self.covariances, self.entries, strict=True)
         for track, means, covariances, entries in parts:
             known = track.drive[:, -linear.direct.shape[1] :]
             variances = np.empty((len(covariances), len(rows)))
@@ -83,9 +86,9 @@ class LinearPath:
         return moments
 
 
-def _require_linear_sensors(problem: Problem, observer: System) -> None:
+def _require_linear_sensors(problem: Any, observer: System) -> None:
     """Refuse what the exact filter of a linear model would read by its tangent at rest."""
-    if problem.system and problem.system.is_linear and not observer.is_linear:
+    if isinstance(problem, ModelProblem) and problem.system.is_linear and not observer.is_linear:
         raise MethodError(
             "This fit keeps the state in a form that only linear sensors can read. Sense the "
             "linear parts and combine them, or fit with bd.UKF()."

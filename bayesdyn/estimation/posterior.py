@@ -8,17 +8,24 @@ import pandas as pd
 from scipy import special
 
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.structure.priors import Prior
+from bayesdyn.structure.priors import LogNormal, Prior
 
 TAILS = np.array([0.025, 0.975])
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
 
 
+@np.errstate(over="ignore")
 def moments_in_units(
     prior: Prior, mean: np.ndarray, sd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a parameter's mean and sd, given those of its standard variable."""
     centre = prior.value(mean)
+    if isinstance(
+        prior, LogNormal
+    ):  # quadrature would miss the far tail that holds a wide one's mean
+        variance = (prior.sigma * sd) ** 2
+        first = np.exp(np.log(prior.median) + prior.sigma * mean + variance / 2)
+        return first, first * np.sqrt(np.expm1(variance))
     first = second = np.zeros(np.shape(centre))
     for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
         offset = prior.value(mean + node * sd) - centre
@@ -38,6 +45,12 @@ class Gaussian:
     mean: np.ndarray
     covariance: np.ndarray
 
+    @property
+    def median(self) -> np.ndarray:
+        """The median of each variable."""
+        return self.mean
+
+    @np.errstate(over="ignore", invalid="ignore")
     def table(self, priors: Mapping[str, Prior]) -> pd.DataFrame:
         """Summarise the parameters in the user's units."""
         sds = np.sqrt(np.diag(self.covariance))
@@ -81,11 +94,17 @@ class Sampled:
         return self.pooled.mean(1)
 
     @property
+    def median(self) -> np.ndarray:
+        """The median of the draws."""
+        return np.median(self.pooled, axis=1)
+
+    @property
     def covariance(self) -> np.ndarray:
         """The covariance of the draws."""
         centred = self.pooled - self.mean[:, None]
         return centred @ centred.T / max(centred.shape[1] - 1, 1)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def table(self, priors: Mapping[str, Prior]) -> pd.DataFrame:
         """Summarise the parameters in the user's units."""
         columns = [prior.value(z) for prior, z in zip(priors.values(), self.pooled, strict=False)]

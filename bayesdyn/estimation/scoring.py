@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdyn.estimation.posterior import Gaussian
-from bayesdyn.likelihoods.base import log_densities
+from bayesdyn.likelihoods.base import Score, fisher_score, log_density
 
 # Columns of standard normal variables -> errors and their sds, each (columns, readings).
 Errors = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -28,6 +28,11 @@ class Optimum:
     log_density: float
     precision: np.ndarray
     converged: bool
+
+    @classmethod
+    def unfitted(cls, standard: np.ndarray) -> "Optimum":
+        """Return a point that has only the prior's information."""
+        return cls(standard, 0.0, np.eye(len(standard)), True)
 
     @property
     def posterior(self) -> Gaussian:
@@ -50,7 +55,6 @@ def maximize(
     errors_of: Errors | Sequence[Part],
     start: np.ndarray,
     scales: slice,
-    *,
     tolerance: float = 1e-3,
     iterations: int = 60,
     nudge: float = 1e-6,
@@ -62,14 +66,13 @@ def maximize(
     parts = [(errors_of, np.arange(len(start)))] if callable(errors_of) else errors_of
 
     def density(point: np.ndarray) -> float:
-        value = sum(log_densities(*part(point[:, None])).sum() for part, _ in parts)
-        value -= 0.5 * point @ point
+        value = log_density([part(point[:, None]) for part, _ in parts]) - 0.5 * point @ point
         return float(value) if math.isfinite(value) else -math.inf
 
     point, value, radius = start, density(start), 1.0
     precision = np.eye(len(start))
     for _ in range(iterations if len(start) and math.isfinite(value) else 0):
-        gradient, information, leverage, misfit = _score(parts, point, nudge)
+        (gradient, information, sd_sensitivity), misfit = score(parts, point, nudge)
         if not np.isfinite(information).all():
             break
         precision = information
@@ -81,9 +84,7 @@ def maximize(
             step = _within(slopes, curvatures, radius)
             hoped, length = step @ (slopes - 0.5 * curvatures * step), math.hypot(*step)
             step = axes @ step
-            # Scoring is exact for a variance, not for its logarithm.
-            swing = 2 * np.maximum(leverage[scales], 1e-6)
-            step[scales] = np.log1p(np.maximum(swing * step[scales], -0.96)) / swing
+            step[scales] = scale_step(step[scales], sd_sensitivity[scales])
             gained = density(point + step) - value
             if gained < 0.2 * hoped:
                 radius = length / (2 if gained > 0 else 4)
@@ -98,24 +99,30 @@ def maximize(
     return Optimum(point, value, precision, len(start) == 0)
 
 
-def _score(
-    parts: Sequence[Part], point: np.ndarray, nudge: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Return the gradient, the information, each variable's hold on the sds, and the misfit."""
+def score(parts: Sequence[Part], point: np.ndarray, nudge: float) -> tuple[Score, float]:
+    """Return the log posterior's score, and the normalised innovations' mean square, at least 1."""
     size, squares, count = len(point), 0.0, 0
-    gradient, information, leverage = -point, np.eye(size), np.zeros(size)
+    total = Score(-point, np.eye(size), np.zeros(size))
     for errors_of, moved in parts:
         nudges = nudge * np.eye(size, size + 1, 1)[:, np.r_[0, moved + 1]]
         errors, sds = errors_of(point[:, None] + nudges)
         if not (sds[0] > 0).all():
             errors, sds = errors[:, sds[0] > 0], sds[:, sds[0] > 0]
-        standard, unit = errors[0] / sds[0], 1 / (nudge * sds[0])
-        by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
-        gradient[moved] += by_sd @ (standard**2 - 1) - by_error @ standard
-        information[np.ix_(moved, moved)] += by_error @ by_error.T + 2 * by_sd @ by_sd.T
-        leverage[moved] = np.maximum(leverage[moved], np.abs(by_sd).max(axis=1, initial=0.0))
-        squares, count = squares + standard @ standard, count + len(standard)
-    return gradient, information, leverage, max(1.0, squares / max(count, 1))
+        own, normalized = fisher_score(errors, sds, nudge), errors[0] / sds[0]
+        total.gradient[moved] += own.gradient
+        total.information[np.ix_(moved, moved)] += own.information
+        total.sd_sensitivity[moved] = np.maximum(total.sd_sensitivity[moved], own.sd_sensitivity)
+        squares, count = squares + normalized @ normalized, count + len(normalized)
+    return total, max(1.0, squares / max(count, 1))
+
+
+def scale_step(step: np.ndarray, sd_sensitivity: np.ndarray) -> np.ndarray:
+    """Take a scoring step in a variance, where it is exact, and not in its logarithm.
+
+    A variance falls by at most 25 times, since the step may ask for one below zero.
+    """
+    slope = 2 * np.maximum(sd_sensitivity, 1e-6)
+    return np.log1p(np.maximum(slope * step, -0.96)) / slope
 
 
 def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bayesdyn.estimation.paths import Moments
+from bayesdyn.likelihoods.base import Moments
 
 LAGS = 20
 FALSE_ALARM = 1e-4  # the chance that a sound fit fails one statistical check

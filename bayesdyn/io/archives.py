@@ -26,7 +26,7 @@ from bayesdyn.errors import BayesdynError, RecordError
 from bayesdyn.io.atomic import replacing
 from bayesdyn.io.formats.limits import check_memory
 
-VERSION = 1
+VERSION = 2
 GROUP = "bayesdyn"
 # "/" and control characters are illegal in netCDF names; "%" is the escape itself.
 _ILLEGAL = re.compile(r"[/%\x00-\x1f\x7f\ud800-\udfff]|^\.$|^(?=(chain|draw|record)$).")

@@ -1,14 +1,17 @@
-"""What the three ways to compute a likelihood have in common."""
+"""The likelihood of one record, and that of all the records together."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
+from bayesdyn.likelihoods.unknowns import Unknowns
 
+Moments = list[tuple[np.ndarray, np.ndarray]]  # for each record, a pair of (samples, channels)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -19,25 +22,47 @@ def log_densities(errors: np.ndarray, sds: np.ndarray) -> np.ndarray:
     return np.where(sds > 0, densities, 0.0)
 
 
-@dataclass(frozen=True, eq=False)
-class Likelihood(ABC):
-    """One track under one system.
+def log_density(innovations: Moments) -> float:
+    """Return the log density of all the records' innovations."""
+    return float(sum(log_densities(*part).sum() for part in innovations))
 
-    Methods take the parameters `p` in the user's units, and the initial state's mean `x`.
-    `initial` is the covariance about that mean, which is integrated out.
+
+class Score(NamedTuple):
+    """A log-likelihood's gradient and Fisher information.
+
+    `sd_sensitivity` is each variable's largest effect on the log of an innovation's sd.
     """
 
-    system: System
+    gradient: np.ndarray
+    information: np.ndarray
+    sd_sensitivity: np.ndarray
+
+
+def fisher_score(errors: np.ndarray, sds: np.ndarray, nudge: float) -> Score:
+    """Score innovations, (1 + variables, readings): at a point, and with each variable nudged."""
+    normalized, unit = errors[0] / sds[0], 1 / (nudge * sds[0])
+    by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
+    return Score(
+        by_sd @ (normalized**2 - 1) - by_error @ normalized,
+        by_error @ by_error.T + 2 * by_sd @ by_sd.T,
+        np.abs(by_sd).max(axis=1, initial=0.0),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class RecordLikelihood(ABC):
+    """The likelihood of one track, given the parameters `p` and the initial state's mean `x`."""
+
     track: Track
-    initial: np.ndarray
-    max_step: float
 
-    @abstractmethod
     def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each reading's error and sd given all before it, (samples, sensors).
+        """Return each reading's innovation and its sd, (samples, sensors).
 
-        Both are NaN at a gap. After a divergence the errors are infinite.
+        Both are NaN at a gap. After a divergence the innovations are infinite. A subclass
+        overrides this or `many_innovations`.
         """
+        innovations, sds = self.many_innovations(p[:, None], x[:, None])
+        return innovations[0], sds[0]
 
     @abstractmethod
     def gradient(self, p: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -45,19 +70,101 @@ class Likelihood(ABC):
 
     @abstractmethod
     def observe(
-        self, observer: System, p: np.ndarray, x: np.ndarray, smooth: bool = True
+        self, observer: Any, p: np.ndarray, x: np.ndarray, smooth: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and variance of other sensors, over the columns of `p` and `x`."""
-
-    def value(self, p: np.ndarray, x: np.ndarray) -> float:
-        """Return the log-likelihood."""
-        return float(log_densities(*self.innovations(p, x)).sum())
 
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `innovations` for each column of `p` and `x`, along a new first axis."""
         results = [self.innovations(q.copy(), y.copy()) for q, y in zip(p.T, x.T, strict=True)]
         errors, sds = zip(*results, strict=True)
         return np.stack(errors), np.stack(sds)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelLikelihood(RecordLikelihood):
+    """A likelihood under a compiled system. The covariance `initial` of `x` is integrated out."""
+
+    system: System
+    initial: np.ndarray
+    max_step: float
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The product of the records' likelihoods, as a function of the standard vector.
+
+    That vector holds the `unknowns`, and then the coordinates of each initial state that is not
+    integrated out. Each of `initial_maps`, (states, size), gives a record's initial state from it.
+    """
+
+    unknowns: Unknowns
+    parts: tuple[RecordLikelihood, ...]
+    initial_maps: tuple[np.ndarray, ...]
+
+    # A finite difference, in prior sd: near the root of the rounding error of a long run.
+    nudge: ClassVar[float] = 1e-6
+
+    @property
+    def size(self) -> int:
+        """The length of the standard vector."""
+        return self.initial_maps[0].shape[1]
+
+    def starts(self, standard: np.ndarray) -> list[np.ndarray]:
+        """Map standard variables to each record's initial state; missing ones count as 0."""
+        return [matrix[:, : len(standard)] @ standard for matrix in self.initial_maps]
+
+    def innovations(self, standard: np.ndarray) -> Moments:
+        """Return each record's innovations and their sds, at one standard vector."""
+        p, pairs = (
+            self.unknowns.values(standard),
+            zip(self.parts, self.starts(standard), strict=True),
+        )
+        return [part.innovations(p, x) for part, x in pairs]
+
+    def record_innovations(self, index: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return one record's innovations and sds, (columns, readings), without its gaps."""
+        part, x = self.parts[index], self.initial_maps[index][:, : len(columns)] @ columns
+        seen = np.isfinite(part.track.readings)
+        results = part.many_innovations(self.unknowns.values(columns), x)
+        innovations, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in results)
+        return innovations, sds
+
+    def many_innovations(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `record_innovations` for one record after another."""
+        parts = [self.record_innovations(index, columns) for index in range(len(self.parts))]
+        innovations, sds = map(np.hstack, zip(*parts, strict=True))
+        return innovations, sds
+
+    @np.errstate(all="ignore")
+    def value(self, standard: np.ndarray) -> float:
+        """Return the log-likelihood, which is minus infinity where the model diverges."""
+        total = log_density(self.innovations(standard))
+        return total if math.isfinite(total) else -math.inf
+
+    def log_posterior(self, standard: np.ndarray) -> float:
+        """Return the log-likelihood less half the squared norm."""
+        return self.value(standard) - 0.5 * standard @ standard
+
+    @np.errstate(all="ignore")
+    def log_posterior_gradient(self, standard: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return `log_posterior` and its gradient."""
+        p = self.unknowns.values(standard)
+        value, by_p, by_initial = self.gradient(p, standard[len(p) :])
+        gradient = np.concatenate([by_p * self.unknowns.slopes(standard), by_initial]) - standard
+        return value - 0.5 * standard @ standard, gradient
+
+    @np.errstate(all="ignore")
+    def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the log-likelihood and its gradients by `p` and by the `initial` coordinates."""
+        total, by_p, by_initial = 0.0, np.zeros(len(p)), np.zeros(len(initial))
+        for part, matrix in zip(self.parts, self.initial_maps, strict=True):
+            value, own, by_x = part.gradient(p, matrix[:, len(p) :] @ initial)
+            total, by_p = total + value, by_p + own
+            by_initial += by_x @ matrix[:, len(p) :]
+        if not np.isfinite(total + by_p.sum() + by_initial.sum()):
+            return -math.inf, np.zeros(len(p)), np.zeros(len(initial))
+        return total, by_p, by_initial
 
 
 class Mixture:

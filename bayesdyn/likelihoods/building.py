@@ -18,7 +18,9 @@ from bayesdyn.dynamics.system import System, compiled, point_values
 from bayesdyn.dynamics.track import Track, make_track, require_inputs
 from bayesdyn.errors import MethodError, ModelError, RecordError, suggest
 from bayesdyn.io.records import as_record, channel
-from bayesdyn.likelihoods.problem import Problem, order_unknowns
+from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.unknowns import Unknowns, order_unknowns
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import LogNormal, Prior
 from bayesdyn.structure.processes import WIDE, WhiteNoise
@@ -26,10 +28,9 @@ from bayesdyn.structure.quantities import Frozen
 
 INITIAL = ("auto", "rest", "unknown")
 REST_DRAWS = 32
-MOVING_ODDS = 2.0  # the log evidence by which a moving start must beat a guess of rest
 
 
-def pose(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> Problem:
+def pose(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> ModelProblem:
     """Make the `Problem` of a model and one record, or a list of them."""
     if not isinstance(model, Model):
         raise ModelError(
@@ -59,22 +60,8 @@ def pose(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> P
             choices[i] = "rest" if resting else "unknown"
         covariances.append(initial_covariance(system, p, track, choices[i]))
     guessed = tuple(a and choice == "rest" for a, choice in zip(automatic, choices, strict=True))
-    problem = Problem(
-        model, records, priors, scale_names, tuple(choices), tuple(covariances), substeps, guessed
-    )
-    vars(problem).update(system=system, tracks=tracks)
-    return problem
-
-
-def without_guessed_rest(problem: Problem, p: np.ndarray) -> Problem:
-    """Return the problem with an unknown initial state wherever rest was only a guess."""
-    initial, covariances = list(problem.initial), list(problem.initial_covariances)
-    for i in np.flatnonzero(problem.guessed_rest):
-        initial[i] = "unknown"
-        covariances[i] = initial_covariance(problem.system, p, problem.tracks[i], "unknown")
-    return problem.changed(
-        initial=tuple(initial), initial_covariances=tuple(covariances), guessed_rest=()
-    )
+    data = TimeRecords(model, records, tuple(choices), tuple(covariances), guessed).changed(tracks)
+    return ModelProblem(model, Unknowns(priors, scale_names), data, substeps)
 
 
 def initial_covariance(system: System, p: np.ndarray, track: Track, initial: str) -> np.ndarray:
@@ -176,7 +163,7 @@ def _opening_substeps(system: System, p: np.ndarray, tracks: Sequence[Track]) ->
     """Count substeps that are stable and roughly right; each method checks them at its fit."""
     dt = max(track.dt for track in tracks)
     substeps = stable_substeps(system, p, dt)
-    if system.is_linear or system.loads:
+    if system.is_linear or system.has_process_noise:
         return substeps
     rest = np.zeros(len(system.states))
 

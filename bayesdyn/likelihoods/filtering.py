@@ -31,14 +31,14 @@ class Keep(IntEnum):
     ALL = 2
 
 
-def default_rule(size: int, persistence: float = 0.0) -> Rule:
+def default_rule(size: int, beta: float = 0.0) -> Rule:
     """Return the scaled unscented rule whose points lie within sqrt(3) sd.
 
     That matches a Gaussian's fourth moment along each direction, and keeps the points of a large
-    model out of the far tails of its priors. Its beta is 2, or `Problem.persistence` if more.
+    model out of the far tails of its priors. Its beta is 2, or `beta` if that is more.
     """
     reach = math.sqrt(min(3, max(size, 1)))
-    return Rule(reach, max(2.0, persistence) - reach**2 / max(size, 1))
+    return Rule(reach, max(2.0, beta) - reach**2 / max(size, 1))
 
 
 def make_samples(

@@ -11,7 +11,7 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.linear.adjoint import Weights, pull_back_gains, pull_back_means
 from bayesdyn.kernels.linear.kalman import Matrices, Means, Schedule, plan, smooth, sweep
 from bayesdyn.kernels.memory import aligned, require_memory
-from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, Likelihood, Mixture
+from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, Mixture, ModelLikelihood
 
 BLOCK_ENTRIES = 2**23  # covariance entries held at once, should the gains never settle
 USUAL_ENTRIES = 2000  # most gains settle within this many, and room for more is slow to map
@@ -53,7 +53,7 @@ def kalman_sweep(model: Matrices, track: Track, mean: np.ndarray, covariance: np
         require_memory(3 * room * size**2, "The gradient", "Split the record, or reduce the model.")
 
 
-class KalmanLikelihood(Likelihood):
+class KalmanLikelihood(ModelLikelihood):
     """The Kalman filter on the exact exponential."""
 
     def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,12 +11,12 @@ from bayesdyn.kernels.gaussian.adjoint import pull_back_filter
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.kernels.gaussian.moments import Rule
 from bayesdyn.kernels.linear.kalman import Matrices
-from bayesdyn.likelihoods.base import Likelihood, Mixture, log_densities
+from bayesdyn.likelihoods.base import Mixture, ModelLikelihood, log_densities
 from bayesdyn.likelihoods.filtering import Filter, Keep, default_rule, make_samples
 
 
 @dataclass(frozen=True, eq=False)
-class SigmaPointLikelihood(Likelihood):
+class SigmaPointLikelihood(ModelLikelihood):
     """The unscented filter over the states, with the process noise of the model at rest."""
 
     rule: Rule

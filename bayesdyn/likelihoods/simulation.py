@@ -7,16 +7,11 @@ import numpy as np
 from bayesdyn.dynamics.integration import free_run
 from bayesdyn.dynamics.system import System
 from bayesdyn.kernels.simulation import misfit_gradient
-from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, Likelihood
+from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, ModelLikelihood
 
 
-class SimulationLikelihood(Likelihood):
+class SimulationLikelihood(ModelLikelihood):
     """Independent Gaussian errors about a Runge-Kutta simulation."""
-
-    def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the residuals and the noise levels."""
-        errors, sds = self.many_innovations(p[:, None], x[:, None])
-        return errors[0], sds[0]
 
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Run all the columns at once, on lanes."""

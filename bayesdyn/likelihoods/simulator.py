@@ -1,21 +1,27 @@
-"""A simulator, its records and its priors, with the members that methods ask of a problem."""
+"""The problem and the likelihood of an outside simulator."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import xarray as xr
 
 from bayesdyn.dynamics.track import make_track
 from bayesdyn.errors import MethodError
-from bayesdyn.io.records import as_record
-from bayesdyn.likelihoods.base import Likelihood, log_densities
+from bayesdyn.likelihoods.base import (
+    Likelihood,
+    RecordLikelihood,
+    fisher_score,
+    log_density,
+)
 from bayesdyn.likelihoods.building import default_noise_priors, records_with_readings
+from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.likelihoods.simulator_runs import Runner, failure
+from bayesdyn.likelihoods.unknowns import Unknowns
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen
 from bayesdyn.structure.sensors import Sensor
@@ -24,66 +30,39 @@ from bayesdyn.structure.simulator import Simulator, hidden
 
 @dataclass(frozen=True, eq=False)
 class SimulatorProblem(Problem):
-    """A `Problem` with no states and no `system`: a response is whatever the function returns."""
+    """The problem of a `Simulator`: a response is whatever its function returns."""
 
-    model: Simulator  # type: ignore[assignment]
-
-    # In prior sd: far above a solver's tolerance or a results file's rounding.
-    nudge: ClassVar[float] = 1e-3
-
-    @property
-    def system(self) -> None:  # type: ignore[override]
-        """Nothing is compiled."""
-
-    @property
-    def loads(self) -> Mapping[str, slice]:
-        """No load is unknown."""
-        return {}
-
-    @property
-    def runs_cheaply(self) -> bool:
-        """Each draw costs a run of the function."""
-        return False
-
-    @property
-    def filter_size(self) -> float:
-        """No filter can step through the function."""
-        return math.inf
+    model: Simulator
 
     @cached_property
     def runners(self) -> tuple[Runner, ...]:
         """What runs the function on each record."""
-        names = self.names[: self.structural]
-        return tuple(Runner(self.model, names, record) for record in self.records)
+        names = self.unknowns.names[: self.unknowns.structural]
+        return tuple(Runner(self.model, names, record) for record in self.data.records)
 
     @cached_property
-    def likelihoods(self) -> tuple[Likelihood, ...]:
-        """The likelihood of each record."""
-        return tuple(
-            ResponseLikelihood(None, track, np.eye(0), 0.0, self, runner)  # type: ignore[arg-type]
-            for track, runner in zip(self.tracks, self.runners, strict=True)
-        )
+    def likelihood(self) -> Likelihood:
+        """The likelihood. The function chooses its own initial state."""
+        pairs = zip(self.data.tracks, self.runners, strict=True)
+        parts = tuple(ResponseLikelihood(track, runner, self.noise) for track, runner in pairs)
+        maps = np.zeros((len(parts), 0, len(self.unknowns)))
+        return SimulatorLikelihood(self.unknowns, parts, tuple(maps))
 
-    @cached_property
-    def initial_maps(self) -> tuple[np.ndarray, ...]:
-        """The function chooses its own initial state."""
-        return tuple(np.zeros((len(self.records), 0, len(self.priors))))
-
-    def changed(self, **changes: Any) -> "SimulatorProblem":
-        """Return a variant, which shares what is known of the function where it can."""
-        other = replace(self, **changes)
-        if not changes:
-            vars(other).update(runners=self.runners, tracks=self.tracks)
+    def changed(self, **changes: Any) -> Self:
+        """Return a variant, which shares what is known of the function if it can."""
+        other = super().changed(**changes)
+        if other.data.records is self.data.records and other.unknowns is self.unknowns:
+            vars(other)["runners"] = self.runners
         return other
 
     def noise(self, p: np.ndarray) -> np.ndarray:
         """Return the sd of each sensor's noise."""
-        values = {**self.model.parameters, **dict(zip(self.names, p, strict=True))}
+        values = {**self.model.parameters, **dict(zip(self.unknowns.names, p, strict=True))}
         return np.array([values.get(q, q) for q in self.model.noise_quantities()], dtype=float)
 
     def period(self, standard: np.ndarray) -> float:
         """Return the period of the first record's strongest motion, in samples."""
-        readings = np.ma.masked_invalid(self.tracks[0].readings)
+        readings = np.ma.masked_invalid(self.data.tracks[0].readings)
         scaled = ((readings - readings.mean(0)) / readings.std(0)).filled(0.0)
         power = np.sum(np.abs(np.fft.rfft(scaled, axis=0)[1:]) ** 2, axis=1)
         return len(scaled) / (1 + int(np.argmax(power)))
@@ -92,70 +71,50 @@ class SimulatorProblem(Problem):
         """Refuse: the states are inside the function."""
         raise hidden("states")
 
-    def observer(self, sensors: Mapping[str, Sensor]) -> list[int]:  # type: ignore[override]
+    def observer(self, sensors: Mapping[str, Sensor]) -> list[int]:
         """Return the positions of some of the simulator's own sensors, and refuse any other."""
         own = self.model.sensors
         if not sensors or not isinstance(sensors, Mapping) or sensors.items() - own.items():
             raise hidden("virtual sensors or reconstructed inputs")
         return [list(own).index(name) for name in sensors]
 
-    def refined(self, standard: np.ndarray, stepped: bool = False) -> tuple[Problem, float]:
-        """Leave the time steps to the function."""
-        return self, 0.0
+    def prior_runs(self, p: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Yield each record's responses."""
+        return (runner.responses(p) for runner in self.runners)
 
-    def gradient(self, p: np.ndarray, rest: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the log-likelihood and its gradient by `p`, from differences of the response."""
-        priors = self.priors.values()
+
+class SimulatorLikelihood(Likelihood):
+    """A likelihood whose gradient comes from finite differences."""
+
+    nudge = 1e-3  # far above a solver's tolerance or a results file's rounding
+
+    def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the log-likelihood and its gradient by `p`."""
+        priors = self.unknowns.priors.values()
         point = np.array([prior.standard(v) for prior, v in zip(priors, p, strict=True)])
         columns = point[:, None] + self.nudge * np.eye(len(p), len(p) + 1, 1)
         errors, sds = self.many_innovations(columns)
         if not np.isfinite(errors).all():
-            return -math.inf, np.zeros(len(p)), rest
-        scaled = errors[0] / sds[0]
-        by_error, by_sd = (errors[1:] - errors[0]) / sds[0], (sds[1:] - sds[0]) / sds[0]
-        steps = np.diag(self.values(columns)[:, 1:]) - p
-        gradient = (by_sd @ (scaled**2 - 1) - by_error @ scaled) / steps
-        return float(log_densities(errors[0], sds[0]).sum()), gradient, rest
-
-    def prior_runs(self, standard: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-        """Return each record's noisy readings, (1, draws, samples, sensors), for some draws."""
-        p = self.values(standard)
-        levels = np.array([self.noise(q) for q in p.T])[:, None]
-        runs = [runner.responses(p) for runner in self.runners]
-        return [(run + levels * rng.standard_normal(run.shape))[None] for run in runs]
-
-    def forecast(
-        self, standard: np.ndarray, record: Any, sensors: Mapping[str, Sensor] | None, noise: bool
-    ) -> tuple[list[str], list[np.ndarray], list[tuple[np.ndarray, np.ndarray]]]:
-        """Return the names, times and moments of the draws' responses to another record."""
-        sensors = self.model.sensors if sensors is None else sensors
-        chosen, record, p = self.observer(sensors), as_record(record), self.values(standard)
-        runner = Runner(self.model, self.names[: self.structural], record)
-        runs = finite_responses(runner, p)
-        variance = runs.var(0) + noise * np.mean([self.noise(q) ** 2 for q in p.T], axis=0)
-        moments = (runs.mean(0)[:, chosen], variance[:, chosen])
-        return list(sensors), [record["time"].values], [moments]
+            return -math.inf, np.zeros(len(p)), initial
+        steps = np.diag(self.unknowns.values(columns)[:, 1:]) - p
+        gradient = fisher_score(errors, sds, 1.0).gradient / steps
+        return log_density([(errors[0], sds[0])]), gradient, initial
 
 
 @dataclass(frozen=True, eq=False)
-class ResponseLikelihood(Likelihood):
-    """Independent Gaussian errors about a simulator's response."""
+class ResponseLikelihood(RecordLikelihood):
+    """Independent Gaussian errors about a simulator's response, of sds ``noise(p)``."""
 
-    problem: SimulatorProblem
     runner: Runner
-
-    def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the residuals and the noise levels."""
-        errors, sds = self.many_innovations(p[:, None], x)
-        return errors[0], sds[0]
+    noise: Callable[[np.ndarray], np.ndarray]
 
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Run the columns side by side. Those that differ only in their noise share one run."""
-        readings, levels = self.track.readings, np.array([self.problem.noise(q) for q in p.T])
+        readings, levels = self.track.readings, np.array([self.noise(q) for q in p.T])
         return readings - self.runner.responses(p, len(readings)), levels[:, None] + 0 * readings
 
     def gradient(self, p: np.ndarray, x: np.ndarray) -> NoReturn:
-        """Refuse: the differences are taken in prior sd, by `SimulatorProblem.gradient`."""
+        """Refuse: the differences are taken in prior sd, by `SimulatorLikelihood`."""
         raise hidden("exact gradient")
 
     def observe(
@@ -196,7 +155,7 @@ def pose_simulator(
     levels |= default_noise_priors(sensors, tracks, implicit)
     priors = Frozen({n: v for n, v in given.items() if n not in levels} | levels)
     starts = (("simulator",) * len(checked), (np.eye(0),) * len(checked))
-    problem = SimulatorProblem(simulator, checked, priors, tuple(levels), *starts, 1)
-    vars(problem)["tracks"] = tracks
+    data = TimeRecords(simulator, checked, *starts).changed(tracks)
+    problem = SimulatorProblem(simulator, Unknowns(priors, tuple(levels)), data)
     problem.runners[0].require_repeatable()
     return problem

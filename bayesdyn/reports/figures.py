@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayesdyn.estimation.posterior import Sampled, moments_in_units
+from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.reports.panels import GREY, STYLE, draw_band, finish, one_record, panels
 from bayesdyn.reports.plots import plot_posteriors
 from bayesdyn.reports.tables import with_units
@@ -29,19 +29,24 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
     """Return the images of each section. `attempt` runs a figure, or notes why it cannot."""
     fit = next(iter(fits.values()))
     model, problem = fit.model, fit.problem
-    records = range(min(len(problem.records), MOST_RECORDS))
+    records = range(min(len(problem.data.records), MOST_RECORDS))
     response = cache(lambda: fit.sense(model.sensors))
     loads = [name for name, load in model.inputs.items() if load.unknown is not None]
     edges = model.layout.edges if isinstance(model, Model) else ()
     nonlinear = sum(not edge.is_plain for edge in edges)
-    filters = [f for f in fits.values() if f.parameter_paths is not None and f.problem.structural]
-    chained = [f for f in fits.values() if isinstance(f.posterior, Sampled) and f.problem.names]
+    filters = [
+        f for f in fits.values() if f.parameter_paths is not None and f.problem.unknowns.structural
+    ]
+    chained = [
+        f for f in fits.values() if isinstance(f.posterior, Sampled) and f.problem.unknowns.names
+    ]
 
     def each(draw: Callable[[int], Figure], wanted: object) -> list[Callable[[], Figure]]:
         return [partial(draw, record) for record in records] if wanted else []
 
     wanted: dict[str, list] = {
-        "posteriors": [partial(plot_posteriors, fits)] * (0 < len(problem.names) <= MOST_PANELS),
+        "posteriors": [partial(plot_posteriors, fits)]
+        * (0 < len(problem.unknowns.names) <= MOST_PANELS),
         "history": [partial(plot_convergence, fits, f) for f in filters],
         "response": each(lambda i: plot_response(fit, response(), i), True),
         "residuals": each(fit.plot_innovations, fit.errors and len(model.sensors) <= MOST_ROWS),
@@ -102,7 +107,7 @@ def _whole_and_close(bands: Bands, names: list[str], record: int, data: Any, lab
 
 def plot_response(fit: Fit, bands: Bands, record: int) -> Figure:
     """Plot the readings over the fitted response, whole and close up."""
-    data = fit.problem.records[record]
+    data = fit.problem.data.records[record]
     names = [name for name in fit.model.sensors if name in data][:MOST_ROWS]
     return _whole_and_close(bands, names, record, data, "fitted")
 
@@ -115,18 +120,18 @@ def plot_loads(fit: Fit, names: list[str], record: int) -> Figure:
 def plot_convergence(fits: Mapping[str, Fit], fit: Fit) -> Figure:
     """Plot a filter's path through its last record, over the batch fits' intervals."""
     assert fit.parameter_paths is not None
-    (means, sds), time = fit.parameter_paths[-1], fit.problem.records[-1]["time"].values
-    names = fit.problem.names[: min(means.shape[1], MOST_PANELS)]
+    (means, sds), time = fit.parameter_paths[-1], fit.problem.data.records[-1]["time"].values
+    names = fit.problem.unknowns.names[: min(means.shape[1], MOST_PANELS)]
     own = next(label for label, other in fits.items() if other is fit)
     figure, grid = panels(len(names), 3, (3.1, 1.7), sharex=True)
     for i, (axes, name) in enumerate(zip(grid, names, strict=True)):
-        mean, sd = moments_in_units(fit.problem.priors[name], means[:, i], sds[:, i])
-        draw_band(axes, time[: len(mean)], mean, sd, own, f"C{list(fits).index(own)}")
+        mean, sd, value = means[:, i], sds[:, i], fit.problem.unknowns.priors[name].value
+        draw_band(axes, time[: len(mean)], mean, sd, own, f"C{list(fits).index(own)}", value)
         # The prior's width would hide all that follows.
         late = slice(len(mean) // 5, None)
-        reach = [np.nanmin((mean - 3 * sd)[late]), np.nanmax((mean + 3 * sd)[late])]
+        reach = [value(np.nanmin((mean - 3 * sd)[late])), value(np.nanmax((mean + 3 * sd)[late]))]
         for colour, (label, other) in enumerate(fits.items()):
-            if other.parameter_paths is None and name in other.problem.names:
+            if other.parameter_paths is None and name in other.problem.unknowns.names:
                 ends = other.parameters.loc[name, ["lower", "upper"]].tolist()
                 axes.axhspan(*ends, color=f"C{colour}", alpha=0.4, lw=0, label=f"{label}, 95 %")
                 reach += ends
@@ -139,7 +144,7 @@ def plot_convergence(fits: Mapping[str, Fit], fit: Fit) -> Figure:
 def plot_chains(fit: Fit) -> Figure:
     """Plot each parameter's draws in order, a line for each chain."""
     assert isinstance(fit.posterior, Sampled)
-    priors = list(fit.problem.priors.items())[:MOST_ROWS]
+    priors = list(fit.problem.unknowns.priors.items())[:MOST_ROWS]
     figure, grid = panels(len(priors), 3, (3.1, 1.25), sharex=True)
     for i, (axes, (name, prior)) in enumerate(zip(grid, priors, strict=True)):
         for number, chain in enumerate(fit.posterior.draws[:5], start=1):

@@ -12,6 +12,7 @@ from bayesdyn import __version__
 from bayesdyn.errors import BayesdynError, MethodError
 from bayesdyn.io.atomic import replacing
 from bayesdyn.reports import tables
+from bayesdyn.results.comparison import shared_optimiser
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.display import counted, declaration, model_summary
 from bayesdyn.structure.drawing import draw
@@ -31,7 +32,7 @@ def write_report(
 def fit_html(fit: Fit) -> str:
     """Return a fit's findings and parameters, for a notebook."""
     template = _templates().get_template("fit.html")
-    rows = tables.parameter_rows(fit, fit.problem.names)
+    rows = tables.parameter_rows(fit, fit.problem.unknowns.names)
     return template.render(fit=fit, method=type(fit.method).__name__, parameters=rows)
 
 
@@ -81,7 +82,7 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
             return None
 
     declared = isinstance(fit.model, Model)
-    records = [tables.record_row(fit, index) for index in range(len(problem.records))]
+    records = [tables.record_row(fit, index) for index in range(len(problem.data.records))]
     return {
         "label": label,
         "fits": fits,
@@ -93,11 +94,14 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
         "records": records,
         "drawing": draw(fit.model) if declared else "",
         "declaration": declaration(fit.model) if declared else [],
-        "parameters": tables.parameter_rows(fit, problem.names[: problem.structural]),
-        "scales": tables.parameter_rows(fit, problem.scales),
+        "parameters": tables.parameter_rows(
+            fit, problem.unknowns.names[: problem.unknowns.structural]
+        ),
+        "scales": tables.parameter_rows(fit, problem.unknowns.scales),
         "correlated": tables.correlated_pairs(fit),
         "modes": attempt("modes", lambda: tables.mode_rows(fit)) if declared else [],
         "comparison": tables.comparison_rows(fits) if len(fits) > 1 else [],
+        "shared_optimiser": shared_optimiser(fits),
         "sensors": tables.sensor_rows(fit),
         "samplers": {name: rows for name, f in fits.items() if (rows := tables.sampler_table(f))},
         "runs": tables.run_rows(fits),

@@ -1,6 +1,7 @@
 """The style, the layout and the marks that all figures share."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -57,14 +58,20 @@ def one_record(data: xr.Dataset, record: int) -> xr.Dataset:
 
 
 def draw_band(
-    axes: Any, time: np.ndarray, mean: np.ndarray, sd: np.ndarray, label: str, colour: str = "C0"
+    axes: Any,
+    time: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    label: str,
+    colour: str = "C0",
+    value: Callable = np.asarray,
 ) -> None:
-    """Draw a mean and its band; on a long record, the band's envelope."""
+    """Draw a Gaussian's mean and band, mapped by `value`; on a long record, its envelope."""
     starts = np.arange(0, len(time), -(-len(time) // MOST_POINTS))
-    lower = np.fmin.reduceat(mean - CENTRAL_95 * sd, starts)
-    upper = np.fmax.reduceat(mean + CENTRAL_95 * sd, starts)
+    lower = np.fmin.reduceat(value(mean - CENTRAL_95 * sd), starts)
+    upper = np.fmax.reduceat(value(mean + CENTRAL_95 * sd), starts)
     axes.fill_between(time[starts], lower, upper, color=colour, alpha=0.25, lw=0, label="95 % band")
-    axes.plot(time, mean, color=colour, lw=0.8, label=label)
+    axes.plot(time, value(mean), color=colour, lw=0.8, label=label)
 
 
 def finish(figure: Figure, bottom: list, label: str) -> Figure:

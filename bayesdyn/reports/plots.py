@@ -13,7 +13,8 @@ from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.estimation.whiteness import autocorrelation
 from bayesdyn.reports.panels import GREY, draw_band, finish, one_record, panels, styled
 from bayesdyn.results.bands import Bands
-from bayesdyn.results.fit import Fit
+from bayesdyn.results.fit import Fit, is_skewed
+from bayesdyn.structure.priors import LogNormal
 from bayesdyn.structure.sensors import Displacement, EdgeProbe
 
 TITLES = {"bias": "mean of the error", "sd": "sd of the error"}
@@ -38,11 +39,28 @@ def plot_bands(bands: Bands, record: int = 0) -> Figure:
 
 
 @styled
+def plot_history(fit: Fit, record: int = 0) -> Figure:
+    """Plot each parameter's median and central band, which a wide prior leaves meaningful."""
+    time, priors = one_record(fit.history.mean, record)["time"].values, fit.problem.unknowns.priors
+    columns = 1 if len(priors) <= 3 else 3
+    figure, grid = panels(len(priors), columns, (9 / columns + 0.3, 1.8))
+    final = (fit.posterior.median, np.sqrt(np.diag(fit.posterior.covariance)))
+    means, sds = (np.tile(row, (len(time), 1)) for row in final)
+    if fit.parameter_paths:
+        tracked = fit.parameter_paths[record][0].shape[1]
+        means[:, :tracked], sds[:, :tracked] = fit.parameter_paths[record]
+    for i, (axes, (name, prior)) in enumerate(zip(grid, priors.items(), strict=True)):
+        draw_band(axes, time, means[:, i], sds[:, i], "median", value=prior.value)
+        axes.set_title(name)
+    return finish(figure, grid[-columns:], "time (s)")
+
+
+@styled
 def plot_fit(fit: Fit, record: int = 0) -> Figure:
     """Plot the readings over the fitted response."""
     bands = fit.sense(fit.model.sensors)
     one_record(bands.mean, record)
-    data = fit.problem.records[record]
+    data = fit.problem.data.records[record]
     names = [name for name in fit.model.sensors if name in data]
     figure, grid = panels(len(names), 1, (9, 1.8), sharex=True)
     for axes, name in zip(grid, names, strict=True):
@@ -95,33 +113,44 @@ def plot_innovations(fit: Fit, record: int = 0) -> Figure:
 @styled
 def plot_posteriors(fits: Mapping[str, Fit]) -> Figure:
     """Plot each fit's posterior of each parameter, over the prior."""
-    priors = {n: prior for fit in fits.values() for n, prior in fit.problem.priors.items()}
+    priors = {n: prior for fit in fits.values() for n, prior in fit.problem.unknowns.priors.items()}
     figure, grid = panels(len(priors), 2 if len(priors) == 4 else 3, (3.1, 1.7))
-    standard = np.linspace(-4, 4, 200)
-    for axes, name in zip(grid, priors, strict=True):
+    skewed = [is_skewed(fit.parameters, fit.median) for fit in fits.values()]
+    for axes, (name, prior) in zip(grid, priors.items(), strict=True):
+        # A skewed positive parameter is shown by the density of its logarithm.
+        logs = isinstance(prior, LogNormal) and any(flags.get(name, False) for flags in skewed)
+        axes.set_xscale("log" if logs else "linear")
         for colour, (label, fit) in enumerate(fits.items()):
-            if name not in fit.problem.priors:
-                continue
-            prior, index, posterior = (
-                fit.problem.priors[name],
-                fit.problem.names.index(name),
-                fit.posterior,
-            )
-            style = {"color": f"C{colour}", "label": label, "alpha": 0.45, "lw": 0}
-            if isinstance(posterior, Sampled):
-                axes.hist(prior.value(posterior.pooled[index]), 40, density=True, **style)
-            else:
-                sd = max(np.sqrt(posterior.covariance[index, index]), 1e-12)
-                z = posterior.mean[index] + sd * standard
-                axes.fill_between(prior.value(z), _bell(standard) / sd / prior.slope(z), **style)
+            if name in fit.problem.unknowns.priors:
+                _draw_posterior(axes, fit, name, logs, color=f"C{colour}", label=label)
         low, high = axes.get_xlim()
         axes.set(title=name, yticks=[], xlim=(low, high), ylim=(0, axes.get_ylim()[1]))
-        axes.locator_params("x", nbins=4)
-        values = np.linspace(low, high, 200)
+        axes.locator_params("x", **{"numticks" if logs else "nbins": 4})
+        values = (np.geomspace if logs else np.linspace)(low, high, 200)
         with np.errstate(all="ignore"):
-            z = priors[name].standard(values)
-            axes.plot(values, _bell(z) / priors[name].slope(z), "--", color="0.3", label="prior")
+            z = prior.standard(values)
+            axes.plot(
+                values, _bell(z) * values**logs / prior.slope(z), "--", color="0.3", label="prior"
+            )
     return finish(figure, [], "")
+
+
+def _draw_posterior(axes: Any, fit: Fit, name: str, logs: bool, **style: Any) -> None:
+    unknowns, posterior, style = (
+        fit.problem.unknowns,
+        fit.posterior,
+        style | {"alpha": 0.45, "lw": 0},
+    )
+    prior, index = unknowns.priors[name], unknowns.names.index(name)
+    if isinstance(posterior, Sampled):
+        values = prior.value(posterior.pooled[index])
+        heights, edges = np.histogram(np.log(values) if logs else values, 40, density=True)
+        axes.stairs(heights, np.exp(edges) if logs else edges, fill=True, **style)
+        return
+    sd, offsets = max(np.sqrt(posterior.covariance[index, index]), 1e-12), np.linspace(-4, 4, 200)
+    z = posterior.mean[index] + sd * offsets
+    values = prior.value(z)
+    axes.fill_between(values, _bell(offsets) / sd * values**logs / prior.slope(z), **style)
 
 
 def _bell(standard: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.estimation.whiteness import is_white, standard_errors
 from bayesdyn.reports.storage.values import options_of
 from bayesdyn.results.comparison import compare
-from bayesdyn.results.fit import Fit
+from bayesdyn.results.fit import Fit, is_skewed
 from bayesdyn.structure.wording import shortened, spelled
 
 MOST_MODES, MODE_DRAWS = 8, 64
@@ -45,9 +45,13 @@ def rounded(value: float, sd: float = 0.0, like: float = 0.0) -> str:
 
 def parameter_rows(fit: Fit, names: Sequence[str]) -> list[dict[str, Any]]:
     """Give each parameter's estimate, and where its interval lies among its prior's quantiles."""
-    rows = []
+    rows, skewed = [], is_skewed(fit.parameters, fit.median)
     for name in names:
-        prior, (mean, sd, lower, upper) = fit.problem.priors[name], fit.parameters.loc[name]
+        prior, (mean, sd, lower, upper) = (
+            fit.problem.unknowns.priors[name],
+            fit.parameters.loc[name],
+        )
+        sd = math.inf if skewed[name] else sd  # shown as a dash, and sets no precision
         with np.errstate(all="ignore"):
             ends = np.nan_to_num(prior.standard(np.array([lower, upper])))
         # The strip spans four prior sd either way.
@@ -55,7 +59,9 @@ def parameter_rows(fit: Fit, names: Sequence[str]) -> list[dict[str, Any]]:
         rows.append(
             {
                 "name": name,
-                "mean": rounded(mean, sd),
+                "mean": f"median {rounded(fit.median[name])}"
+                if skewed[name]
+                else rounded(mean, sd),
                 "sd": rounded(sd, sd, mean),
                 "interval": f"{rounded(lower, sd, mean)} to {rounded(upper, sd, mean)}",
                 "prior": " to ".join(
@@ -70,7 +76,7 @@ def parameter_rows(fit: Fit, names: Sequence[str]) -> list[dict[str, Any]]:
 
 def correlated_pairs(fit: Fit) -> list[str]:
     """Name the pairs of parameters whose errors go together most strongly."""
-    count, names = fit.problem.structural, fit.problem.names
+    count, names = fit.problem.unknowns.structural, fit.problem.unknowns.names
     covariance = fit.posterior.covariance[:count, :count]
     with np.errstate(all="ignore"):
         correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
@@ -84,8 +90,9 @@ def mode_rows(fit: Fit) -> list[list[str]]:
     problem = fit.problem
     if not fit.model.layout.masses:
         return []
-    draws = fit.posterior.representatives(MODE_DRAWS if problem.structural else 1)
-    found = [system_modes(problem.system, p) for p in problem.values(draws).T.copy()]
+    system = problem.observer({})
+    draws = fit.posterior.representatives(MODE_DRAWS if problem.unknowns.structural else 1)
+    found = [system_modes(system, p) for p in problem.unknowns.values(draws).T.copy()]
     values = np.array([[modes.frequency, 100 * modes.damping] for modes in found])
     means, sds = values.mean(0).T[:MOST_MODES], values.std(0).T
     return [
@@ -104,8 +111,10 @@ def _with_sd(mean: float, sd: float) -> str:
 def comparison_rows(fits: Mapping[str, Fit]) -> list[dict[str, Any]]:
     """Give every fit's estimate of each parameter, and how far apart they lie."""
     table, rows = compare(fits).table, []
+    skewed = {label: is_skewed(fit.parameters, fit.median) for label, fit in fits.items()}
     for name, group in table.groupby("parameter", sort=False):
         found = {key[1]: _with_sd(row["mean"], row["sd"]) for key, row in group.iterrows()}
+        found |= {k: f"median {rounded(fits[k].median[name])}" for k in found if skewed[k][name]}
         gap = group["disagreement"].max()
         rows.append(
             {
@@ -120,7 +129,7 @@ def comparison_rows(fits: Mapping[str, Fit]) -> list[dict[str, Any]]:
 
 def record_row(fit: Fit, index: int) -> dict[str, Any]:
     """Describe one record."""
-    record = fit.problem.records[index]
+    record = fit.problem.data.records[index]
     time = record["time"].values
     return {
         "source": str(record.attrs.get("source", "")),
@@ -128,7 +137,7 @@ def record_row(fit: Fit, index: int) -> dict[str, Any]:
         "rate": f"{1 / np.median(np.diff(time)):.6g}",
         "span": f"{time[0]:.6g} to {time[-1]:.6g}",
         "channels": ", ".join(with_units(record, name) for name in record.data_vars),
-        "initial": fit.problem.initial[index],
+        "initial": fit.problem.data.initial[index],
     }
 
 
@@ -142,7 +151,7 @@ def sensor_rows(fit: Fit) -> list[list[str]]:
     """Give the size and the whiteness of each sensor's prediction errors."""
     if fit.errors is None:
         return []
-    errors, records, rows = np.vstack([e for e, _ in fit.errors]), fit.problem.records, []
+    errors, records, rows = np.vstack([e for e, _ in fit.errors]), fit.problem.data.records, []
     columns = zip(fit.model.sensors, errors.T, standard_errors(fit.errors), strict=True)
     for name, raw, standard in columns:
         if not len(standard):
@@ -164,7 +173,7 @@ def sensor_rows(fit: Fit) -> list[list[str]]:
 
 def sampler_table(fit: Fit) -> dict[str, Any] | None:
     """Give R-hat and the effective draws of a posterior that has chains to compare."""
-    posterior, names = fit.posterior, fit.problem.names
+    posterior, names = fit.posterior, fit.problem.unknowns.names
     if not isinstance(posterior, Sampled) or len(posterior.draws) < 2 or not names:
         return None
     arviz = stacks.load("arviz")
@@ -181,11 +190,12 @@ def sampler_table(fit: Fit) -> dict[str, Any] | None:
 
 
 def run_rows(fits: Mapping[str, Fit]) -> list[list[str]]:
-    """Give each fit's method with all its options, its evidence and its time."""
+    """Give each fit's method with all its options, what ran, its evidence and its time."""
     return [
         [
             label,
             _method(fit.method),
+            *(str(fit.stats[key]) for key in ("posterior_from", "passes", "substeps")),
             "–" if fit.log_evidence is None else f"{fit.log_evidence:.1f}".replace("-", "−"),
             rounded(fit.seconds),
         ]

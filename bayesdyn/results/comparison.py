@@ -1,5 +1,6 @@
 """Compare fits: side by side, or before and after possible damage."""
 
+import html
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -7,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesdyn.errors import MethodError, suggest
-from bayesdyn.results.fit import Fit
+from bayesdyn.errors import MethodError, listed, suggest
+from bayesdyn.results.bands import CENTRAL_95
+from bayesdyn.results.fit import Fit, is_skewed, plots, printed
 from bayesdyn.structure.quantities import is_number
 
 if TYPE_CHECKING:
@@ -30,7 +32,8 @@ class Comparison(pd.DataFrame):
     summary : pandas.DataFrame
         One row for each fit. ``probability`` is that of its model among those compared, given
         equal prior odds. It is NaN unless all have an evidence, for the same readings, and the
-        models differ.
+        models differ. ``posterior_from`` is as in ``Fit.stats``: fits that share the optimiser
+        do not check one another.
     """
 
     _metadata: ClassVar[list[str]] = ["fits", "summary"]  # type: ignore[misc]
@@ -42,16 +45,16 @@ class Comparison(pd.DataFrame):
 
     def plot(self) -> "Figure":  # type: ignore[override]
         """Plot the fits' posteriors over one another, a panel for each parameter."""
-        from bayesdyn.reports.plots import plot_posteriors
-
-        return plot_posteriors(self.fits)
+        return plots().plot_posteriors(self.fits)
 
     def __repr__(self) -> str:
-        estimates = self.table[BY_PARAMETER].to_string(
-            float_format="{:.5g}".format, formatters={"disagreement": "{:.2f}".format}
-        )
+        medians = pd.Series([self.fits[k].median[name] for name, k in self.index], self.index)
+        estimates = printed(self.table[BY_PARAMETER].round({"disagreement": 2}), medians)
         summary = self.summary.dropna(axis=1, how="all").to_string(float_format="{:.2f}".format)
-        return f"{estimates}\n\n{summary}"
+        return f"{estimates}\n\n{summary}\n{shared_optimiser(self.fits)}".rstrip()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
@@ -77,14 +80,19 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
         pd.Index(list(labelled), name="fit"),
         dtype=float,
     )
-    rows = {}
+    rows, tables = {}, {label: _centres(fit) for label, fit in labelled.items()}
     for name in dict.fromkeys(n for fit in labelled.values() for n in fit.parameters.index):
-        having = {k: f.parameters.loc[name] for k, f in labelled.items() if name in f.problem.names}
+        having = {k: table.loc[name] for k, table in tables.items() if name in table.index}
         for label, row in having.items():
             gaps = [_distance(row, other) for k, other in having.items() if k != label]
-            rows[name, label] = [*row, max(gaps, default=np.nan), *summary.loc[label]]
+            rows[name, label] = [
+                *labelled[label].parameters.loc[name],
+                max(gaps, default=np.nan),
+                *summary.loc[label],
+            ]
     index = pd.MultiIndex.from_tuples(list(rows), names=["parameter", "fit"])
     comparison = Comparison(list(rows.values()), index, [*BY_PARAMETER, *summary.columns])
+    summary["posterior_from"] = [fit.stats["posterior_from"] for fit in labelled.values()]
     summary["findings"] = [
         ", ".join(f.code for f in fit.checks) or "none" for fit in labelled.values()
     ]
@@ -107,6 +115,25 @@ def _labelled(fits: Any) -> dict[str, Fit]:
     return dict(zip(labels, items, strict=True))
 
 
+def shared_optimiser(fits: Mapping[str, Fit]) -> str:
+    """Return a warning if several fits of one model take their posterior from the optimiser."""
+    own = {k: fit.model for k, fit in fits.items() if fit.stats["posterior_from"] == "optimiser"}
+    shared = [str(k) for k, model in own.items() if sum(model == m for m in own.values()) > 1]
+    if len({type(fits[k].method) for k in own}) < 2 or not shared:
+        return ""
+    return (
+        f"{listed(shared)} take their posteriors from the same optimiser, so their agreement is no "
+        "independent check. For a filter's own answer, use polish=False."
+    )
+
+
+def _centres(fit: Fit) -> pd.DataFrame:
+    """Return means and sds; for a skewed posterior, the median and a quarter of the interval."""
+    table, skewed = fit.parameters, is_skewed(fit.parameters, fit.median)
+    sd = table["sd"].mask(skewed, (table["upper"] - table["lower"]) / (2 * CENTRAL_95))
+    return table.assign(mean=table["mean"].mask(skewed, fit.median), sd=sd)
+
+
 def _distance(a: pd.Series, b: pd.Series) -> float:
     with np.errstate(all="ignore"):
         return np.abs(a["mean"] - b["mean"]) / np.sqrt((a["sd"] ** 2 + b["sd"] ** 2) / 2)
@@ -114,7 +141,7 @@ def _distance(a: pd.Series, b: pd.Series) -> float:
 
 def _probabilities(fits: list[Fit]) -> np.ndarray:
     readings = [
-        [r[[n for n in f.model.sensors if n in r]] for r in f.problem.records] for f in fits
+        [r[[n for n in f.model.sensors if n in r]] for r in f.problem.data.records] for f in fits
     ]
     shared = all(
         len(other) == len(readings[0])
@@ -127,7 +154,7 @@ def _probabilities(fits: list[Fit]) -> np.ndarray:
     return special.softmax([fit.log_evidence for fit in fits])
 
 
-def damage_probability(before: "Fit", after: "Fit", name: str, fraction: float = 0.0) -> float:
+def damage_probability(before: Fit, after: Fit, name: str, fraction: float = 0.0) -> float:
     """Return the probability that a parameter fell by more than a fraction between two fits.
 
     The two posteriors are taken as independent. The answer is no better than they are, so read
@@ -150,10 +177,10 @@ def damage_probability(before: "Fit", after: "Fit", name: str, fraction: float =
         raise MethodError(f"fraction is a share from 0 to below 1, such as 0.05, not {fraction!r}.")
     rng, values = np.random.default_rng(0), []
     for fit in (before, after):
-        names = fit.problem.names
+        names = fit.problem.unknowns.names
         if name not in names:
             raise MethodError(f"Both fits must estimate {name!r}. {suggest(name, names)}")
         standard = fit.posterior.chains(DAMAGE_DRAWS, rng)[..., names.index(name)]
-        values.append(fit.problem.priors[name].value(standard.ravel()))
+        values.append(fit.problem.unknowns.priors[name].value(standard.ravel()))
     limits = values[0] - fraction * np.abs(values[0])
     return float(np.searchsorted(np.sort(values[1]), limits).mean() / len(values[1]))

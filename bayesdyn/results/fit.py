@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdyn import stacks
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import general_findings
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method
-from bayesdyn.estimation.paths import Moments, Path
+from bayesdyn.estimation.paths import Path
 from bayesdyn.estimation.posterior import Posterior, moments_in_units
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.base import Moments
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.results.bands import Bands, make_bands, over_time
+from bayesdyn.results.inference_data import arviz_groups
 from bayesdyn.results.prediction import posterior_modes, predict
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import InputProbe, Sensor
@@ -40,6 +43,10 @@ class Fit:
         How long the fit took.
     extras : dict of xarray.Dataset
         What only this method gives, by name. Each is also a group in `to_arviz`.
+    stats : dict
+        What ran. ``"posterior_from"`` is "filter", "optimiser" or "sampler". ``"passes"`` counts
+        the filter's passes that led to the result, and ``"substeps"`` the Runge-Kutta steps in a
+        time step. ``"log"`` lists each retry, fallback and preliminary search.
 
     Notes
     -----
@@ -59,6 +66,12 @@ class Fit:
     log_evidence: float | None = None
     seconds: float = 0.0
     extras: dict[str, xr.Dataset] = field(default_factory=dict)
+    stats: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        substeps = self.problem.substeps if isinstance(self.problem, ModelProblem) else 1
+        usual = {"posterior_from": "filter", "passes": 1, "substeps": substeps}
+        self.stats = usual | self.stats | {"log": list(self.stats.get("log", ()))}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "findings": self.method_findings()}
@@ -76,13 +89,19 @@ class Fit:
     @property
     def initial(self) -> str | list[str]:
         """The initial state used, "rest" or "unknown"; a list if there are several records."""
-        used = list(self.problem.initial)
+        used = list(self.problem.data.initial)
         return used[0] if len(used) == 1 else used
 
     @cached_property
     def parameters(self) -> pd.DataFrame:
         """The ``mean``, ``sd`` and central 95 % interval of each unknown, in the user's units."""
-        return self.posterior.table(self.problem.priors)
+        return self.posterior.table(self.problem.unknowns.priors)
+
+    @cached_property
+    def median(self) -> pd.Series:
+        """The posterior median of each unknown. Under a wide prior it says more than the mean."""
+        values = self.problem.unknowns.values(self.posterior.median)
+        return pd.Series(values, self.parameters.index, name="median")
 
     @cached_property
     def checks(self) -> list[Finding]:
@@ -103,19 +122,22 @@ class Fit:
         return self.sense({name: InputProbe(name) for name in self.model.inputs})
 
     @cached_property
+    @np.errstate(over="ignore")
     def history(self) -> Bands:
         """The parameters over time. Those estimated from the whole record at once are level."""
         moments = []
-        for index, time in enumerate(self._times):
+        for index, time in enumerate(self.problem.data.times):
             mean, sd = (
                 np.tile(self.parameters[c].to_numpy(), (len(time), 1)) for c in ("mean", "sd")
             )
             if self.parameter_paths is not None:
                 paths = (array.T for array in self.parameter_paths[index])
-                for i, item in enumerate(zip(self.problem.priors.values(), *paths, strict=False)):
+                for i, item in enumerate(
+                    zip(self.problem.unknowns.priors.values(), *paths, strict=False)
+                ):
                     mean[:, i], sd[:, i] = moments_in_units(*item)
             moments.append((mean, sd**2))
-        return make_bands(self.problem.names, self._times, moments)
+        return make_bands(self.problem.unknowns.names, self.problem.data.times, moments)
 
     @cached_property
     def innovations(self) -> xr.Dataset | None:
@@ -124,7 +146,7 @@ class Fit:
             return None
         with np.errstate(all="ignore"):
             standard = [errors / sds for errors, sds in self.errors]
-        return over_time(list(self.model.sensors), self._times, standard)
+        return over_time(list(self.model.sensors), self.problem.data.times, standard)
 
     @property
     def noise(self) -> xr.Dataset:
@@ -154,7 +176,7 @@ class Fit:
             They include the uncertainty of the parameters.
         """
         moments = self.path.observe(self.problem, self.posterior, self.problem.observer(sensors))
-        return make_bands(list(sensors), self._times, moments)
+        return make_bands(list(sensors), self.problem.data.times, moments)
 
     def predict(
         self, record: Any, sensors: Mapping[str, Sensor] | None = None, *, noise: bool = False
@@ -192,7 +214,7 @@ class Fit:
             ``frequency`` in Hz, ``damping`` and ``shape``, each with the ``statistic`` "mean",
             "sd", and the central 95 % "lower" and "upper".
         """
-        return posterior_modes(self, draws)
+        return posterior_modes(self.problem, self.posterior, draws)
 
     def to_arviz(
         self,
@@ -220,10 +242,10 @@ class Fit:
         -------
         arviz.InferenceData or xarray.DataTree
         """
-        from bayesdyn import stacks
-        from bayesdyn.results.inference_data import arviz_groups
-
-        return stacks.inference_data(arviz_groups(self, predictive, log_likelihood, draws, seed))
+        groups = arviz_groups(
+            self.problem, self.posterior, self.extras, predictive, log_likelihood, draws, seed
+        )
+        return stacks.inference_data(groups)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, with its model and settings, as a netCDF file that `load` opens."""
@@ -244,57 +266,64 @@ class Fit:
 
     def plot_fit(self, record: int = 0) -> "Figure":
         """Plot each sensor's readings over the fitted response, for one of the records."""
-        return _plots().plot_fit(self, record)
+        return plots().plot_fit(self, record)
 
     def plot_history(self, record: int = 0) -> "Figure":
         """Plot each parameter's path, with its 95 % band."""
-        return _plots().plot_bands(self.history, record)
+        return plots().plot_history(self, record)
 
     def plot_states(self, record: int = 0) -> "Figure":
         """Plot the states, with their 95 % bands."""
-        return _plots().plot_bands(self.states, record)
+        return plots().plot_bands(self.states, record)
 
     def plot_inputs(self, record: int = 0) -> "Figure":
         """Plot the inputs, with their 95 % bands."""
-        return _plots().plot_bands(self.inputs, record)
+        return plots().plot_bands(self.inputs, record)
 
     def plot_hysteresis(self, edge: str | None = None, record: int = 0) -> "Figure":
         """Plot force against deformation, for a named edge or for each nonlinear one."""
-        return _plots().plot_hysteresis(self, edge, record)
+        return plots().plot_hysteresis(self, edge, record)
 
     def plot_innovations(self, record: int = 0) -> "Figure":
         """Plot the standardised prediction errors and their autocorrelation."""
-        return _plots().plot_innovations(self, record)
+        return plots().plot_innovations(self, record)
 
     def plot_noise(self, record: int = 0) -> "Figure":
         """Plot the mean and the size of each sensor's prediction error, with their 95 % bands."""
-        from bayesdyn.reports.plots import plot_noise
-
-        return plot_noise(self.noise, record)
+        return plots().plot_noise(self.noise, record)
 
     def plot_starts(self, record: int = 0) -> "Figure":
         """Plot each start's KL divergence over time, and its evidence, for a `MultiStart` fit."""
-        from bayesdyn.reports.plots import plot_starts
-
-        return plot_starts(self, record)
+        return plots().plot_starts(self, record)
 
     def plot_parameters(self) -> "Figure":
         """Plot each parameter's posterior over its prior."""
-        return _plots().plot_posteriors({type(self.method).__name__: self})
-
-    @property
-    def _times(self) -> list[np.ndarray]:
-        return [record["time"].values for record in self.problem.records]
+        return plots().plot_posteriors({type(self.method).__name__: self})
 
     def __repr__(self) -> str:
         name = type(self.method).__name__
         lines = [f"{name} fit in {self.seconds:.3g} s, initial state: {self.initial}"]
         if len(self.parameters):
-            lines.append(self.parameters.to_string(float_format="{:.5g}".format))
-        return "\n".join([*lines, *map(str, self.checks)])
+            lines.append(printed(self.parameters, self.median))
+        return "\n".join([*lines, *self.stats["log"], *map(str, self.checks)])
 
 
-def _plots() -> Any:
-    from bayesdyn.reports import plots as plots
+def plots() -> Any:
+    """Import the figures, which lie in a later folder and load matplotlib."""
+    import bayesdyn.reports.plots
 
-    return plots
+    return bayesdyn.reports.plots
+
+
+def printed(table: pd.DataFrame, median: pd.Series) -> str:
+    """Return estimates as text, with the median in place of each mean and sd that would mislead."""
+    if (skewed := is_skewed(table, median)).any():
+        table = table.assign(mean=table["mean"].mask(skewed), sd=table["sd"].mask(skewed))
+        table.insert(2, "median", median)
+    return table.to_string(float_format="{:.5g}".format, na_rep="-")
+
+
+def is_skewed(table: pd.DataFrame, median: pd.Series) -> pd.Series:
+    """Tell which means lie over half as far from the median as the interval's nearer end does."""
+    reach = np.minimum(median - table["lower"], table["upper"] - median)
+    return ~((table["mean"] - median).abs() <= 0.5 * reach + 1e-9 * median.abs())

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from functools import singledispatch
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,15 +24,14 @@ from bayesdyn.estimation.posterior import TAILS, Posterior
 from bayesdyn.io.records import as_record
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.likelihoods.simulation import run_moments
-from bayesdyn.likelihoods.simulator import SimulatorProblem
+from bayesdyn.likelihoods.simulator import SimulatorProblem, finite_responses
+from bayesdyn.likelihoods.simulator_runs import Runner
 from bayesdyn.results.bands import Bands, make_bands
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Sensor
 
 TOLERANCE = 1e-5
-if TYPE_CHECKING:
-    from bayesdyn.results.fit import Fit
 STATISTICS = ["mean", "sd", "lower", "upper"]
 
 
@@ -50,7 +49,7 @@ def require_load_scales(model: Model, estimated: Collection[str], remedy: str) -
 
 @singledispatch
 def predict(
-    problem: Problem,
+    problem: Any,
     posterior: Posterior,
     record: Any,
     sensors: Mapping[str, Sensor] | None,
@@ -60,9 +59,12 @@ def predict(
     record = as_record(record)
     model = with_recorded_loads(problem.model, record, {})[0]
     model.check_sensors(sensors or {})
-    require_load_scales(model, problem.names, "Give the load in the record")
-    system, track = System(model, problem.names, sensors=sensors), make_track(model, record)
-    p = problem.values(posterior.representatives(SIMULATED_DRAWS))
+    require_load_scales(model, problem.unknowns.names, "Give the load in the record")
+    system, track = (
+        System(model, problem.unknowns.names, sensors=sensors),
+        make_track(model, record),
+    )
+    p = problem.unknowns.values(posterior.representatives(SIMULATED_DRAWS))
     if system.loads and p.shape[1] == 1:
         p = np.repeat(p, SIMULATED_DRAWS, axis=1)
     centre, rest = p.mean(1), np.zeros((len(system.states), p.shape[1]))
@@ -97,16 +99,23 @@ def predict(
 
 
 @predict.register
-def _(problem: SimulatorProblem, posterior: Posterior, *request: Any) -> Bands:
-    return make_bands(*problem.forecast(posterior.representatives(SMOOTHED_DRAWS), *request))
+def _(
+    problem: SimulatorProblem, posterior: Posterior, record: Any, sensors: Any, noise: bool
+) -> Bands:
+    sensors, unknowns = problem.model.sensors if sensors is None else sensors, problem.unknowns
+    chosen, record = problem.observer(sensors), as_record(record)
+    p = unknowns.values(posterior.representatives(SMOOTHED_DRAWS))
+    runs = finite_responses(Runner(problem.model, unknowns.names[: unknowns.structural], record), p)
+    variance = runs.var(0) + noise * np.mean([problem.noise(q) ** 2 for q in p.T], axis=0)
+    moments = (runs.mean(0)[:, chosen], variance[:, chosen])
+    return make_bands(list(sensors), [record["time"].values], [moments])
 
 
-def posterior_modes(fit: "Fit", draws: int) -> xr.Dataset:
+def posterior_modes(problem: Problem, posterior: Posterior, draws: int) -> xr.Dataset:
     """Summarise the modes of draws from a fit; see `Fit.modes`."""
-    problem = fit.problem
     system = problem.observer({})
     found = [
-        system_modes(system, p) for p in problem.values(fit.posterior.representatives(draws)).T
+        system_modes(system, p) for p in problem.unknowns.values(posterior.representatives(draws)).T
     ]
     shapes = np.array([modes.shape for modes in found])
     # A shape's sign is arbitrary, so each draw's is made to agree with the first's.

@@ -5,14 +5,13 @@ from html import escape
 from typing import Any
 
 from bayesdyn.structure.drawing import draw
-from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.wording import spelled
 
 MOST_ROWS = 60
 
 
-def model_html(model: Model) -> str:
+def model_html(model: Any) -> str:
     """Return a model's drawing and its declaration, which folds away under a drawing."""
     drawing, tables = draw(model), html_table(("Part", "Name", "Declared as"), declaration(model))
     if drawing:
@@ -24,7 +23,7 @@ def model_html(model: Model) -> str:
     )
 
 
-def model_summary(model: Model) -> str:
+def model_summary(model: Any) -> str:
     """Count a model's parts in a phrase."""
     unknown = [name for name, value in model.parameters.items() if isinstance(value, Prior)]
     counts = [
@@ -41,7 +40,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def declaration(model: Model) -> list[tuple[str, str, str]]:
+def declaration(model: Any) -> list[tuple[str, str, str]]:
     """Return the kind, the name and the declaration of each part; long lists are cut short."""
     layout = model.layout
     groups: dict[str, list[tuple[Any, str]]] = {

@@ -6,13 +6,13 @@ free of overlaps: an edge between nodes that are not neighbours becomes an arc a
 
 from collections.abc import Hashable, Iterator
 from html import escape
+from typing import Any
 
 import networkx as nx
 
 from bayesdyn.structure.elements import CubicSpring, Damper, Element, Spring
 from bayesdyn.structure.inputs import GroundMotion
 from bayesdyn.structure.layout import GROUND, Edge
-from bayesdyn.structure.model import Model
 from bayesdyn.structure.wording import kind_of, shortened, spelled
 
 MOST_LABELLED, MOST_DRAWN = 12, 300
@@ -25,7 +25,7 @@ DASHPOT = "M0 0v24m-5 0h10m-13-8v17h16v-17m-8 17v19"
 LOOP = "M0 0v14m-10 0h20v24h-20zm3 19l3-10l11-4l-3 10zm7 5v14"
 
 
-def draw(model: Model) -> str:
+def draw(model: Any) -> str:
     """Return the drawing, or nothing for a model that is not a graph or is too large to draw."""
     layout = model.layout
     graph = nx.Graph()
@@ -65,7 +65,7 @@ def _text(text: object, x: float, y: float, most: int, style: str = "") -> str:
     return f'<text x="{x:g}" y="{y + 4:g}" {style}>{escape(shortened(text, most))}</text>'
 
 
-def _inputs_at(model: Model, node: Hashable) -> list[str]:
+def _inputs_at(model: Any, node: Hashable) -> list[str]:
     return [
         name if load.unknown is None else f"{name} (?)"
         for name, load in model.inputs.items()
@@ -73,7 +73,7 @@ def _inputs_at(model: Model, node: Hashable) -> list[str]:
     ]
 
 
-def _sensors_at(model: Model, node: Hashable) -> list[str]:
+def _sensors_at(model: Any, node: Hashable) -> list[str]:
     return [
         f"{name} ({kind_of(sensor).lower()})"
         for name, sensor in model.sensors.items()
@@ -81,7 +81,7 @@ def _sensors_at(model: Model, node: Hashable) -> list[str]:
     ]
 
 
-def _node(model: Model, node: Hashable, y: float) -> Iterator[str]:
+def _node(model: Any, node: Hashable, y: float) -> Iterator[str]:
     left = COLUMN - HALF
     if node == GROUND:
         yield _line(f"M0 0h{2 * HALF}" + "m0 0l-8 9m0-9" * (HALF // 4), left, y - 13)
@@ -117,7 +117,7 @@ def _caption(edges: list[Edge]) -> str:
     )
 
 
-def _edges(model: Model, heights: dict[Hashable, int]) -> Iterator[str]:
+def _edges(model: Any, heights: dict[Hashable, int]) -> Iterator[str]:
     spans: dict[tuple[int, ...], list[Edge]] = {}
     for edge in model.layout.edges:
         spans.setdefault(tuple(sorted(heights[n] for n in (edge.tail, edge.head))), []).append(edge)
@@ -144,7 +144,7 @@ def _edges(model: Model, heights: dict[Hashable, int]) -> Iterator[str]:
             )
 
 
-def _network(model: Model, graph: nx.Graph) -> list[str]:
+def _network(model: Any, graph: nx.Graph) -> list[str]:
     places = {
         node: (WIDTH / 2 + 320 * x, 175 + 155 * y)
         for node, (x, y) in nx.kamada_kawai_layout(graph).items()

@@ -123,7 +123,11 @@ def _true_scales(
             "readings to learn it from."
         )
     fit = infer(model, records, Laplace(), initial, False)
-    learnt = dict(zip(fit.problem.names, fit.problem.values(fit.posterior.mean), strict=True))
+    learnt = dict(
+        zip(
+            fit.problem.unknowns.names, fit.problem.unknowns.values(fit.posterior.mean), strict=True
+        )
+    )
     # Rounded, so that a rerun finds the same truths despite rounding error.
     return given | {name: float(f"{learnt[name]:.3g}") for name in missing}
 
@@ -145,7 +149,7 @@ def _run(
     scores = {
         name: {"truth": value, **fit.parameters.loc[name], "rank": _rank(fit, name, value)}
         for name, value in truth.items()
-        if name in fit.problem.priors
+        if name in fit.problem.unknowns.priors
     }
     if not scores:
         raise MethodError(f"{type(method).__name__} estimates none of {list(truth)}. Use bd.KF().")
@@ -169,8 +173,8 @@ def _simulated(
 
 def _rank(fit: Fit, name: str, truth: float) -> float:
     """Return the posterior's probability below the truth."""
-    index, posterior = fit.problem.names.index(name), fit.posterior
-    standard = fit.problem.priors[name].standard(truth)
+    index, posterior = fit.problem.unknowns.names.index(name), fit.posterior
+    standard = fit.problem.unknowns.priors[name].standard(truth)
     if isinstance(posterior, Sampled):
         draws = posterior.pooled[index]
         return float((np.sum(draws < standard) + 0.5) / (len(draws) + 1))

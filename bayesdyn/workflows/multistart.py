@@ -18,6 +18,7 @@ from bayesdyn.results.bands import joined
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import Frozen, is_number
+from bayesdyn.structure.simulator import Simulator
 from bayesdyn.workflows import starts as selection
 from bayesdyn.workflows.parallel.jobs import check_executor, run_jobs
 from bayesdyn.workflows.starts import begun_at, under_declared_prior
@@ -96,7 +97,7 @@ class MultiStart(Method):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}
 
-    def admit(self, model: Model) -> None:
+    def admit(self, model: Model | Simulator) -> None:
         """Refuse what the method itself refuses."""
         self.method.admit(model)
 
@@ -117,16 +118,20 @@ class MultiStart(Method):
         fit, table = ended[chosen].fit, _table(problem, points, results, chosen)
         added = [*_failures(failed), *_disagreement(ended, chosen)]
         extras = {**fit.extras, "starts": table.assign_attrs(select=self.select)}
+        selected = (
+            f"Start {chosen} was selected by {self.select}, of {len(ended)} that ran to the end."
+        )
         return replace(
             fit,
             method=replace(self, executor=None),
             findings=lambda: [*fit.method_findings(), *added],
             extras=extras,
+            stats=fit.stats | {"log": [selected, *fit.stats["log"]]},
         )
 
     def _points(self, problem: Problem) -> np.ndarray:
         """Return the starts as rows of standard variables."""
-        count = problem.structural
+        count = problem.unknowns.structural
         if not count:
             raise MethodError(
                 "No parameter of the structure has a prior, so all starts are the same. "
@@ -134,7 +139,7 @@ class MultiStart(Method):
             )
         if isinstance(self.starts, Sequence):
             return np.array([_standard(problem, start) for start in self.starts])
-        points, drawn = np.zeros((self.starts, len(problem.priors))), self.starts - 1
+        points, drawn = np.zeros((self.starts, len(problem.unknowns))), self.starts - 1
         # A Latin hypercube: a few plain draws might all fall on one side of a median.
         rng = np.random.default_rng(self.seed)
         cells = rng.permuted(np.tile(np.arange(drawn)[:, None], count), axis=0)
@@ -143,18 +148,19 @@ class MultiStart(Method):
 
 
 def _standard(problem: Problem, start: Mapping[str, float]) -> np.ndarray:
-    point = np.zeros(len(problem.priors))
+    point = np.zeros(len(problem.unknowns))
     for name, value in start.items():
-        if name not in problem.priors:
+        if name not in problem.unknowns.priors:
             raise MethodError(
                 f"A start names {name!r}, which is not a parameter with a prior. "
-                f"{suggest(name, problem.names)}"
+                f"{suggest(name, problem.unknowns.names)}"
             )
+        prior = problem.unknowns.priors[name]
         with np.errstate(all="ignore"):
-            point[problem.names.index(name)] = problem.priors[name].standard(value)
+            point[problem.unknowns.names.index(name)] = prior.standard(value)
         if not np.isfinite(point).all():
             raise MethodError(
-                f"The start {name}={value:g} is not inside its prior, {problem.priors[name]!r}. "
+                f"The start {name}={value:g} is not inside its prior, {prior!r}. "
                 "Move the start, or widen the prior."
             )
     return point
@@ -170,26 +176,28 @@ def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> 
     """Gather every start's results, with NaN for one that failed."""
     mean, sd = np.full((2, *points.shape), np.nan)
     evidence, kl = np.full((2, len(points)), np.nan)
-    paths = [np.full((len(points), len(track)), np.nan) for track in problem.tracks]
+    paths = [np.full((len(points), len(track)), np.nan) for track in problem.data.tracks]
     errors = [""] * len(points)
     for n, result in results.items():
         if not isinstance(result, Outcome):
             errors[n] = str(result)
             continue
-        mean[n], sd[n] = result.fit.parameters.loc[list(problem.names), ["mean", "sd"]].values.T
+        mean[n], sd[n] = result.fit.parameters.loc[
+            list(problem.unknowns.names), ["mean", "sd"]
+        ].values.T
         evidence[n], kl[n] = result.evidence, result.kl
         for path, part in zip(paths, result.kl_paths, strict=True):
             path[n] = part
     over_time = [
         xr.Dataset({"kl_path": (("start", "time"), path)}, {"time": track.time})
-        for path, track in zip(paths, problem.tracks, strict=True)
+        for path, track in zip(paths, problem.data.tracks, strict=True)
     ]
     both = ("start", "parameter")
     return (
         joined(over_time)
-        .assign_coords(start=np.arange(len(points)), parameter=list(problem.names))
+        .assign_coords(start=np.arange(len(points)), parameter=list(problem.unknowns.names))
         .assign(
-            initial=(both, problem.values(points.T).T),
+            initial=(both, problem.unknowns.values(points.T).T),
             estimate=(both, mean),
             sd=(both, sd),
             log_evidence=("start", evidence),
@@ -210,7 +218,7 @@ def _failures(failed: Mapping[int, BayesdynError]) -> list[Finding]:
 
 def _disagreement(ended: Mapping[int, Outcome], chosen: int) -> list[Finding]:
     best, problem = ended[chosen].fit.posterior, ended[chosen].fit.problem
-    count, gaps = problem.structural, {}
+    count, gaps = problem.unknowns.structural, {}
     for number, outcome in ended.items():
         other = outcome.fit.posterior
         spread = np.sqrt(np.diag(best.covariance)[:count] + np.diag(other.covariance)[:count])
@@ -220,7 +228,9 @@ def _disagreement(ended: Mapping[int, Outcome], chosen: int) -> list[Finding]:
     if not gaps:
         return []
     widest = np.max(list(gaps.values()), axis=0)
-    names = [name for name, gap in zip(problem.names, widest, strict=False) if gap > APART_SDS]
+    names = [
+        name for name, gap in zip(problem.unknowns.names, widest, strict=False) if gap > APART_SDS
+    ]
     lead = ended[chosen].evidence - max(ended[number].evidence for number in gaps)
     if lead < -DECISIVE:
         advice = f"One of them has a log evidence higher by {-lead:.1f}: use select='evidence'."

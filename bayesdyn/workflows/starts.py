@@ -13,8 +13,8 @@ from scipy import special
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.estimation.paths import GaussianPath, Path
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
-from bayesdyn.likelihoods.base import log_densities
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.base import log_density
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
 from bayesdyn.structure.quantities import Frozen
@@ -25,8 +25,9 @@ LEAST_SHARE = 0.5  # of the draws that must stay effective
 
 def begun_at(problem: Problem, start: np.ndarray) -> Problem:
     """Return the problem with its priors centred on a standard vector."""
-    pairs = zip(problem.priors.items(), start.tolist(), strict=True)
-    return problem.changed(priors=Frozen({n: _moved(prior, s) for (n, prior), s in pairs}))
+    pairs = zip(problem.unknowns.priors.items(), start.tolist(), strict=True)
+    priors = Frozen({name: _moved(prior, shift) for (name, prior), shift in pairs})
+    return problem.changed(unknowns=replace(problem.unknowns, priors=priors))
 
 
 def _moved(prior: Prior, shift: float) -> Prior:
@@ -59,7 +60,7 @@ def under_declared_prior(fit: Fit, declared: Problem, start: np.ndarray) -> Fit:
     ]
     return replace(
         fit,
-        problem=fit.problem.changed(priors=declared.priors),
+        problem=fit.problem.changed(unknowns=declared.unknowns),
         posterior=posterior,
         path=_moved_path(fit.path, fit.problem, start),
         parameter_paths=histories,
@@ -91,7 +92,7 @@ def _reweighted(posterior: Posterior, start: np.ndarray) -> tuple[Posterior, flo
 def _moved_path(path: Path, problem: Problem, start: np.ndarray) -> Path:
     if not isinstance(path, GaussianPath):
         return path
-    states = len(problem.system.states) if problem.system else 0
+    states = len(problem.system.states) if isinstance(problem, ModelProblem) else 0
     s = start[: path.means[0].shape[1] - states]
     means = []
     for mean, roots in zip(path.means, path.roots, strict=True):
@@ -112,7 +113,7 @@ def kl_paths(fit: Fit) -> list[np.ndarray]:
 
     It is level for a batch method. If a fit kept no correlations over time, they are left out.
     """
-    count, tracks, path = fit.problem.structural, fit.problem.tracks, fit.path
+    count, tracks, path = fit.problem.unknowns.structural, fit.problem.data.tracks, fit.path
     if fit.parameter_paths is None:
         final = gaussian_kl(fit.posterior.mean[:count], fit.posterior.covariance[:count, :count])
         return [np.full(len(track), final) for track in tracks]
@@ -137,11 +138,6 @@ def evidence(fit: Fit) -> float:
     problem, mean = fit.problem, fit.posterior.mean
     if fit.errors and any((getattr(fit.method, "drift", None) or {}).values()):
         # No one value of a drifting parameter fits the record, but its predictions can be scored.
-        return float(sum(log_densities(*errors).sum() for errors in fit.errors))
-    if len(mean) == problem.size:
-        likelihood = problem.log_likelihood(mean)
-    else:  # a filter's posterior leaves out the initial state
-        p, rest = problem.values(mean), np.zeros(len(problem.system.states))
-        parts = (part.innovations(p, rest) for part in problem.marginal_likelihoods)
-        likelihood = sum(log_densities(*errors).sum() for errors in parts)
-    return float(likelihood + 0.5 * (np.linalg.slogdet(fit.posterior.covariance)[1] - mean @ mean))
+        return log_density(fit.errors)
+    log_volume = 0.5 * np.linalg.slogdet(fit.posterior.covariance)[1]
+    return float(problem.likelihood_of(mean).log_posterior(mean) + log_volume)

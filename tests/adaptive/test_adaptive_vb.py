@@ -108,13 +108,15 @@ def test_the_noise_reaches_arviz_a_file_and_a_pickle(tmp_path):
 
 def test_a_stream_matches_one_pass_however_it_is_cut():
     problem, method = pose(*rig(300), "rest"), bd.AdaptiveVB(passes=1, drift={"k": 0.01})
-    whole, (track,) = method.run(problem, SILENT), problem.tracks
+    whole, (track,) = method.run(problem, SILENT), problem.data.tracks
     first, second = method.online(problem), method.online(problem)
     for start, stop in [(0, 1), (1, 2), (2, 170)]:
         first.advance(track.rows(start, stop))
     second.restore(first.checkpoint())
     second.advance(track.rows(170, 300))
-    fit = second.fit(problem.changed(records=(problem.records[0].isel(time=slice(170, 300)),)))
+    fit = second.fit(
+        problem.with_data(records=(problem.data.records[0].isel(time=slice(170, 300)),))
+    )
     np.testing.assert_allclose(fit.parameters, whole.parameters, rtol=1e-6)
     np.testing.assert_allclose(fit.noise["sd"], whole.noise["sd"][170:], rtol=1e-4)
     with pytest.raises(bd.MethodError, match="each sample once"):

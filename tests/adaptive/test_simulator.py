@@ -147,7 +147,7 @@ def test_processes_give_the_same_fit_and_report_a_crash(tmp_path):
     a, b = (bd.infer(s, record, bd.AdaptiveVB()) for s in (simulator, simulator.replace(workers=1)))
     assert a.parameters.equals(b.parameters) and len(list(tmp_path.iterdir())) > 1
     with pytest.raises(bd.SimulatorError, match="ended its process") as caught:
-        a.problem.many_innovations(np.array([[7.0, 0.5]]))
+        a.problem.likelihood.many_innovations(np.array([[7.0, 0.5]]))
     assert caught.value.parameters == {"slope": 8.0}
 
 

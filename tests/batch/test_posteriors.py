@@ -81,13 +81,13 @@ def test_to_pymc_samples_the_same_posterior(damping_case):
     assert float(trace.posterior["c"].std()) == pytest.approx(sd, rel=0.25)
 
 
-@pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.parametrize("wrapped", [None, "mine", "likelihood"])
 def test_likelihood_counts_once_inside_a_users_model(damping_case, wrapped):
     model, record, log_likelihood, *_ = damping_case
     with pm.Model() as own:
         term = bd.likelihood(model, record, {"c": pm.Laplace("c", 0.2, 0.5)}, initial="rest")
         if wrapped:
-            pm.Potential("mine", term)
+            pm.Potential(wrapped, term)
 
     def exact(c):
         return log_likelihood(c) + stats.laplace.logpdf(c, 0.2, 0.5)

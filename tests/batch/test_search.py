@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bayesdyn as bd
-from bayesdyn.estimation import optimiser as climbing
+from bayesdyn.estimation import optimiser
 from bayesdyn.estimation.scoring import maximize
 from bayesdyn.likelihoods.building import pose
 
@@ -28,29 +28,32 @@ def roving():
 
 
 def test_a_record_is_rerun_only_for_the_variables_that_it_depends_on(roving):
-    point = 0.1 * np.random.default_rng(2).standard_normal(roving.size)
-    columns = point[:, None] + 0.1 * np.eye(roving.size, roving.size + 1, 1)
+    point = 0.1 * np.random.default_rng(2).standard_normal(roving.likelihood.size)
+    columns = point[:, None] + 0.1 * np.eye(roving.likelihood.size, roving.likelihood.size + 1, 1)
     for index in (0, 1):
-        both = np.hstack(climbing._record_errors(roving, index, columns))
+        both = np.hstack(roving.likelihood.record_innovations(index, columns))
         felt = np.flatnonzero(np.abs(both[1:] - both[0]).max(axis=1) > 1e-9)
-        assert climbing._variables_of(roving, index).tolist() == felt.tolist()
-        assert len(felt) == roving.size - 6
+        assert optimiser._variables_of(roving, index).tolist() == felt.tolist()
+        assert len(felt) == roving.likelihood.size - 6
 
 
 def test_scoring_by_records_equals_scoring_them_together(roving):
-    start = climbing.climb_by_windows(roving, np.zeros(roving.size)).standard + 0.01
-    scales = slice(roving.structural, len(roving.priors))
-    whole, parts = maximize(roving.many_innovations, start, scales), climbing.climb(roving, start)
+    start = optimiser.climb_by_windows(roving, np.zeros(roving.likelihood.size)).standard + 0.01
+    scales = slice(roving.unknowns.structural, len(roving.unknowns.priors))
+    whole, parts = (
+        maximize(roving.likelihood.many_innovations, start, scales),
+        optimiser.climb(roving, start),
+    )
     np.testing.assert_allclose(parts.standard, whole.standard, atol=1e-5)
     assert parts.log_evidence == pytest.approx(whole.log_evidence, abs=1e-3)
 
 
 def test_a_climb_that_meets_a_trail_ends_where_it_would_have_alone(roving):
-    trails, start = [], np.zeros(roving.size)
-    first = climbing.climb_by_windows(roving, start, trails=trails)
+    trails, start = [], np.zeros(roving.likelihood.size)
+    first = optimiser.climb_by_windows(roving, start, trails=trails)
     start[:2] = [0.8, -0.8]
-    assert climbing.climb_by_windows(roving, start, trails=trails) is first
-    alone = climbing.climb_by_windows(roving, start)
+    assert optimiser.climb_by_windows(roving, start, trails=trails) is first
+    alone = optimiser.climb_by_windows(roving, start)
     assert alone.log_density == pytest.approx(first.log_density, abs=0.1)
 
 
@@ -68,8 +71,10 @@ def test_a_climb_in_another_basin_is_not_merged():
     drive = bd.record(dt=0.02, u=np.random.default_rng(0).standard_normal(800))
     problem = pose(model, bd.simulate(model, drive, {"root": 9}, noise=True, seed=1), "rest")
     trails = []
-    ends = [climbing.climb_by_windows(problem, np.array([z]), trails=trails) for z in (1.0, -1.0)]
-    assert [problem.values(end.standard)[0] for end in ends] == pytest.approx([9, -9], rel=0.01)
+    ends = [optimiser.climb_by_windows(problem, np.array([z]), trails=trails) for z in (1.0, -1.0)]
+    assert [problem.unknowns.values(end.standard)[0] for end in ends] == pytest.approx(
+        [9, -9], rel=0.01
+    )
 
 
 def pinched_device(**pinching):

@@ -69,7 +69,7 @@ def test_every_start_gives_the_exact_posterior_and_evidence(method, conjugate):
     np.testing.assert_allclose(table["log_evidence"], marginal.logpdf(errors), atol=2e-3)
     np.testing.assert_allclose(table["estimate"], [[0.2, -0.1] + mean * [0.5, 0.7]] * 3, atol=2e-3)
     np.testing.assert_allclose(table["sd"], [np.sqrt(np.diag(covariance)) * [0.5, 0.7]] * 3, 1e-3)
-    assert fit.problem.priors["b"] == bd.Normal(0.2, 0.5)
+    assert fit.problem.unknowns.priors["b"] == bd.Normal(0.2, 0.5)
     assert not fit.checks
 
 
@@ -144,7 +144,7 @@ def test_a_count_spreads_the_starts_over_a_bounded_prior(resonance):
 @dataclass(frozen=True)
 class Fragile(bd.UKF):
     def run(self, problem, progress):
-        if problem.priors["k"].median > 40:
+        if problem.unknowns.priors["k"].median > 40:
             raise ZeroDivisionError("too stiff")
         return super().run(problem, progress)
 

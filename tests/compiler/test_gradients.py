@@ -51,9 +51,9 @@ def problem_of(law, load, initial, time, at_rest=False):
 
 def assert_gradient(problem, point, step=1e-5):
     def density(z):
-        return problem.log_likelihood(z) - 0.5 * z @ z
+        return problem.likelihood.value(z) - 0.5 * z @ z
 
-    value, gradient = problem.log_posterior_gradient(point)
+    value, gradient = problem.likelihood.log_posterior_gradient(point)
     differences = [
         (density(point + e) - density(point - e)) / 2 / step for e in step * np.eye(len(point))
     ]
@@ -67,18 +67,18 @@ def assert_gradient(problem, point, step=1e-5):
 def test_gradient_on_uneven_steps_with_gaps(law, load, initial):
     rng = np.random.default_rng(0)
     problem = problem_of(law, load, initial, np.cumsum(rng.choice([0.02, 0.03, 0.05], 80)))
-    assert_gradient(problem, 0.2 * rng.standard_normal(problem.size))
+    assert_gradient(problem, 0.2 * rng.standard_normal(problem.likelihood.size))
 
 
 def test_gradient_is_finite_at_rest_with_a_fractional_exponent():
     problem = problem_of("bouc-wen", "measured", "rest", np.arange(80) * 0.03, at_rest=True)
-    assert problem.values(np.zeros(problem.size))[problem.names.index("n")] == 1.5
-    assert_gradient(problem, np.zeros(problem.size))
+    assert problem.unknowns.medians[problem.unknowns.names.index("n")] == 1.5
+    assert_gradient(problem, np.zeros(problem.likelihood.size))
 
 
 def test_gradient_through_settled_gains():
     problem = problem_of("linear", "white", "unknown", np.arange(1500) * 0.1)
-    assert_gradient(problem, np.full(problem.size, 0.1))
+    assert_gradient(problem, np.full(problem.likelihood.size, 0.1))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,9 @@ from cases import oscillator, shaking
 
 import bayesdyn as bd
 from bayesdyn import stacks
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.unknowns import Unknowns
 
 PRIORS = {"k": bd.LogNormal(8, 0.2), "c": bd.Uniform(0.1, 0.6)}
 MODEL = oscillator(PRIORS, noise=None)
@@ -36,7 +38,7 @@ def assert_whole(loaded, fit):
     assert loaded.parameters.equals(fit.parameters)
     assert loaded.extras.keys() == fit.extras.keys()
     pairs = [(loaded.extras[name], data) for name, data in fit.extras.items()]
-    pairs += zip(loaded.problem.records, fit.problem.records, strict=True)
+    pairs += zip(loaded.problem.data.records, fit.problem.data.records, strict=True)
     pairs += [(loaded.innovations, fit.innovations)] * (fit.errors is not None)
     for ours, theirs in [*pairs, (loaded.history.sd, fit.history.sd)]:
         xr.testing.assert_identical(ours, theirs)
@@ -80,11 +82,12 @@ def test_storage_knows_every_field():
         return " ".join(field.name for field in dataclasses.fields(kind))
 
     assert names(bd.Fit) == (
-        "problem method posterior path errors parameter_paths findings log_evidence seconds extras"
+        "problem method posterior path errors parameter_paths findings log_evidence seconds extras "
+        "stats"
     )
-    assert names(Problem) == (
-        "model records priors scales initial initial_covariances substeps guessed_rest"
-    )
+    assert names(ModelProblem) == "model unknowns data substeps"
+    assert names(Unknowns) == "priors scales"
+    assert names(TimeRecords) == "model records initial initial_covariances guessed_rest"
 
 
 def test_arviz_opens_the_file(tmp_path, fit):
@@ -115,7 +118,7 @@ def test_hostile_names_and_any_extras_survive(tmp_path):
     assert_whole(loaded, fit)
     assert_same_answers(loaded, fit)
     with xr.open_dataset(tmp_path / "fit.nc", group="observed_data", engine="h5netcdf") as seen:
-        np.testing.assert_array_equal(seen["a%2Fb"], fit.problem.records[0]["a/b"])
+        np.testing.assert_array_equal(seen["a%2Fb"], fit.problem.data.records[0]["a/b"])
 
 
 def softening(power):
@@ -171,7 +174,7 @@ def test_a_method_that_is_not_ours_keeps_its_name_and_options(tmp_path, fit):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file["bayesdyn"].attrs["format_version"] = 2
+        file["bayesdyn"].attrs["format_version"] = 3
 
 
 def flipped(path):
@@ -182,7 +185,7 @@ def flipped(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format_version is 2.*Upgrade"),
+        (newer, "format_version is 3.*Upgrade"),
         (flipped, "checksum of problem.records"),
         (lambda path: path.write_bytes(path.read_bytes()[:-2000]), "cut short"),
         (lambda path: path.write_bytes(b""), "not a saved fit"),

@@ -54,6 +54,7 @@ def test_a_saved_fit_or_stream(name):
         del wanted["checks"]  # these are made afresh, and later releases may look for more
     else:
         assert np.isfinite(loaded.predict(PUSH).sd.to_dataarray()).all()
+    assert loaded.stats["posterior_from"] == {"sampler": "sampler"}.get(name, "filter")
     found = answers(loaded)
     for key, value in wanted.items():
         assert found[key] == (pytest.approx(value, rel=1e-6) if isinstance(value, dict) else value)

@@ -236,14 +236,16 @@ def test_a_stream_trails_the_batch_answer_however_it_is_cut(case):
     whole, online, track = (
         bd.infer(model, record, method),
         method.online(problem),
-        problem.tracks[0],
+        problem.data.tracks[0],
     )
     for start, stop in [(0, 1), (1, 2), (2, 40), (40, 41), (41, 200)]:
         online.advance(track.rows(start, stop))
     resumed = method.online(problem)
     resumed.restore(online.checkpoint())
     resumed.advance(track.rows(200, 300))
-    fit = resumed.fit(problem.changed(records=(problem.records[0].isel(time=slice(200, None)),)))
+    fit = resumed.fit(
+        problem.with_data(records=(problem.data.records[0].isel(time=slice(200, None)),))
+    )
     lag = 6 + (case != "measured")
     np.testing.assert_array_equal(fit.inputs.mean.time, record.time[200 - lag : 300 - lag])
     for part in ("mean", "sd"):

@@ -21,9 +21,9 @@ def loaded(parameters, sensors=SENSORS):
 def test_matches_dense_filters_that_drop_the_cross_covariance():
     fit = bd.infer(*loaded({"k": 9.0, "c": 0.3}), bd.DualUKF(), "rest")
     problem = fit.problem
-    form = discretize(problem.system, problem.tracks[0], np.empty(0)).matrices
-    mean, covariance, loads = np.zeros(3), problem.initial_covariances[0], []
-    for k, reading in enumerate(problem.tracks[0].readings):
+    form = discretize(problem.system, problem.data.tracks[0], np.empty(0)).matrices
+    mean, covariance, loads = np.zeros(3), problem.data.initial_covariances[0], []
+    for k, reading in enumerate(problem.data.tracks[0].readings):
         if k:
             step = form.transition[0]
             mean, covariance = step @ mean, step @ covariance @ step.T + form.process_noise[0]

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import bayesdyn as bd
 from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.simulator import pose_simulator
 from bayesdyn.progress import SILENT
 
 LAWS = {
@@ -90,11 +91,11 @@ def test_smc_finds_both_modes_with_the_right_weights():
         start = np.array(
             [prior.standard(k) for prior, k in zip(model.parameters.values(), pair, strict=True)]
         )
-        errors, sds = problem.many_innovations(start[:, None] + 1e-6 * np.eye(2, 3, 1))
+        errors, sds = problem.likelihood.many_innovations(start[:, None] + 1e-6 * np.eye(2, 3, 1))
         slopes = (errors[1:] - errors[0]) / sds[0] / 1e-6
         axes = np.linalg.cholesky(np.linalg.inv(slopes @ slopes.T))
         grid = start[:, None] + axes @ np.mgrid[-7:8, -7:8].reshape(2, -1)
-        logs = [problem.log_likelihood(z) + stats.norm.logpdf(z).sum() for z in grid.T]
+        logs = [problem.likelihood.value(z) + stats.norm.logpdf(z).sum() for z in grid.T]
         masses.append(special.logsumexp(logs, b=np.linalg.det(axes)))
     fit = bd.infer(model, record, bd.SMC(300, seed=0), "rest")
     k1 = fit.to_arviz()["posterior"]["k1"].values
@@ -105,27 +106,14 @@ def test_smc_finds_both_modes_with_the_right_weights():
     assert codes(fit) == {"several_modes"} and f"{max(shares):.0%}" in fit.checks[0].message
 
 
-class Outside:
-    """All that SMC may ask of a problem, about a function of two variables."""
-
-    system, size = None, 2
-
-    def __init__(self, errors):
-        self.errors, self.priors = errors, {"x": bd.Normal(0, 1), "y": bd.Normal(0, 1)}
-
-    def many_innovations(self, standard):
-        errors = np.transpose(self.errors(*standard))
-        return errors, np.ones_like(errors)
-
-    def innovations(self, standard):
-        return [self.many_innovations(standard[:, None])]
-
-    def refined(self, standard):
-        return self, 0.0
-
-
 def sample(errors, **options):
-    return bd.SMC(**{"seed": 0} | options).run(Outside(errors), SILENT)
+    """Sample a standard normal prior times a unit Gaussian on some functions of two variables."""
+    priors = {"x": bd.Normal(0, 1), "y": bd.Normal(0, 1)}
+    simulator = bd.Simulator(lambda p, record: np.zeros(2), {"e": 1.0}, priors, workers=1)
+    problem = pose_simulator(simulator, bd.record(dt=1.0, e=np.zeros(2)))
+    # A whole population in one call, since a call for each particle would take minutes.
+    problem.runners[0].responses = lambda p, rows: np.transpose(errors(*p))[..., None]
+    return bd.SMC(**{"seed": 0} | options).run(problem, SILENT)
 
 
 def test_smc_weighs_needles_of_unequal_width_and_avoids_divergence():
@@ -174,4 +162,4 @@ def test_smc_refuses_what_it_cannot_do():
     with pytest.raises(bd.MethodError, match="draws=30"):
         bd.infer(candidate("cubic"), record, bd.SMC(20), "rest")
     with pytest.raises(bd.DivergenceError, match="all 500 draws"):
-        sample(lambda x, y: [x + np.inf])
+        sample(lambda x, y: [x + np.inf, y])

@@ -68,10 +68,12 @@ def test_each_particle_has_the_exact_discrete_form(process):
     problem = pose(
         model.replace(inputs=inputs, parameters={"k": bd.LogNormal(90, 1), "c": 1}), record
     )
-    p = problem.values(0.5 * np.random.default_rng(0).standard_normal((len(problem.priors), 3)))
+    p = problem.unknowns.values(
+        0.5 * np.random.default_rng(0).standard_normal((len(problem.unknowns), 3))
+    )
     forms = Discretizer(problem.system, True).forms(p, np.zeros(()), 0.3, 0.3)
     for q, root, flow in zip(p.T, forms.roots, forms.flow, strict=True):
-        exact = discretize(problem.system, problem.tracks[0], q).matrices
+        exact = discretize(problem.system, problem.data.tracks[0], q).matrices
         sds = np.sqrt(np.diag(exact.process_noise[0]))
         assert np.abs((root.T @ root - exact.process_noise[0]) / np.outer(sds, sds)).max() < 1e-9
         assert np.allclose(flow, np.hstack([exact.transition[0], exact.forcing[0]]), 1e-8, 1e-10)
@@ -81,8 +83,8 @@ def test_each_particle_has_the_exact_discrete_form(process):
 def test_a_parameter_matches_quadrature(method):
     model, record = linear_case(bd.WhiteNoise(0.02), None, {"k": bd.LogNormal(9, 0.4), "c": 0.5})
     problem, grid = pose(model, record, "rest"), np.linspace(-5, 5, 201)
-    logs = [problem.log_likelihood(z[None]) + stats.norm.logpdf(z) for z in grid]
-    weights, k = special.softmax(logs), problem.values(grid[None])[0]
+    logs = [problem.likelihood.value(z[None]) + stats.norm.logpdf(z) for z in grid]
+    weights, k = special.softmax(logs), problem.unknowns.values(grid[None])[0]
     sd = np.sqrt(weights @ (k - weights @ k) ** 2)
     fit = bd.infer(model, record, method(6000, 0), "rest")
     assert abs(fit.parameters.loc["k", "mean"] - weights @ k) < 0.2 * sd
@@ -131,7 +133,7 @@ def watched_load(outlier):
     readings = np.cumsum(0.2 * rng.standard_normal(25)) + 0.3 * rng.standard_normal(25)
     readings[12] += outlier
     record = bd.record(dt=0.04, a=readings)
-    sd = np.sqrt(pose(model, record, "rest").initial_covariances[0][-1, -1])
+    sd = np.sqrt(pose(model, record, "rest").data.initial_covariances[0][-1, -1])
     return model, record, (readings, stats.norm(0, sd).pdf)
 
 

@@ -45,7 +45,7 @@ def test_one_seed_gives_one_result_whatever_the_threads(method):
 @pytest.mark.parametrize("method", FILTERS)
 def test_chunks_and_checkpoints_change_nothing(method, case):
     problem = pose(*case(), "unknown")
-    track, whole = problem.tracks[0].rows(0, 60), method(300, 0).online(problem)
+    track, whole = problem.data.tracks[0].rows(0, 60), method(300, 0).online(problem)
     whole.advance(track)
     saved = method(300, 0).online(problem).checkpoint()
     for start, stop in [(0, 1), (1, 23), (23, 24), (24, 60)]:

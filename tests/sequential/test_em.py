@@ -33,7 +33,7 @@ def test_the_m_step_reaches_the_dense_maximum_likelihood():
     record = with_gaps(chain_record(load, TIME[:100]), ["a2"])
     method = bd.EM(200, 1e-7, R=[9, 1, 9] * NOISE**2, learn={"R": ["a1", "drift"]})
     fit = bd.infer(chain_model(load), record, method, "rest")
-    joint = joint_gaussian(load, record, fit.problem.initial_covariances[0])
+    joint = joint_gaussian(load, record, fit.problem.data.initial_covariances[0])
 
     def cost(logs):
         joint.noise = np.insert(np.exp(logs), 1, NOISE[1])

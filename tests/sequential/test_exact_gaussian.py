@@ -37,7 +37,7 @@ def test_kalman_smoother_and_likelihood_are_exact(name, time, initial):
     load = LOADS.get(name)
     record = with_gaps(chain_record(load, time), SENSORS)
     fit = bd.infer(chain_model(load), record, bd.KF(), initial)
-    joint = joint_gaussian(load, record, fit.problem.initial_covariances[0])
+    joint = joint_gaussian(load, record, fit.problem.data.initial_covariances[0])
     assert fit.log_evidence == pytest.approx(joint.log_density(), abs=1e-8, rel=1e-9)
     if load or initial == "unknown":
         assert_matches(fit, joint.states(), slice(None), 1e-5)
@@ -56,7 +56,7 @@ def test_sigma_point_and_extended_smoothers_are_exact_on_a_linear_model(method, 
     record = with_gaps(chain_record(load, UNEVEN), SENSORS)
     problem = pose(chain_model(load), record, "unknown").changed(substeps=32)
     fit = method.run(problem, SILENT)
-    joint = joint_gaussian(load, record, problem.initial_covariances[0])
+    joint = joint_gaussian(load, record, problem.data.initial_covariances[0])
     assert fit.log_evidence == pytest.approx(joint.log_density(), abs=1e-5)
     assert_matches(fit, joint.states(), slice(None), 1e-5)
 
@@ -67,7 +67,7 @@ def test_filter_uses_only_the_past(method):
     record = chain_record(load, EVEN)
     problem = pose(chain_model(load), record, "unknown").changed(substeps=16)
     fit = method(smooth=False).run(problem, SILENT)
-    joint = joint_gaussian(load, record, problem.initial_covariances[0])
+    joint = joint_gaussian(load, record, problem.data.initial_covariances[0])
     for row in (0, 7, 30):
         assert_matches(fit, joint.states(row + 1), row, 1e-5)
 
@@ -78,7 +78,7 @@ def test_an_exact_sensor_is_ordinary(method):
     record = chain_record(load, EVEN)
     problem = pose(chain_model(load, noise), record, "rest").changed(substeps=16)
     fit = method.run(problem, SILENT)
-    joint = joint_gaussian(load, record, problem.initial_covariances[0], noise)
+    joint = joint_gaussian(load, record, problem.data.initial_covariances[0], noise)
     assert_matches(fit, joint.states(), slice(None), 1e-4)
     np.testing.assert_allclose(fit.sense(fit.model.sensors).mean.a2, record.a2, atol=1e-8)
 
@@ -89,10 +89,10 @@ def test_settled_gains_and_blocks_change_nothing(every, monkeypatch):
     record = chain_record(load, np.arange(400) * 0.2)
     record["drift"] = record.drift.where(np.arange(400) % every == 0)
     problem = pose(chain_model(load), record, "unknown")
-    likelihood = problem.likelihoods[0]
+    likelihood = problem.likelihood.parts[0]
     model, *start = likelihood._start(np.empty(0), np.zeros(5))
     assert kalman.kalman_sweep(model, likelihood.track, *start).used < 300
-    joint = joint_gaussian(load, record, problem.initial_covariances[0])
+    joint = joint_gaussian(load, record, problem.data.initial_covariances[0])
     for entries in (kalman.BLOCK_ENTRIES, 25 * 37):
         monkeypatch.setattr(kalman, "BLOCK_ENTRIES", entries)
         fit = bd.KF().run(problem, SILENT)

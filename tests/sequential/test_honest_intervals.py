@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import codes, sds_off
 
 import bayesdyn as bd
 from inference.calibration import declare
@@ -42,7 +43,7 @@ def test_under_an_unknown_load_a_smoother_holds_and_a_bare_filter_warns(kind):
     bare = bd.calibrate(*case, kind(smooth=False), 20, seed=2, executor=1)
     wrong = errors(bare).abs().groupby("run").max() > 4
     assert wrong.any()
-    assert all("filter_not_converged" in codes for codes in bare.flags[wrong])
+    assert all("filter_not_converged" in found for found in bare.flags[wrong])
 
 
 def test_a_wide_initial_state_leaves_no_lasting_error_in_the_likelihood():
@@ -58,14 +59,14 @@ def test_an_answer_that_rests_on_the_sigma_points_says_so():
     priors = {f"k{i}": bd.LogNormal(100, 0.3) for i in (1, 2)} | {"gap": bd.LogNormal(0.05, 0.3)}
     sensors = {f"a{i}": bd.Acceleration(f"f{i}", noise=0.1) for i in (1, 2)}
     model = bd.Model(graph, {"w": bd.Force("f2", unknown=bd.WhiteNoise(0.5))}, sensors, priors)
-    clock, flagged = bd.record(time=0.02 * np.arange(900)), 0
+    clock, wrong = bd.record(time=0.02 * np.arange(900)), 0
     for seed in range(8):
         moving = bd.simulate(model, clock, noise=True, seed=seed).isel(time=slice(300, None))
         fit = bd.infer(model, moving, bd.UKF())
-        flagged += "approximation_matters" in {finding.code for finding in fit.checks}
-        table = fit.parameters
-        assert fit.checks or ((table["mean"] - [100, 100, 0.05]).abs() < 4 * table["sd"]).all()
-    assert flagged
+        if sds_off(fit, {"k1": 100, "k2": 100, "gap": 0.05}).max() > 4:
+            assert "approximation_matters" in codes(fit)
+            wrong += 1
+    assert wrong  # or this case no longer tests the finding
 
 
 @pytest.mark.parametrize("streamed", [False, True])

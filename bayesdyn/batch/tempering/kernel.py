@@ -25,14 +25,14 @@ class MixtureKernel(stacks.load("pymc.smc.kernels").SMC_KERNEL):  # type: ignore
 
     def __init__(self, target: Target, draws: int, threshold: float) -> None:
         with pm.Model() as model:
-            pm.Normal("standard", shape=target.problem.size)
+            pm.Normal("standard", shape=target.problem.likelihood.size)
         options = {"threshold": threshold, "compile_kwargs": {"mode": "FAST_COMPILE"}}
         super().__init__(draws, model=model, random_seed=0, **options)
         self.target, self.unmoved = target, 0.0
 
     def begin(self, rng: np.random.Generator) -> None:
         """Start a chain from the prior."""
-        start = rng.standard_normal((self.draws, self.target.problem.size))
+        start = rng.standard_normal((self.draws, self.target.problem.likelihood.size))
         self.initialize({"standard": start}, rng)
 
     def setup_kernel(self) -> None:

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
 
+from bayesdyn.estimation.retries import refined
 from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, log_densities
-from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
 from bayesdyn.sequential.particles.rejuvenation import whitened
 
@@ -21,9 +22,9 @@ UNMOVED = 0.15  # the share of a population that may stay where resampling put i
 class Target:
     """A problem's log-likelihood for many columns, with substeps that can be refined."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.integration_error = problem, 0.0
-        errors = problem.innovations(np.zeros(problem.size))
+    def __init__(self, problem: Any) -> None:
+        self.problem, self.integration_error, self.log = problem, 0.0, list[str]()
+        errors = problem.likelihood.innovations(np.zeros(problem.likelihood.size))
         self._batch = max(64, BATCH_READINGS // sum(values.size for values, _ in errors) // 8 * 8)
 
     @np.errstate(all="ignore")
@@ -31,7 +32,9 @@ class Target:
         """Return each column's log-likelihood: minus infinity where the model diverges."""
         parts = []
         for start in range(0, columns.shape[1], self._batch):
-            errors, sds = self.problem.many_innovations(columns[:, start : start + self._batch])
+            errors, sds = self.problem.likelihood.many_innovations(
+                columns[:, start : start + self._batch]
+            )
             sound = np.isfinite(errors).all(1) & np.isfinite(sds).all(1)
             parts.append(np.where(sound, log_densities(errors, sds).sum(1), -np.inf))
         return np.concatenate(parts)
@@ -39,7 +42,11 @@ class Target:
     def refine(self, standard: np.ndarray) -> bool:
         """Take substeps enough at these parameters, and tell whether that changed anything."""
         before = self.problem
-        self.problem, self.integration_error = before.refined(standard)
+        self.problem, self.integration_error = refined(before, standard)
+        if self.problem is not before:
+            self.log.append(
+                f"The substeps rose to {self.problem.substeps} as the posterior narrowed."
+            )
         return self.problem is not before
 
 

@@ -1,9 +1,7 @@
 """Sequential Monte Carlo, which tempers from the prior to the posterior."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -16,8 +14,9 @@ from bayesdyn.batch.tempering.moves import Population, Proposal, Target, log_pri
 from bayesdyn.diagnostics.convergence import approximation_findings
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.sampling import tempering_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
-from bayesdyn.errors import MethodError, listed
+from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.estimation.posterior import Sampled
@@ -30,8 +29,6 @@ from bayesdyn.sequential.particles.rejuvenation import effective_size
 MOST_STAGES = 300
 FINAL_SWEEPS = 4
 FEWEST_EFFECTIVE = 50  # importance draws, for their evidence to be taken over the tempering's
-APART_SDS = 0.5
-APART_EVIDENCE = 3.0
 
 
 class Chain(NamedTuple):
@@ -65,6 +62,7 @@ class SMC(Method):
     seed: int | None = None
     _: KW_ONLY
     threshold: float = 0.5
+    serves_simulators = True
 
     def __post_init__(self) -> None:
         self.require_count("draws", 20)
@@ -87,33 +85,35 @@ class SMC(Method):
         shape = (self.chains, self.draws)
         posterior = Sampled(columns.T.reshape(*shape, -1), {"lp": densities.reshape(shape)})
         best = columns[:, np.argmax(densities)]
-        findings = [
-            *_sampling_findings(list(problem.priors), chains, posterior, error),
-            *integration_findings(target.integration_error),
-        ]
+
+        def findings() -> list[Finding]:
+            return [
+                *tempering_findings(problem.unknowns.names, chains, posterior, error),
+                *integration_findings(target.integration_error),
+                *load_model_findings(problem, best, posterior.covariance),
+                *approximation_findings(problem, posterior),
+            ]
+
+        fallback = "Importance sampling failed, so the log evidence is the tempering's own."
+        log = [*target.log, *[fallback] * math.isnan(error)]
+        parts = (posterior, ConditionalPath(), problem.likelihood.innovations(best), None, findings)
+        stats = {"posterior_from": "sampler", "passes": 0, "log": log}
         return Fit(
-            problem,
-            self,
-            posterior,
-            ConditionalPath(),
-            problem.innovations(best),
-            findings=partial(_all_findings, problem, best, posterior, findings),
-            log_evidence=evidence,
-            extras={"tempering": _stages(chains, error)},
+            problem, self, *parts, evidence, 0.0, {"tempering": _stages(chains, error)}, stats
         )
 
     def _check(self, problem: Problem) -> None:
-        if not problem.priors:
+        if not problem.unknowns.priors:
             raise MethodError(
                 "Nothing is unknown, so SMC has nothing to sample. Give a parameter a prior, or "
                 "use bd.KF() or bd.UKF(), which give the states and the evidence."
             )
-        if self.draws < (least := 10 * problem.size):
+        if self.draws < 10 * (size := problem.likelihood.size):
             raise MethodError(
-                f"With {problem.size} unknowns SMC needs draws={least} or more. Or use bd.NUTS()."
+                f"With {size} unknowns SMC needs draws={10 * size} or more. Or use bd.NUTS()."
             )
-        require_memory(self.draws * self.chains * 64 * problem.size, "SMC", "Use fewer draws.")
-        if any((sds == 0).any() for _, sds in problem.innovations(np.zeros(problem.size))):
+        require_memory(self.draws * self.chains * 64 * size, "SMC", "Use fewer draws.")
+        if any((sds == 0).any() for _, sds in problem.likelihood.innovations(np.zeros(size))):
             raise MethodError(
                 "With noise=0 on a sensor the likelihood has no density. State a small noise, "
                 "leave it out to have it estimated, or use bd.UKF()."
@@ -161,41 +161,3 @@ def _stages(chains: list[Chain], error: float) -> xr.Dataset:
     table = pd.concat(dict(enumerate(chain.stages for chain in chains)), names=["chain", "stage"])
     own = [chain.log_evidence for chain in chains]
     return table.to_xarray().assign(log_evidence=("chain", own), log_evidence_sd=error)
-
-
-def _sampling_findings(
-    names: list[str], chains: list[Chain], posterior: Sampled, error: float
-) -> Iterator[Finding]:
-    means = np.array([chain.columns.mean(1) for chain in chains])
-    gaps = np.ptp(means, axis=0) / np.sqrt(np.diag(posterior.covariance)).clip(1e-300)
-    chance = 6 / math.sqrt(posterior.draws.shape[1])
-    apart = [name for name, gap in zip(names, gaps, strict=False) if gap > max(APART_SDS, chance)]
-    evidence_gap = np.ptp([chain.log_evidence for chain in chains])
-    if apart or evidence_gap > APART_EVIDENCE:
-        yield Finding(
-            "chains_disagree",
-            f"Independent chains disagreed on {listed(apart) or 'the evidence'}, by up to "
-            f"{gaps.max():.2g} sd and by {evidence_gap:.2g} in log evidence, so a mode may still "
-            "be missing. Use more draws and chains, or narrower priors.",
-        )
-    if (unmoved := max(chain.stages["unmoved"].iloc[-1] for chain in chains)) > 0.4:
-        yield Finding(
-            "few_effective_draws",
-            f"{unmoved:.0%} of the particles could not be moved at the last stage, so many draws "
-            "are copies. Use more draws, or bd.NUTS() if there is one mode.",
-        )
-    if math.isnan(error):
-        yield Finding(
-            "evidence_uncertain",
-            "The posterior is too far from a mixture of Gaussians for an accurate evidence, which "
-            "may be off by several units. Use more draws.",
-        )
-
-
-def _all_findings(
-    problem: Problem, best: np.ndarray, posterior: Sampled, findings: list[Finding]
-) -> list[Finding]:
-    if problem.system is None:  # an outside simulator has no unknown loads
-        return findings
-    findings = [*findings, *load_model_findings(problem, best, posterior.covariance)]
-    return findings + approximation_findings(problem, posterior)

@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding
-from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath, Moments, Path
+from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath, Path
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.io.archives import write_archive
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.base import Moments
+from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.likelihoods.simulator import SimulatorProblem
+from bayesdyn.likelihoods.unknowns import Unknowns
 from bayesdyn.reports.storage.models import pack_model, unpack_model
 from bayesdyn.reports.storage.values import pack, unpack
 from bayesdyn.results.fit import Fit
@@ -37,8 +40,9 @@ def save_fit(fit: Fit, path: str | os.PathLike) -> None:
         "log_evidence": pack(fit.log_evidence),
         "seconds": float(fit.seconds),
         "extras": pack(fit.extras),
+        "stats": pack(fit.stats),
     }
-    write_archive(path, "fit", document, arviz_groups(fit, False, False, None, 0))
+    write_archive(path, "fit", document, arviz_groups(fit.problem, fit.posterior, fit.extras))
 
 
 def unpack_fit(document: Mapping[str, Any]) -> Fit:
@@ -55,6 +59,7 @@ def unpack_fit(document: Mapping[str, Any]) -> Fit:
         seconds=document["seconds"],
         extras=unpack(document["extras"]),
     )
+    fit.stats |= unpack(document["stats"]) if "stats" in document else _format_1_stats(fit)
     # The verdict is part of the result, and must not need the model to run again.
     vars(fit)["checks"] = unpack_findings(document["checks"])
     return fit
@@ -64,29 +69,42 @@ def pack_problem(problem: Problem) -> dict[str, Any]:
     """Return a problem as plain data."""
     return {
         "model": pack_model(problem.model),
-        "records": pack(list(problem.records)),
-        "priors": pack(problem.priors),
-        "scales": list(problem.scales),
-        "initial": list(problem.initial),
-        "initial_covariances": list(problem.initial_covariances),
-        "substeps": int(problem.substeps),
-        "guessed_rest": [bool(guessed) for guessed in problem.guessed_rest],
+        "records": pack(list(problem.data.records)),
+        "priors": pack(problem.unknowns.priors),
+        "scales": list(problem.unknowns.scales),
+        "initial": list(problem.data.initial),
+        "initial_covariances": list(problem.data.initial_covariances),
+        "substeps": int(getattr(problem, "substeps", 1)),
+        "guessed_rest": [bool(guessed) for guessed in problem.data.guessed_rest],
     }
 
 
-def unpack_problem(packed: Mapping[str, Any]) -> Problem:
+def unpack_problem(packed: Mapping[str, Any]) -> Any:
     """Invert `pack_problem`."""
-    kind = SimulatorProblem if "simulator" in packed["model"] else Problem
-    return kind(
-        model=unpack_model(packed["model"]),
-        records=tuple(unpack(packed["records"])),
-        priors=Frozen(unpack(packed["priors"])),
-        scales=tuple(packed["scales"]),
-        initial=tuple(packed["initial"]),
-        initial_covariances=tuple(packed["initial_covariances"]),
-        substeps=packed["substeps"],
-        guessed_rest=tuple(packed["guessed_rest"]),
-    )
+    model = unpack_model(packed["model"])
+    unknowns = Unknowns(Frozen(unpack(packed["priors"])), tuple(packed["scales"]))
+    starts: Any = (tuple(packed[key]) for key in ("initial", "initial_covariances", "guessed_rest"))
+    data = TimeRecords(model, tuple(unpack(packed["records"])), *starts)
+    if "simulator" in packed["model"]:
+        return SimulatorProblem(model, unknowns, data)
+    return ModelProblem(model, unknowns, data, packed["substeps"])
+
+
+def _format_1_stats(fit: Fit) -> dict[str, Any]:
+    """Work out what ran from the rules of the release that wrote format 1, which kept no log."""
+    method: Any = getattr(fit.method, "method", fit.method)
+    name, passes = type(method).__name__, getattr(method, "passes", 1) or 1
+    source = {"Laplace": "optimiser", "NUTS": "sampler", "SMC": "sampler"}.get(name, "filter")
+    passes, loaded = passes if source == "filter" else 0, fit.problem.has_unknown_loads
+    if name == "EM" and fit.problem.unknowns.structural:
+        summary, passes = fit.extras["em"], fit.extras["em"].sizes["iteration"]
+        if (loaded or "Q" in summary) and "Q_parameters" not in summary:
+            source = "optimiser"
+    if name in ("UKF", "EKF") and fit.problem.unknowns.structural and loaded and not method.drift:
+        passes = max(passes, 3) if method.smooth else passes
+        source = "optimiser" if passes > 1 else source
+    log = ["This fit was saved in format 1, which kept no log."]
+    return {"posterior_from": source, "passes": passes, "log": log}
 
 
 def pack_findings(findings: Iterable[Finding]) -> list[dict[str, str]]:

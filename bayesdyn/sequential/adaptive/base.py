@@ -9,10 +9,11 @@ import numpy as np
 from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.joint_filter import Pass, joined_posterior
 from bayesdyn.estimation.method import Method
-from bayesdyn.estimation.paths import Moments, Path
+from bayesdyn.estimation.paths import Path
 from bayesdyn.kernels.adaptive.noise import Belief, NoisePath, Tracking
 from bayesdyn.kernels.gaussian.filter import Trace
 from bayesdyn.kernels.memory import require_memory
+from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
@@ -79,8 +80,10 @@ class Sweeper(ABC):
     """Runs passes over a problem. `drift` is in prior sd for each root second."""
 
     def __init__(self, problem: Problem, tracking: Tracking, drift: Mapping[str, float]) -> None:
-        self.problem, self.tracking, self.count = problem, tracking, problem.structural
-        self.drift = np.array([drift.get(n, 0.0) for n in problem.names[: self.count]], dtype=float)
+        self.problem, self.tracking, self.count = problem, tracking, problem.unknowns.structural
+        self.drift = np.array(
+            [drift.get(n, 0.0) for n in problem.unknowns.names[: self.count]], dtype=float
+        )
         self.levels = opening_levels(problem)
         self.doubts = np.zeros(len(self.levels))
 

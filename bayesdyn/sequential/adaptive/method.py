@@ -3,21 +3,27 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from bayesdyn.diagnostics.convergence import pass_findings
+from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import DivergenceError, MethodError, listed, suggest
-from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.method import Method, require_noise
+from bayesdyn.estimation.posterior import Posterior
+from bayesdyn.estimation.retries import for_stepping, with_step_control
 from bayesdyn.kernels.adaptive.noise import Belief, Tracking
 from bayesdyn.kernels.gaussian.filter import Samples
-from bayesdyn.likelihoods.problem import Problem
-from bayesdyn.likelihoods.simulator import SimulatorProblem
-from bayesdyn.progress import Progress
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
+from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.adaptive.base import Sweep, Sweeper
-from bayesdyn.sequential.adaptive.iterated import Outcome, finished, run_passes
+from bayesdyn.sequential.adaptive.iterated import Outcome, pass_divergence, run_passes
 from bayesdyn.sequential.adaptive.model import ModelSweeper
 from bayesdyn.sequential.adaptive.simulator import SimulatorSweeper
 from bayesdyn.structure.quantities import is_number
@@ -64,6 +70,7 @@ class AdaptiveVB(Method):
     passes: int | None = None
     drift: Mapping[str, float] | None = None
     tolerance: float = 0.2
+    serves_simulators = True
 
     def __post_init__(self) -> None:
         if self.variant not in VARIANTS:
@@ -83,44 +90,40 @@ class AdaptiveVB(Method):
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Filter until the linearisation has settled."""
         self._check(problem)
-        if not isinstance(problem, SimulatorProblem):
-            return self._run_model(_stepped(problem), progress)
-        sweeper = SimulatorSweeper(
-            problem, self._tracking(problem), self.drift or {}, self.tolerance
-        )
-        return finished(self, sweeper, self._passes(sweeper, progress), [])
+        log: list[str] = []
+
+        def attempt(problem: Any) -> tuple[tuple[Sweeper, Outcome], np.ndarray]:
+            given = (problem, self._tracking(problem), self.drift or {})
+            stepped = isinstance(problem, ModelProblem)
+            sweeper = ModelSweeper(*given) if stepped else SimulatorSweeper(*given, self.tolerance)
+            open_choice = self.passes is None and self.mean_forgetting is None
+            choose_memory = open_choice and sweeper.tracking.adaptive
+            outcome = run_passes(sweeper, self.passes, choose_memory, progress, log)
+            if outcome.last.run.failure:
+                raise pass_divergence(self, sweeper, outcome.last)
+            return (sweeper, outcome), sweeper.standard(outcome.last)
+
+        problem = for_stepping(problem) if isinstance(problem, ModelProblem) else problem
+        (sweeper, outcome), error = with_step_control(problem, attempt, log)
+        fit = sweeper.fit(self, outcome.last, noise=outcome.likeliest)
+        # A pass that has converged needs no other, so its traces can go.
+        unsettled = None if outcome.settled else (sweeper, outcome.last)
+        fit.findings = partial(_findings, fit.problem, fit.posterior, unsettled, error)
+        fit.stats |= {"passes": outcome.passes, "log": log}
+        return fit
 
     def online(self, problem: Problem) -> "OnlineVB":
         """Return the estimator that a stream feeds."""
-        if isinstance(problem, SimulatorProblem):
+        if not isinstance(problem, ModelProblem):
             raise MethodError(
                 "A Simulator reruns the whole past, so it cannot stream. Use bd.infer."
             )
         if self.passes not in (None, 1):
             raise MethodError("A stream sees each sample once. Leave out passes=, or use bd.infer.")
         self._check(problem)
-        return OnlineVB(self, self._model_sweeper(_stepped(problem)))
-
-    def _run_model(self, problem: Problem, progress: Progress) -> Fit:
-        """Check the substeps at the result, and filter again if they were too few."""
-        for retries in (3, 2, 1, 0):
-            sweeper, error = self._model_sweeper(problem), 0.0
-            outcome = self._passes(sweeper, progress)
-            if outcome.last.run.failure:
-                finer = problem.changed(substeps=min(4 * problem.substeps, 64))
-            else:
-                finer, error = problem.refined(sweeper.standard(outcome.last), stepped=True)
-            if finer.substeps <= problem.substeps or not retries:
-                break
-            problem = finer
-        return finished(self, sweeper, outcome, integration_findings(error))
-
-    def _passes(self, sweeper: Sweeper, progress: Progress) -> Outcome:
-        open_choice = self.passes is None and self.mean_forgetting is None
-        return run_passes(sweeper, self.passes, open_choice and sweeper.tracking.adaptive, progress)
-
-    def _model_sweeper(self, problem: Problem) -> ModelSweeper:
-        return ModelSweeper(problem, self._tracking(problem), self.drift or {})
+        return OnlineVB(
+            self, ModelSweeper(for_stepping(problem), self._tracking(problem), self.drift or {})
+        )
 
     def _tracking(self, problem: Problem) -> Tracking:
         channels = len(problem.model.sensors)
@@ -139,29 +142,28 @@ class AdaptiveVB(Method):
         self.drift_rates(problem)
         sensors = problem.model.sensors
         noises = {sensor.noise_quantity(name) for name, sensor in sensors.items()}
-        if loads := [name for name in problem.scales if name not in noises]:
+        if loads := [name for name in problem.unknowns.scales if name not in noises]:
             raise MethodError(
                 f"AdaptiveVB cannot tell the unknown {listed(loads)} from a changing noise. State "
                 "the loads' scales, or use bd.UKF() or bd.EM()."
             )
-        if problem.scales and self.variant == "non-adaptive":
+        if (scales := problem.unknowns.scales) and self.variant == "non-adaptive":
             raise MethodError(
-                f"The non-adaptive variant keeps the noise as stated, and {listed(problem.scales)} "
+                f"The non-adaptive variant keeps the noise as stated, and {listed(scales)} "
                 "is not. State it, or use bd.AdaptiveVB() or bd.Laplace()."
             )
-        levels = problem.noise(problem.values(np.zeros(len(problem.priors))))
-        if exact := [name for name, level in zip(sensors, levels, strict=True) if level == 0]:
-            raise MethodError(
-                f"AdaptiveVB cannot start from noise=0 on {listed(exact)}. State a small noise, "
-                "leave it out, or use bd.UKF()."
-            )
+        require_noise(problem, "AdaptiveVB has no noise level to start from")
 
 
-def _stepped(problem: Problem) -> Problem:
-    """Give substeps enough to a problem that was posed for an exact or a forgetful likelihood."""
-    if problem.system.is_linear or problem.loads:
-        return problem.changed(substeps=problem.accurate_substeps())
-    return problem
+def _findings(
+    problem: Problem, posterior: Posterior, unsettled: tuple[Sweeper, Sweep] | None, error: float
+) -> list[Finding]:
+    found = integration_findings(error)
+    if unsettled:
+        sweeper, sweep = unsettled
+        again = sweeper.sweep(sweep, SILENT)
+        found += pass_findings(problem, sweep.run, again.run, str(again.cause or ""))
+    return found + load_model_findings(problem, posterior.mean, posterior.covariance)
 
 
 class OnlineVB:
@@ -184,7 +186,7 @@ class OnlineVB:
             )
         self.belief, self._latest = belief, Sweep.of(self.sweeper, [trace], [noise], belief)
 
-    def fit(self, latest: Problem) -> Fit:
+    def fit(self, latest: ModelProblem) -> Fit:
         """Return the present estimate, with its paths over the samples of the last `advance`."""
         if self._latest is None:
             raise MethodError("The stream has had no samples yet. Call update first.")
@@ -200,6 +202,6 @@ class OnlineVB:
 
     def _samples(self, track: Track) -> Samples:
         joint, problem = copy(self.sweeper.joint), self.sweeper.problem
-        joint.problem = problem.changed()
-        vars(joint.problem).update(tracks=(track,), max_step=problem.max_step)
+        joint.problem = problem.with_data(tracks=[track])
+        vars(joint.problem)["max_step"] = problem.max_step
         return joint.prepare(0, self.sweeper.p)[0]

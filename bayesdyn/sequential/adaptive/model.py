@@ -12,7 +12,7 @@ from bayesdyn.kernels.adaptive.noise import Belief, NoisePath, Tracking, make_ro
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.likelihoods.filtering import BLOCK_OPERATIONS, default_rule
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.sequential.adaptive.base import Sweep, Sweeper, empty_trace
 from bayesdyn.sequential.adaptive.noise import empty_path, opening_belief
@@ -21,20 +21,24 @@ from bayesdyn.sequential.adaptive.noise import empty_path, opening_belief
 class ModelSweeper(Sweeper):
     """An unscented filter over the parameters, the state and the error's mean."""
 
-    def __init__(self, problem: Problem, tracking: Tracking, drift: Mapping[str, float]) -> None:
+    problem: ModelProblem
+
+    def __init__(
+        self, problem: ModelProblem, tracking: Tracking, drift: Mapping[str, float]
+    ) -> None:
         super().__init__(problem, tracking, drift)
         self.size, self.channels = self.count + len(problem.system.states), len(self.levels)
-        rule = default_rule(self.size, problem.persistence if self.count else 0.0)
+        rule = default_rule(self.size, problem.enlarged_beta if self.count else 0.0)
         self.joint = JointFilter(problem, rule, drift)
         self.joint.filter.size += self.channels  # for its smoother: the mean needs no sigma points
-        self.p = problem.values(np.zeros(len(problem.priors)))
+        self.p = problem.unknowns.medians
         self._paths: WeakKeyDictionary[Sweep, GaussianPath] = WeakKeyDictionary()
 
     def sweep(self, earlier: Sweep | None, progress: Progress) -> Sweep:
         """Filter every record, linearising about the `earlier` pass's smoothed path if given."""
         anchors = self.path(earlier) if earlier else None
         traces, noise, belief = [], [], None
-        for index, track in enumerate(self.problem.tracks):
+        for index, track in enumerate(self.problem.data.tracks):
             samples, initial = self.joint.prepare(index, self.p)
             belief = self.opening(initial, belief)
             about = (anchors.means[index], anchors.roots[index]) if anchors else None

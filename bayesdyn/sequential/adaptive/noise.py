@@ -21,8 +21,8 @@ REACH = 12.0  # prior sd within which an overall level is sought
 
 def opening_levels(problem: Problem) -> np.ndarray:
     """Return each sensor's stated noise, or else the most that its readings' roughness allows."""
-    levels = problem.noise(problem.values(np.zeros(len(problem.priors))))
-    rough = noise_floor(np.vstack([track.readings for track in problem.tracks]))
+    levels = problem.noise(problem.unknowns.medians)
+    rough = noise_floor(problem.data.readings)
     model = problem.model
     unstated = [
         s.noise is None and f"{n}.noise" not in model.parameters for n, s in model.sensors.items()
@@ -74,18 +74,20 @@ def empty_path(samples: int, channels: int) -> NoisePath:
 
 def overall_levels(problem: Problem, belief: Belief) -> Optimum:
     """Return the posterior of the unknown noise levels, as root mean squares over all samples."""
-    if not problem.scales:
-        return Optimum(np.empty(0), 0.0, np.eye(0), True)
+    if not problem.unknowns.scales:
+        return Optimum.unfitted(np.empty(0))
     squares, counts = belief.totals
     # Nothing is known below the floor, and a level of exactly zero has no logarithm.
     sizes = np.sqrt(np.maximum(squares / np.maximum(counts, 1e-300), belief.floor))
-    blank = np.zeros(len(problem.priors))
-    usual, found = problem.noise(problem.values(blank)), []
-    for index in range(problem.structural, len(problem.priors)):
-        served = problem.noise(problem.values(np.eye(len(blank))[index])) != usual
+    blank = np.zeros(len(problem.unknowns))
+    usual, found = problem.noise(problem.unknowns.values(blank)), []
+    for index in range(problem.unknowns.structural, len(problem.unknowns)):
+        served = problem.noise(problem.unknowns.values(np.eye(len(blank))[index])) != usual
         count = counts[served].sum()
         mean_square = counts[served] @ sizes[served] ** 2 / max(count, 1e-300)
-        found.append(_level(problem.priors[problem.names[index]], count, mean_square))
+        found.append(
+            _level(problem.unknowns.priors[problem.unknowns.names[index]], count, mean_square)
+        )
     standard, precision = np.transpose(found)
     return Optimum(standard, 0.0, np.diag(precision), True)
 
@@ -105,7 +107,7 @@ def _level(prior: Prior, count: float, mean_square: float) -> tuple[float, float
 def noise_dataset(problem: Problem, paths: Sequence[NoisePath], tracking: Tracking) -> xr.Dataset:
     """Label each record's path, and give it central 95 % bands."""
     parts, sensors = [], list(problem.model.sensors)
-    for track, path in zip(problem.tracks, paths, strict=True):
+    for track, path in zip(problem.data.tracks, paths, strict=True):
         reach = CENTRAL_95 * np.sqrt(path.mean_variances)
         sd = lower = upper = np.sqrt(np.diagonal(path.covariances, axis1=1, axis2=2))
         if tracking.adaptive:

@@ -42,7 +42,7 @@ class SimulatorSweeper(Sweeper):
         """Filter every record: along the estimate, or on one tangent near the `earlier` result."""
         anchor = None if earlier is None else earlier.anchor
         traces, noise, belief = [], [], None
-        for index, track in enumerate(self.problem.tracks):
+        for index, track in enumerate(self.problem.data.tracks):
             belief = opening_belief(
                 self.tracking, self.levels, self.doubts, self.count, np.eye(0), belief
             )
@@ -84,7 +84,7 @@ class SimulatorSweeper(Sweeper):
         progress: Progress,
     ) -> tuple[int, SimulatorError | None]:
         """Filter one record; return the rows completed, and the simulator's error if it failed."""
-        track, runner = self.problem.tracks[index], self.problem.runners[index]
+        track, runner = self.problem.data.tracks[index], self.problem.runners[index]
         data = (track.readings, track.drive[:, 0].copy(), self.drift**2, self.tracking, belief)
         room, done, lasted = make_room(len(belief.mean), len(self.levels)), 0, 0
         for row in progress.over(range(len(track)), "filtering"):
@@ -108,11 +108,11 @@ class SimulatorSweeper(Sweeper):
     def _tangent(self, index: int, anchor: np.ndarray, rows: int, tolerance: float) -> Tangent:
         """Run the simulator at an anchor, and a nudge away in each parameter."""
         problem, count = self.problem, self.count
-        columns = anchor[:, None] + problem.nudge * np.eye(count, count + 1, 1)
-        runs = finite_responses(problem.runners[index], problem.values(columns), rows)
-        slopes = np.moveaxis(runs[1:] - runs[0], 0, -1) / problem.nudge
+        columns = anchor[:, None] + problem.likelihood.nudge * np.eye(count, count + 1, 1)
+        runs = finite_responses(problem.runners[index], problem.unknowns.values(columns), rows)
+        slopes = np.moveaxis(runs[1:] - runs[0], 0, -1) / problem.likelihood.nudge
         # A wave that a tangent moves by s is misplaced by about s**2 / (2 amplitude).
-        sizes = amplitudes(problem.tracks[index].readings)
+        sizes = amplitudes(problem.data.tracks[index].readings)
         allowance = tolerance * np.where(sizes > 0, 2 * sizes, math.inf if tolerance else 1.0)
         reach = math.sqrt(tolerance)
         return Tangent(anchor.copy(), runs[0], np.ascontiguousarray(slopes), reach, allowance)

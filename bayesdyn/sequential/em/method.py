@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdyn.diagnostics.convergence import with_approximation_findings
+from bayesdyn.diagnostics.convergence import approximation_findings
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
@@ -19,18 +19,20 @@ from bayesdyn.estimation.noise_levels import scale_evidence, score_scales
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.likelihoods.filtering import Keep
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.em import setup
 from bayesdyn.sequential.em.covariances import FORMS, checked_covariance
 from bayesdyn.sequential.em.steps import Blocks, Steps
+from bayesdyn.sequential.kalman.base import POLISHED, unpolished_findings
 from bayesdyn.sequential.kalman.filters import UKF
 from bayesdyn.sequential.partial_fits import divergence
 from bayesdyn.structure.quantities import Frozen, is_number
 
-OPENING = UKF(passes=3)
+OPENING_PASSES = 3  # of the unscented smoother, which bring the linearisation near the estimate
 SETTLED_SDS = 0.1
+STALLED = "See bd.identifiability, or use bd.Laplace()."
 PATIENCE = 6  # iterations without a new best likelihood
 
 
@@ -80,6 +82,9 @@ class EM(Method):
         For any of those but P0: "diagonal", "full", "fixed", or the names of the rows to learn.
         Naming one that was not given learns it from a default start. A variance of 0, and the
         stated noise of a sensor, stay fixed.
+    polish : {"auto", False}
+        "auto" lets the batch optimiser start the iterations and, under process noise, give the
+        final posterior; ``fit.stats`` says which it did. False never calls it.
     """
 
     iterations: int = 50
@@ -93,9 +98,11 @@ class EM(Method):
     R_pseudo: Any = None
     P0: Any = None
     learn: Mapping[str, Any] | None = None
+    polish: str | bool = "auto"
 
     def __post_init__(self) -> None:
         self.require_count("iterations")
+        self.require_polish()
         if not (is_number(self.tolerance) and self.tolerance >= 0):
             raise MethodError(f"EM's tolerance must be 0 or more, not {self.tolerance!r}.")
         for option in (*setup.BLOCKS, "P0"):
@@ -112,7 +119,7 @@ class EM(Method):
                 raise MethodError(f"learn[{option!r}] cannot be {form!r}. {suggest(form, FORMS)}")
         object.__setattr__(self, "learn", Frozen(self.learn))
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
+    def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Start from a few passes of the unscented smoother, and iterate."""
         wanted = True if self.R_pseudo is not None else self.pseudo_measurements
         anchored = setup.anchored_loads(problem, wanted)
@@ -122,33 +129,43 @@ class EM(Method):
         opening = partial(
             setup.opening_blocks, problem, names=names, given=given, learn=self.learn or {}
         )
-        opening(
-            problem.values(np.zeros(len(problem.priors)))
-        )  # refuse bad options before long work
-
-        joint, run, scales, error = OPENING.settle(problem, progress)
-        found = dict(zip(problem.names, np.r_[run.mean, scales.standard], strict=True))
-        blocks = opening(problem.values(np.array(list(found.values()))))
-        problem = _handing_over(joint.problem, blocks)
+        opening(problem.unknowns.medians)  # refuse bad options before long work
+        smoother = UKF(passes=OPENING_PASSES, polish=self.polish)
+        log = [f"EM started from {OPENING_PASSES} passes of the unscented smoother."]
+        first = smoother.filtered(problem, progress, log)
+        found = dict(zip(problem.unknowns.names, first.standard, strict=True))
+        blocks, error = opening(problem.unknowns.values(first.standard)), first.integration_error
+        joint, problem = first.joint, _handing_over(first.joint.problem, blocks)
         steps = Steps(
-            OPENING.joint_filter(setup.with_pseudo_sensors(problem, anchored)), rows, initial
+            smoother.joint_filter(setup.with_pseudo_sensors(problem, anchored)), rows, initial
         )
-        levels = np.array([found[name] for name in problem.scales])
-        state = _State(
-            run.mean, Optimum(levels, 0.0, np.eye(len(levels)), True), blocks, joint.smooth(run)
-        )
+        levels = Optimum.unfitted(np.array([found[name] for name in problem.unknowns.scales]))
+        state = _State(first.run.mean, levels, blocks, joint.smooth(first.run))
+        del first  # or two passes' covariances would be held at once
         state, run, paths, stop = self._iterate(steps, state, progress)
-        problem = _handing_over(joint.problem, state.blocks)
-        findings = partial(
-            _findings, problem, state.standard, run.covariance, error, stop, anchored
-        )
-        posterior = joined_posterior(run, state.scales)
-        evidence = run.log_likelihood + scale_evidence(state.scales)
-        if joint.count and (problem.loads or "Q" in blocks) and "Q_parameters" not in blocks:
-            mode = steps.marginal_mode(state.standard, state.blocks, progress)
-            posterior, evidence = mode.posterior, mode.log_evidence
-            if not blocks:
-                findings = partial(with_approximation_findings, findings, problem, posterior)
+        log += ["The iterations stalled, so the result is their best one."] * (stop == "stalled")
+        problem, standard = _handing_over(joint.problem, state.blocks), state.standard
+        posterior, source = joined_posterior(run, state.scales), "filter"
+        evidence, covariance = run.log_likelihood + scale_evidence(state.scales), run.covariance
+        noisy = problem.has_process_noise or "Q" in blocks
+        biased = joint.count and noisy and "Q_parameters" not in blocks
+        if biased and self.polish:
+            best = steps.marginal_mode(standard, state.blocks, progress)
+            posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
+            log.append(POLISHED)
+
+        def findings() -> list[Finding]:
+            found = integration_findings(error)
+            found += load_model_findings(problem, standard, covariance, anchored)
+            if stop != "converged":
+                remedy = "Raise iterations=." if stop == "iterations" else STALLED
+                message = f"EM stopped while its estimates were still moving. {remedy}"
+                found.append(Finding("em_not_converged", message))
+            if biased and not blocks:  # the declared likelihood knows nothing of the blocks
+                found += unpolished_findings(self, problem, posterior)
+                found += approximation_findings(problem, posterior)
+            return found
+
         sensors = len(problem.model.sensors)
         return Fit(
             problem,
@@ -160,6 +177,7 @@ class EM(Method):
             findings,
             None if blocks else evidence,
             extras={"em": _summary(problem, state, stop)},
+            stats={"posterior_from": source, "passes": len(state.trace), "log": log},
         )
 
     def _iterate(
@@ -222,7 +240,7 @@ def _maximize(steps: Steps, state: _State, moments: Mapping[str, np.ndarray]) ->
     )
 
 
-def _handing_over(problem: Problem, blocks: Blocks) -> Problem:
+def _handing_over(problem: ModelProblem, blocks: Blocks) -> ModelProblem:
     """Return the problem without the scales that a block takes the place of."""
     if "Q_inputs" in blocks:
         problem = setup.without_load_noise(problem)
@@ -230,10 +248,12 @@ def _handing_over(problem: Problem, blocks: Blocks) -> Problem:
         return problem
     levels = zip(problem.model.sensors.items(), np.sqrt(np.diag(blocks["R"].value)), strict=True)
     named = {sensor.noise_quantity(name): float(level) for (name, sensor), level in levels}
-    return setup.with_fixed_scales(problem, {n: v for n, v in named.items() if n in problem.scales})
+    return setup.with_fixed_scales(
+        problem, {n: v for n, v in named.items() if n in problem.unknowns.scales}
+    )
 
 
-def _summary(problem: Problem, state: _State, stop: str) -> xr.Dataset:
+def _summary(problem: ModelProblem, state: _State, stop: str) -> xr.Dataset:
     summary = xr.Dataset({"log_likelihood": ("iteration", state.trace)})
     summary.attrs["stop_reason"] = stop
     for option, block in state.blocks.items():
@@ -241,28 +261,3 @@ def _summary(problem: Problem, state: _State, stop: str) -> xr.Dataset:
         labels = {f"{option}_{axis}": list(block.names) for axis in ("row", "column")}
         summary[option] = xr.DataArray(block.value * units, labels, list(labels))
     return summary
-
-
-def _findings(
-    problem: Problem,
-    standard: np.ndarray,
-    covariance: np.ndarray,
-    error: float,
-    stop: str,
-    held: list[str],
-) -> list[Finding]:
-    findings = integration_findings(error) + load_model_findings(
-        problem, standard, covariance, held
-    )
-    if stop != "converged":
-        remedy = (
-            "Raise iterations=."
-            if stop == "iterations"
-            else "See bd.identifiability, or use bd.Laplace()."
-        )
-        findings.append(
-            Finding(
-                "em_not_converged", f"EM stopped while its estimates were still moving. {remedy}"
-            )
-        )
-    return findings

@@ -9,49 +9,46 @@ import numpy as np
 from bayesdyn.diagnostics.unknown_loads import drifting_walks
 from bayesdyn.dynamics.scales import load_covariance, motion_covariance
 from bayesdyn.errors import MethodError
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.em.covariances import Block, checked_covariance, make_block
 from bayesdyn.structure.processes import RandomWalk
-from bayesdyn.structure.quantities import Frozen
 from bayesdyn.structure.sensors import InputProbe
 
 BLOCKS = ("Q", "Q_parameters", "Q_inputs", "R", "R_pseudo")
 
 
-def anchored_loads(problem: Problem, wanted: bool | None) -> list[str]:
+def anchored_loads(problem: ModelProblem, wanted: bool | None) -> list[str]:
     """Return the loads that get pseudo-measurements: by default, those that would drift."""
     if wanted is not None:
-        return list(problem.loads) if wanted else []
-    return drifting_walks(problem, np.zeros(len(problem.priors)))
+        return list(problem.system.loads) if wanted else []
+    return drifting_walks(problem, np.zeros(len(problem.unknowns)))
 
 
-def with_pseudo_sensors(problem: Problem, loads: list[str]) -> Problem:
+def with_pseudo_sensors(problem: ModelProblem, loads: list[str]) -> ModelProblem:
     """Add, after the real sensors, one that reads zero for each of some loads."""
     if not loads:
         return problem
     probes = {f"{name}.pseudo": InputProbe(name, noise=1.0) for name in loads}
     records = [
-        r.assign({n: ("time", np.zeros(r.sizes["time"])) for n in probes}) for r in problem.records
+        r.assign({n: ("time", np.zeros(r.sizes["time"])) for n in probes})
+        for r in problem.data.records
     ]
     model = problem.model.replace(sensors={**problem.model.sensors, **probes})
-    return problem.changed(model=model, records=tuple(records))
+    return problem.changed(model=model).with_data(records=tuple(records))
 
 
-def with_fixed_scales(problem: Problem, values: Mapping[str, float]) -> Problem:
+def with_fixed_scales(problem: ModelProblem, values: Mapping[str, float]) -> ModelProblem:
     """Take some scales out of the unknowns."""
     if not values:
         return problem
-    return problem.changed(
-        model=problem.model.replace(parameters={**problem.model.parameters, **values}),
-        priors=Frozen({n: prior for n, prior in problem.priors.items() if n not in values}),
-        scales=tuple(name for name in problem.scales if name not in values),
-    )
+    model = problem.model.replace(parameters={**problem.model.parameters, **values})
+    return problem.changed(model=model, unknowns=problem.unknowns.without(values))
 
 
-def without_load_noise(problem: Problem) -> Problem:
+def without_load_noise(problem: ModelProblem) -> ModelProblem:
     """Silence the unknown loads' own processes, so that a discrete covariance alone drives them."""
     inputs = dict(problem.model.inputs)
-    for name in problem.loads:
+    for name in problem.system.loads:
         walk = inputs[name].unknown
         if not isinstance(walk, RandomWalk) or walk.order != 1 or isinstance(walk.intensity, str):
             raise MethodError(
@@ -59,35 +56,40 @@ def without_load_noise(problem: Problem) -> Problem:
                 "of order 1 with no named intensity. Declare it so, or leave Q_inputs out."
             )
         inputs[name] = replace(inputs[name], unknown=RandomWalk(0.0))
-    gone = {f"{name}.intensity" for name in problem.loads}
+    gone = {f"{name}.intensity" for name in problem.system.loads}
     parameters = {name: v for name, v in problem.model.parameters.items() if name not in gone}
-    return problem.changed(
-        model=problem.model.replace(inputs=inputs, parameters=parameters),
-        priors=Frozen({n: prior for n, prior in problem.priors.items() if n not in gone}),
-        scales=tuple(name for name in problem.scales if name not in gone),
-    )
+    model = problem.model.replace(inputs=inputs, parameters=parameters)
+    return problem.changed(model=model, unknowns=problem.unknowns.without(gone))
 
 
-def standard_units(problem: Problem) -> np.ndarray:
+def standard_units(problem: ModelProblem) -> np.ndarray:
     """Return the factors that turn a covariance of standard parameters into the user's units."""
-    slopes = [prior.slope(np.zeros(())) for prior in problem.priors.values()][: problem.structural]
+    slopes = [prior.slope(np.zeros(())) for prior in problem.unknowns.priors.values()][
+        : problem.unknowns.structural
+    ]
     return np.outer(slopes, slopes)
 
 
 def layout(
-    problem: Problem, anchored: list[str]
+    problem: ModelProblem, anchored: list[str]
 ) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
     """Return each block's row names, and where they lie in the joint state or among the sensors."""
     count, states, sensors = (
-        problem.structural,
+        problem.unknowns.structural,
         list(problem.state_probes()),
         list(problem.model.sensors),
     )
-    names = [states, list(problem.names[:count]), list(problem.loads), sensors, anchored]
+    names = [
+        states,
+        list(problem.unknowns.names[:count]),
+        list(problem.system.loads),
+        sensors,
+        anchored,
+    ]
     rows = [
         count + np.arange(len(states)),
         np.arange(count),
-        count + np.array([block.start for block in problem.loads.values()], dtype=int),
+        count + np.array([block.start for block in problem.system.loads.values()], dtype=int),
         np.arange(len(sensors)),
         len(sensors) + np.arange(len(anchored)),
     ]
@@ -95,7 +97,7 @@ def layout(
 
 
 def opening_blocks(
-    problem: Problem,
+    problem: ModelProblem,
     p: np.ndarray,
     names: Mapping[str, list[str]],
     given: Mapping[str, Any],
@@ -112,7 +114,7 @@ def opening_blocks(
             continue
         if not names[option]:
             raise MethodError(f"This model has nothing for {option} to describe. Leave it out.")
-        if option[0] == "Q" and any(len(track.steps) > 1 for track in problem.tracks):
+        if option[0] == "Q" and any(len(track.steps) > 1 for track in problem.data.tracks):
             raise MethodError(
                 f"{option} is a covariance for one step, but the record's steps are uneven. "
                 "Declare unknown inputs in continuous time instead, or use bd.UKF(drift=...)."
@@ -123,7 +125,7 @@ def opening_blocks(
             if option == "R":
                 free = np.array(
                     [
-                        s.noise_quantity(n) in problem.priors
+                        s.noise_quantity(n) in problem.unknowns.priors
                         for n, s in problem.model.sensors.items()
                     ]
                 )
@@ -136,10 +138,10 @@ def opening_blocks(
 
 
 def _default_variances(
-    problem: Problem, p: np.ndarray, option: str, names: list[str]
+    problem: ModelProblem, p: np.ndarray, option: str, names: list[str]
 ) -> np.ndarray:
     """Start high: EM lowers a variance readily, but raises a tiny one very slowly."""
-    system, track = problem.system, problem.tracks[0]
+    system, track = problem.system, problem.data.tracks[0]
     if option == "R":
         return problem.noise(p) ** 2
     if option == "Q_parameters":
@@ -149,6 +151,6 @@ def _default_variances(
         sizes = np.diag(motion_covariance(system, p, track.rows(loudest, len(track))))
         return 1e-3**2 * sizes[: len(names)]
     sizes = np.diag(load_covariance(system, p, track, every=True))[
-        [problem.loads[n].start for n in names]
+        [problem.system.loads[n].start for n in names]
     ]
     return 100 * sizes if option == "R_pseudo" else sizes / problem.period(np.zeros(len(p)))

@@ -1,7 +1,7 @@
 """The expectation and the maximisation steps, on a problem with extra discrete covariances."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,13 +34,13 @@ class Steps:
         self, standard: np.ndarray, blocks: Blocks, anchors: GaussianPath | None, keep: Keep
     ) -> Pass:
         """Filter under some blocks."""
-        p = self.joint.problem.values(standard)
-        prepared = [self._prepare(i, p, blocks) for i in range(len(self.joint.problem.tracks))]
+        p = self.joint.problem.unknowns.values(standard)
+        prepared = [self._prepare(i, p, blocks) for i in range(len(self.joint.problem.data.tracks))]
         return self.joint.run(standard, keep, anchors, prepared=prepared)
 
     def expect(self, standard: np.ndarray, blocks: Blocks, run: Pass) -> dict[str, np.ndarray]:
         """Smooth a pass in place, and return the mean second moment of each block's noise."""
-        joint, tracks, size = self.joint, self.joint.problem.tracks, self.joint.filter.size
+        joint, tracks, size = self.joint, self.joint.problem.data.tracks, self.joint.filter.size
         scores = [np.zeros((len(track.steps), size, size)) for track in tracks]
         joint.smooth(run, scores)
         score = np.concatenate(scores).sum(0) / sum(len(track) - 1 for track in tracks)
@@ -64,10 +64,10 @@ class Steps:
         The smoother finds the joint mode of parameters and states, which process noise biases.
         """
         problem, count = self.joint.problem, self.joint.count
-        given = problem.changed(scales=problem.names)
+        given = problem.changed(unknowns=replace(problem.unknowns, scales=problem.unknowns.names))
         rows = {name: at if name[0] == "R" else at - count for name, at in self.rows.items()}
         steps = Steps(
-            JointFilter(given, default_rule(len(given.system.states), problem.persistence)),
+            JointFilter(given, default_rule(len(given.system.states), problem.enlarged_beta)),
             rows,
             self.initial,
         )
@@ -75,7 +75,7 @@ class Steps:
         def innovations(point: np.ndarray) -> list:
             return steps.run(point, blocks, None, Keep.NOTHING).errors
 
-        return score_scales(given, innovations, standard, progress, problem.nudge)
+        return score_scales(given, innovations, standard, progress, problem.likelihood.nudge)
 
     def _prepare(self, index: int, p: np.ndarray, blocks: Blocks) -> tuple[Samples, np.ndarray]:
         samples, initial = self.joint.prepare(index, p)
@@ -96,11 +96,11 @@ class Steps:
 
     def _error_moment(self, standard: np.ndarray, blocks: Blocks, run: Pass) -> np.ndarray:
         problem, estimator = self.joint.problem, self.joint.filter
-        p = problem.values(standard)
+        p = problem.unknowns.values(standard)
         noise = self._prepare(0, p, blocks)[0].sensor_noise
         setup = (estimator.functions(stepping=False), estimator.rule, estimator.lanes(p))
         total = np.zeros_like(noise)
-        for track, trace in zip(problem.tracks, run.traces, strict=True):
+        for track, trace in zip(problem.data.tracks, run.traces, strict=True):
             gaps, patterns, counts = np.unique(
                 np.isnan(track.readings), axis=0, return_inverse=True, return_counts=True
             )
@@ -111,4 +111,4 @@ class Steps:
                 total += (
                     complete_moment(moment, count, ~missing, noise) if missing.any() else moment
                 )
-        return total / sum(map(len, problem.tracks))
+        return total / problem.data.samples

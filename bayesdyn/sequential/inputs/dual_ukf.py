@@ -2,20 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdyn.diagnostics.convergence import MOVED_SDS, audit
+from bayesdyn.diagnostics.convergence import MOVED_SDS, likelihood_findings
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.estimation.paths import GaussianPath
+from bayesdyn.estimation.retries import refined
 from bayesdyn.kernels.gaussian.dual import run_dual
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.likelihoods.filtering import BLOCK_OPERATIONS, Filter, Keep
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.kalman.filters import UKF
@@ -32,7 +34,7 @@ class DualUKF(UKF):
 
     Parameters
     ----------
-    drift, points, alpha, beta, kappa
+    drift, polish, points, alpha, beta, kappa
         See `UKF`.
     """
 
@@ -40,7 +42,7 @@ class DualUKF(UKF):
     smooth: ClassVar[bool] = False  # type: ignore[misc]
     passes: ClassVar[int] = 1  # type: ignore[misc]
 
-    def joint_filter(self, problem: Problem) -> JointFilter:
+    def joint_filter(self, problem: ModelProblem) -> JointFilter:
         """Set up the two filters on a problem."""
         if not problem.system.loads:
             raise MethodError(
@@ -48,24 +50,26 @@ class DualUKF(UKF):
                 "unknown=bd.RandomWalk(), or use bd.UKF()."
             )
         joint = super().joint_filter(problem)
-        priors = list(problem.priors.values())[: joint.count]
+        priors = list(problem.unknowns.priors.values())[: joint.count]
         joint.filter = _DualFilter(problem.system, joint.filter.rule, priors)
         return joint
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
+    def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Filter, and leave the checks to be made when they are read."""
         fit = super().run(problem, progress)
         return replace(fit, findings=partial(self._findings, fit))
 
-    def online(self, problem: Problem) -> GaussianOnline:
+    def online(self, problem: ModelProblem) -> GaussianOnline:
         """Return the filter before its first sample."""
         return GaussianOnline(self, problem, None)
 
-    def _findings(self, fit: Fit) -> list[Finding]:
+    def _findings(self, fit: Any) -> list[Finding]:
         problem, standard = fit.problem, fit.posterior.mean
-        findings = integration_findings(problem.refined(standard, stepped=True)[1])
-        if problem.structural and not self.drift:
-            findings += audit(problem, fit.posterior, "Use bd.UKF(passes=3) or bd.Laplace().")
+        findings = integration_findings(refined(problem, standard, stepped=True)[1])
+        if problem.unknowns.structural and not self.drift:
+            remedy = "Use bd.UKF(passes=3) or bd.Laplace()."
+            findings += likelihood_findings(problem, fit.posterior, remedy, bool(self.polish))
+            findings += load_model_findings(problem, standard, fit.posterior.covariance)
         coupled = UKF.joint_filter(self, problem).run(standard, Keep.FILTERED)
         assert isinstance(fit.path, GaussianPath)
         if not coupled.failure and (gap := _largest_gap(fit.path, coupled.path)) > MOVED_SDS:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesdyn.diagnostics.convergence import convergence_findings
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.dynamics.scales import drifting_loads
@@ -15,7 +16,7 @@ from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.scoring import Optimum, maximize
 from bayesdyn.kernels.gaussian.filter import Samples
 from bayesdyn.kernels.gaussian.moments import Rule
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.sequential.inputs.integrals import centred_integrals, corner_rate, find_integrals
 
@@ -27,13 +28,13 @@ CORNER_SHARE = 0.25  # of the lowest natural frequency
 TYPICAL_DAMPING = 0.02
 
 
-def feedthrough(problem: Problem, p: np.ndarray) -> np.ndarray:
+def feedthrough(problem: ModelProblem, p: np.ndarray) -> np.ndarray:
     """Return each sensor's instant response to each unknown load."""
     system = problem.system
     return system.at_rest(p).observation[:, [block.start for block in system.loads.values()]]
 
 
-def require_readable_loads(method: str, problem: Problem) -> None:
+def require_readable_loads(method: str, problem: ModelProblem) -> None:
     """Refuse a problem in which some load cannot be read from the accelerations."""
     loads = list(problem.system.loads)
     if not loads:
@@ -41,8 +42,8 @@ def require_readable_loads(method: str, problem: Problem) -> None:
             f"{method} estimates an unknown input, and this model has none. Declare one, such as "
             "bd.Force(node, unknown=bd.WhiteNoise()), or use bd.UKF()."
         )
-    direct = feedthrough(problem, problem.values(np.zeros(len(problem.priors))))
-    for track in problem.tracks:
+    direct = feedthrough(problem, problem.unknowns.medians)
+    for track in problem.data.tracks:
         if _rank(direct[track.counts > 0]) < len(loads):
             raise MethodError(
                 f"{method} reads each load from an accelerometer that it moves at once, and these "
@@ -60,18 +61,20 @@ class FreeLoadFilter(JointFilter):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ModelProblem,
         rule: Rule,
         drift: Mapping[str, float] | None,
         cutoff: float | None = None,
     ) -> None:
-        direct = np.abs(feedthrough(problem, problem.values(np.zeros(len(problem.priors)))))
+        direct = np.abs(feedthrough(problem, problem.unknowns.medians))
         # The sensors that give the loads go first, so that the others' errors are not the loads'.
         self.order = np.argsort(~direct.any(axis=1), kind="stable")
         widened, self.doubts = _with_integrals(problem, self.order, cutoff)
         super().__init__(widened, rule, drift)
         self.declared = problem
-        peaks = np.max([np.nan_to_num(np.abs(t.readings)).max(0) for t in problem.tracks], axis=0)
+        peaks = np.max(
+            [np.nan_to_num(np.abs(t.readings)).max(0) for t in problem.data.tracks], axis=0
+        )
         with np.errstate(all="ignore"):
             sizes = np.where(direct * peaks[:, None] > 0, peaks[:, None] / direct, np.inf).min(0)
         self.freedom = (FREEDOM * np.nan_to_num(sizes, posinf=0.0)) ** 2
@@ -93,7 +96,7 @@ class FreeLoadFilter(JointFilter):
     def declared_part(self, run: Pass) -> Pass:
         """Keep only the innovations that test the model: of real sensors not spent on a load."""
         problem, traces = self.declared, []
-        direct = feedthrough(problem, problem.values(np.zeros(len(problem.priors))))
+        direct = feedthrough(problem, problem.unknowns.medians)
         for trace in run.traces:
             pair = (trace.innovations, trace.innovation_sds)
             errors, sds = (array[:, np.argsort(self.order)] for array in pair)
@@ -118,19 +121,19 @@ def _rank(matrix: np.ndarray) -> int:
 
 
 def _with_integrals(
-    problem: Problem, order: np.ndarray, cutoff: float | None
-) -> tuple[Problem, list[np.ndarray]]:
+    problem: ModelProblem, order: np.ndarray, cutoff: float | None
+) -> tuple[ModelProblem, list[np.ndarray]]:
     """Add the pseudo-measurements as sensors; return each record's extra noise variances too."""
     system, integrals = problem.system, find_integrals(problem)
-    p, real = problem.values(np.zeros(len(problem.priors))), np.zeros(len(system.sensors))
+    p, real = problem.unknowns.medians, np.zeros(len(system.sensors))
     corner = corner_rate(problem, cutoff, CORNER_SHARE)
-    records, doubts = list(problem.records), []
+    records, doubts = list(problem.data.records), []
     names = list(problem.model.sensors)
     sensors = {names[i]: problem.model.sensors[names[i]] for i in order}
     model = problem.model.replace(sensors=sensors | integrals.sensors)
     if not integrals.columns:
         return problem.changed(model=model), [real] * len(records)
-    for index, track in enumerate(problem.tracks):
+    for index, track in enumerate(problem.data.tracks):
         values = centred_integrals(track.time, integrals.accelerations(problem, index), corner)
         if not drifting_loads(system, p, track, list(system.loads)):
             values[:] = np.nan  # real sensors see the slow motion, which the integrals deny
@@ -139,54 +142,53 @@ def _with_integrals(
         doubts.append(np.r_[real, np.nan_to_num(variances)])
         channels = zip(integrals.sensors, values.T, strict=True)
         records[index] = records[index].assign({name: ("time", v) for name, v in channels})
-    return problem.changed(model=model, records=tuple(records)), doubts
+    return problem.changed(model=model).with_data(records=tuple(records)), doubts
 
 
-def scales_at(problem: Problem, structure: np.ndarray, progress: Progress) -> Optimum:
+def scales_at(problem: ModelProblem, structure: np.ndarray, progress: Progress) -> Optimum:
     """Learn the noise levels and the loads' scales that suit a given structure."""
 
     def innovations(scales: np.ndarray) -> list:
-        return problem.innovations(np.r_[structure, scales])
+        return problem.likelihood.innovations(np.r_[structure, scales])
 
-    return learn_scales(problem, innovations, np.zeros(len(problem.scales)), progress)
+    return learn_scales(problem, innovations, np.zeros(len(problem.unknowns.scales)), progress)
 
 
-def has_unknown_noise(problem: Problem) -> bool:
+def has_unknown_noise(problem: ModelProblem) -> bool:
     """Tell whether some sensor's noise level is to be learnt."""
     sensors = problem.model.sensors.items()
-    return any(sensor.noise_quantity(name) in problem.scales for name, sensor in sensors)
+    return any(sensor.noise_quantity(name) in problem.unknowns.scales for name, sensor in sensors)
 
 
-def audit(problem: Problem, posterior: Gaussian, tracking: bool) -> list[Finding]:
+def audit(problem: ModelProblem, posterior: Gaussian, tracking: bool) -> list[Finding]:
     """Climb the declared model's posterior from the estimate, and report a long way to go."""
-    count, point = problem.structural, posterior.mean
+    count, point = problem.unknowns.structural, posterior.mean
     findings = [*load_model_findings(problem, point, posterior.covariance), *_gaps(problem, point)]
     if tracking or not count:
         return findings
     best = maximize(
-        problem.many_innovations, point, slice(count, None), tolerance=0.5, iterations=5
+        problem.likelihood.many_innovations, point, slice(count, None), tolerance=0.5, iterations=5
     )
     # The two estimates share their data, so the larger variance bounds that of their difference.
     larger = np.maximum(np.diag(posterior.covariance), np.diag(np.linalg.inv(best.precision)))
     moved = (np.abs(best.standard - point) / np.sqrt(larger))[:count]
-    if off := [name for name, sds in zip(problem.names, moved, strict=False) if sds > OFF_SDS]:
-        message = (
-            f"The whole record puts {listed(off)} up to {moved.max():.0f} sd from where the filter "
-            "ended, so the filter has not settled or the load is unlike its declared process. "
-            "Try bd.MultiStart, or use bd.EM() or bd.Laplace()."
-        )
-        findings.append(Finding("filter_not_converged", message))
-    return findings
+    remedy = (
+        "Or else the load is unlike its declared process. Try bd.MultiStart, or use bd.EM() or "
+        "bd.Laplace()."
+    )
+    look = "a fit to the whole record"
+    return findings + convergence_findings(problem, look, moved, 1.0, remedy, OFF_SDS)
 
 
-def _gaps(problem: Problem, standard: np.ndarray) -> list[Finding]:
+def _gaps(problem: ModelProblem, standard: np.ndarray) -> list[Finding]:
     """Report the samples whose readings leave some load open."""
-    direct = feedthrough(problem, problem.values(standard))
-    seen = np.isfinite(np.vstack([track.readings for track in problem.tracks]))
+    direct = feedthrough(problem, problem.unknowns.values(standard))
+    seen = np.isfinite(problem.data.readings)
     patterns, counts = np.unique(seen, axis=0, return_counts=True)
     blind = counts[[_rank(direct[pattern]) < direct.shape[1] for pattern in patterns]].sum()
+    loads = listed(list(problem.system.loads))
     message = (
-        f"At {blind} samples an accelerometer that gives {listed(list(problem.loads))} is missing, "
+        f"At {blind} samples an accelerometer that gives {loads} is missing, "
         "so the load there is only a guess, with a very wide band. Use bd.UKF() or bd.EM(), whose "
         "process bridges a gap."
     )

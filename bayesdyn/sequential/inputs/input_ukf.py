@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -11,15 +11,18 @@ from bayesdyn.diagnostics.general import integration_findings
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.joint_filter import Pass, joined_posterior
 from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.estimation.retries import for_stepping, with_step_control
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.likelihoods.filtering import Keep
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.inputs import free_loads
 from bayesdyn.sequential.kalman.filters import UKF
 from bayesdyn.sequential.partial_fits import divergence
 from bayesdyn.structure.quantities import is_number
+
+NOISE_ROUNDS = 3  # the noise levels hardly depend on the structure once it is roughly right
 
 
 @dataclass(frozen=True)
@@ -47,41 +50,45 @@ class InputUKF(UKF):
     passes: int = 4
     _: KW_ONLY
     cutoff: float | None = None
+    polish: ClassVar[bool] = False  # type: ignore[misc]  # no option here
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.cutoff is not None and not (is_number(self.cutoff) and self.cutoff > 0):
             raise MethodError(f"cutoff must be a frequency above 0 Hz, not {self.cutoff!r}.")
 
-    def online(self, problem: Problem) -> NoReturn:
+    def online(self, problem: ModelProblem) -> NoReturn:
         """Refuse to stream."""
         raise MethodError(
             "InputUKF integrates the whole record before it starts, so it cannot stream. "
             "Use bd.UKF(), with the load declared as bd.WhiteNoise()."
         )
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
+    def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Filter; learn the scales and check the substeps at the result; repeat if they matter."""
         free_loads.require_readable_loads("InputUKF", problem)
         rule = self.joint_filter(problem).filter.rule
-        problem = problem.changed(substeps=problem.accurate_substeps())
-        count, relearn = problem.structural, free_loads.has_unknown_noise(problem)
-        scales = Optimum(np.zeros(len(problem.scales)), 0.0, np.eye(len(problem.scales)), True)
+        problem, log = for_stepping(problem), list[str]()
+        count, relearn = problem.unknowns.structural, free_loads.has_unknown_noise(problem)
+        scales = Optimum.unfitted(np.zeros(len(problem.unknowns.scales)))
         if relearn:
             scales = free_loads.scales_at(problem, np.zeros(count), progress)
-        for retries in (2, 1, 0):
+            log.append(
+                f"The filter ran {NOISE_ROUNDS} times, with the noise levels learnt between."
+            )
+
+        def attempt(problem: ModelProblem) -> tuple[tuple[Any, Pass], np.ndarray]:
+            nonlocal scales
             joint = free_loads.FreeLoadFilter(problem, rule, self.drift, self.cutoff)
-            run = self._filter(joint, np.r_[np.zeros(count), scales.standard], progress)
-            if run.failure and retries and problem.substeps <= 16:
-                problem = problem.changed(substeps=4 * problem.substeps)
-                continue
-            if run.failure:
-                raise divergence(self, problem, joint.declared_part(run), scales)
-            scales = free_loads.scales_at(problem, run.mean, progress)
-            finer, error = problem.refined(np.r_[run.mean, scales.standard], stepped=True)
-            if finer.substeps <= problem.substeps and not (relearn and retries):
-                break
-            problem = max(problem, finer, key=lambda item: item.substeps)
+            for _ in range(NOISE_ROUNDS if relearn else 1):
+                run = self._filter(joint, np.r_[np.zeros(count), scales.standard], progress)
+                if run.failure:
+                    raise divergence(self, problem, joint.declared_part(run), scales)
+                scales = free_loads.scales_at(problem, run.mean, progress)
+            return (joint, run), np.r_[run.mean, scales.standard]
+
+        (joint, run), error = with_step_control(problem, attempt, log)
+        problem = joint.declared
         paths = run.parameter_paths()
         if self.smooth:
             joint.smooth(run)
@@ -89,7 +96,8 @@ class InputUKF(UKF):
         posterior = joined_posterior(run, scales)
         findings = partial(_findings, problem, posterior, bool(joint.drift.any()), error)
         errors = joint.declared_part(run).errors
-        return Fit(problem, self, posterior, run.path, errors, paths, findings)
+        stats = {"passes": self.passes, "log": log}
+        return Fit(problem, self, posterior, run.path, errors, paths, findings, stats=stats)
 
     def _filter(
         self,
@@ -107,5 +115,7 @@ class InputUKF(UKF):
         return run
 
 
-def _findings(problem: Problem, posterior: Gaussian, tracking: bool, error: float) -> list[Finding]:
+def _findings(
+    problem: ModelProblem, posterior: Gaussian, tracking: bool, error: float
+) -> list[Finding]:
     return [*integration_findings(error), *free_loads.audit(problem, posterior, tracking)]

@@ -10,7 +10,7 @@ from scipy import signal
 
 from bayesdyn.dynamics.scales import slowest_rate
 from bayesdyn.errors import MethodError
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.structure.inputs import GroundMotion
 from bayesdyn.structure.layout import GROUND
 from bayesdyn.structure.sensors import Acceleration, Displacement, Sensor, Velocity
@@ -36,17 +36,19 @@ class Integrals:
     sensors: dict[str, Sensor]
     ground: np.ndarray
 
-    def accelerations(self, problem: Problem, index: int) -> np.ndarray:
+    def accelerations(self, problem: ModelProblem, index: int) -> np.ndarray:
         """Return a record's accelerations less the ground's, with their gaps bridged."""
-        track = problem.tracks[index]
+        track = problem.data.tracks[index]
         readings = bridged(track.time, track.readings[:, self.columns])
         for name, load in problem.model.inputs.items():
             if isinstance(load, GroundMotion) and load.unknown is None:
-                readings = readings - np.outer(problem.records[index][name].values, self.ground)
+                readings = readings - np.outer(
+                    problem.data.records[index][name].values, self.ground
+                )
         return readings
 
 
-def find_integrals(problem: Problem) -> Integrals:
+def find_integrals(problem: ModelProblem) -> Integrals:
     """Choose the accelerometers that give a motion relative to the ground or to a node."""
     model, basis = problem.model, problem.model.layout.basis
     shaking = [load for load in model.inputs.values() if isinstance(load, GroundMotion)]
@@ -71,12 +73,12 @@ def find_integrals(problem: Problem) -> Integrals:
     return Integrals(list(chosen), sensors, np.array(ground))
 
 
-def corner_rate(problem: Problem, cutoff: float | None, share: float) -> float:
+def corner_rate(problem: ModelProblem, cutoff: float | None, share: float) -> float:
     """Return the filter's corner in rad/s: `cutoff` Hz, or a `share` of the lowest frequency."""
-    nyquist = 0.5 / max(track.dt for track in problem.tracks)
+    nyquist = 0.5 / problem.data.dt
     if cutoff is None:
-        p = problem.values(np.zeros(len(problem.priors)))
-        longest = max(problem.tracks, key=lambda track: np.ptp(track.time))
+        p = problem.unknowns.medians
+        longest = max(problem.data.tracks, key=lambda track: np.ptp(track.time))
         return min(share * slowest_rate(problem.system, p, longest), np.pi * nyquist)
     if cutoff >= nyquist:
         raise MethodError(

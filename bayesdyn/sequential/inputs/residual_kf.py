@@ -10,12 +10,13 @@ import xarray as xr
 from bayesdyn.errors import MethodError, listed
 from bayesdyn.estimation.joint_filter import Pass, joined_posterior
 from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.retries import for_stepping
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.kernels.memory import require_memory
 from bayesdyn.likelihoods.filtering import JACOBIAN, Keep
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.bands import over_time
 from bayesdyn.results.fit import Fit
@@ -79,17 +80,17 @@ class ResidualKF(Method):
         if self.seed is not None:
             self.require_count("seed", 0)
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
+    def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Estimate the parameters, and then the states and loads along their path."""
         _check(problem)
-        problem = problem.changed(substeps=problem.accurate_substeps())
+        problem = for_stepping(problem)
         drift = self.drift_rates(problem)
         corner = corner_rate(problem, self.cutoff, CORNER_SHARE)
         tuning = Tuning(corner, drift, float(self.regularization or 0), float(self.caution))
         scales = _opening_scales(problem, tuning, progress)
         runs = _runs(problem, scales, tuning)
         estimates = _estimates(runs, np.random.default_rng(self.seed), progress)
-        complete = sum(len(path) for path, _ in estimates) == sum(map(len, problem.tracks))
+        complete = sum(len(path) for path, _ in estimates) == problem.data.samples
         steady = complete and not drift.any() and self.regularization is None
         if complete and free_loads.has_unknown_noise(problem):
             scales = free_loads.scales_at(problem, estimates[-1][0][-1], progress)
@@ -104,20 +105,22 @@ class ResidualKF(Method):
         return Fit(problem, self, posterior, run.path, run.errors, paths, findings, extras=extras)
 
 
-def _check(problem: Problem) -> None:
+def _check(problem: ModelProblem) -> None:
     free_loads.require_readable_loads("ResidualKF", problem)
     model, instead = problem.model, "Use bd.InputUKF() or bd.UKF()."
     if not problem.system.is_linear:
         raise MethodError(f"ResidualKF needs a linear model, and this one is nonlinear. {instead}")
-    if any(len(track.steps) > 1 for track in problem.tracks):
+    if any(len(track.steps) > 1 for track in problem.data.tracks):
         raise MethodError(f"ResidualKF's integration needs even time steps. {instead}")
-    biased = [name for name, sensor in model.sensors.items() if sensor.bias in problem.priors]
+    biased = [
+        name for name, sensor in model.sensors.items() if sensor.bias in problem.unknowns.priors
+    ]
     if biased := biased + [name for name, load in model.inputs.items() if load.bias != 0]:
         raise MethodError(f"ResidualKF filters out the bias of {listed(biased)}. {instead}")
     columns = find_integrals(problem).columns
     if not columns:
         raise MethodError(f"ResidualKF has no accelerometer that it can integrate. {instead}")
-    for track in problem.tracks:
+    for track in problem.data.tracks:
         gaps = (track.counts > 0) & (track.counts < len(track))
         if names := [name for name, gap in zip(model.sensors, gaps, strict=True) if gap]:
             raise MethodError(
@@ -125,10 +128,10 @@ def _check(problem: Problem) -> None:
             )
 
 
-def _opening_scales(problem: Problem, tuning: Tuning, progress: Progress) -> Optimum:
+def _opening_scales(problem: ModelProblem, tuning: Tuning, progress: Progress) -> Optimum:
     """Learn the scales where a first run ends, since the replicas' noise depends on them."""
-    start, count = np.zeros(problem.structural), len(problem.scales)
-    scales = Optimum(np.zeros(count), 0.0, np.eye(count), True)
+    start, count = np.zeros(problem.unknowns.structural), len(problem.unknowns.scales)
+    scales = Optimum.unfitted(np.zeros(count))
     if not count:
         return scales
     if free_loads.has_unknown_noise(problem):
@@ -137,9 +140,9 @@ def _opening_scales(problem: Problem, tuning: Tuning, progress: Progress) -> Opt
     return free_loads.scales_at(problem, path[-1], progress) if len(path) else scales
 
 
-def _runs(problem: Problem, scales: Optimum, tuning: Tuning) -> list[ResidualRun]:
-    p = problem.values(np.r_[np.zeros(problem.structural), scales.standard])
-    return [ResidualRun(problem, index, p, tuning) for index in range(len(problem.tracks))]
+def _runs(problem: ModelProblem, scales: Optimum, tuning: Tuning) -> list[ResidualRun]:
+    p = problem.unknowns.values(np.r_[np.zeros(problem.unknowns.structural), scales.standard])
+    return [ResidualRun(problem, index, p, tuning) for index in range(len(problem.data.tracks))]
 
 
 def _paths(
@@ -186,22 +189,24 @@ def _at_the_end(estimates: list[Estimates]) -> list[Estimates]:
     return [(np.broadcast_to(mean, m.shape), np.broadcast_to(root, r.shape)) for m, r in estimates]
 
 
-def _correlation(problem: Problem, estimates: list[Estimates], sds: list[np.ndarray]) -> xr.Dataset:
+def _correlation(
+    problem: ModelProblem, estimates: list[Estimates], sds: list[np.ndarray]
+) -> xr.Dataset:
     """Return the log determinant of the parameters' correlations, which a KL divergence needs."""
     logs = [
         2 * np.log(np.diagonal(roots, axis1=1, axis2=2) / sd).sum(1, keepdims=True)
         for (_, roots), sd in zip(estimates, sds, strict=True)
     ]
-    return over_time(["log_determinant"], [track.time for track in problem.tracks], logs)
+    return over_time(["log_determinant"], [track.time for track in problem.data.tracks], logs)
 
 
-def follow(problem: Problem, scales: np.ndarray, estimates: list[Estimates]) -> Pass:
+def follow(problem: ModelProblem, scales: np.ndarray, estimates: list[Estimates]) -> Pass:
     """Filter each record with the parameters held to a path, which ends at any divergence."""
     joint, traces, failure = FreeLoadFilter(problem, JACOBIAN, None), [], None
     known = (np.zeros(joint.count), np.eye(joint.count))
     for index, (path, roots) in enumerate(estimates):
         known = (path[-1], roots[-1]) if len(path) else known
-        p = problem.values(np.r_[known[0], scales])
+        p = problem.unknowns.values(np.r_[known[0], scales])
         samples, initial = joint.prepare(index, p)
         trace, done = _filter(joint, samples, initial, p, path)
         _impose(trace.means[:done], trace.roots[:done], path[:done], roots[:done])

@@ -14,7 +14,7 @@ from bayesdyn.kernels.calls import padded
 from bayesdyn.kernels.gaussian.moments import Functions, Lanes
 from bayesdyn.kernels.linear.residual_filter import Design, run_residual
 from bayesdyn.likelihoods.filtering import prior_map
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.inputs.integrals import find_integrals, high_passed
 from bayesdyn.structure.processes import WhiteNoise
 
@@ -39,14 +39,16 @@ class ResidualRun:
     they still obey the equation of motion.
     """
 
-    def __init__(self, problem: Problem, index: int, p: np.ndarray, tuning: Tuning) -> None:
+    def __init__(self, problem: ModelProblem, index: int, p: np.ndarray, tuning: Tuning) -> None:
         model, self.integrals = problem.model, find_integrals(problem)
-        self.track = track = problem.tracks[index]
-        self.p, self.corner, self.count = p, tuning.corner, problem.structural
+        self.track = track = problem.data.tracks[index]
+        self.p, self.corner, self.count = p, tuning.corner, problem.unknowns.structural
         unbiased = {name: replace(sensor, bias=0) for name, sensor in model.sensors.items()}
-        self.system = System(model, problem.names, sensors=unbiased | self.integrals.sensors)
+        self.system = System(
+            model, problem.unknowns.names, sensors=unbiased | self.integrals.sensors
+        )
         self.noise = problem.system.noise(p)
-        record = problem.records[index]
+        record = problem.data.records[index]
         measured = [name for name, load in model.inputs.items() if load.unknown is None]
         inputs = {
             n: ("time", high_passed(record[n].values, track.dt, self.corner)) for n in measured
@@ -57,9 +59,9 @@ class ResidualRun:
             track.readings - offsets,
             self.integrals.accelerations(problem, index) - offsets[self.integrals.columns],
         )
-        self.moving = problem.initial[index] != "rest"
+        self.moving = problem.data.initial[index] != "rest"
         self.design = self._design(tuning, problem.max_step)
-        self._prior = prior_map(tuple(problem.priors.values())[: self.count])[0]
+        self._prior = prior_map(tuple(problem.unknowns.priors.values())[: self.count])[0]
 
     def run(
         self, standard: np.ndarray, inverse: np.ndarray, rng: np.random.Generator | None = None

@@ -1,33 +1,42 @@
 """The driver that the extended and the unscented filter share."""
 
-import contextlib
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
-from bayesdyn.diagnostics.convergence import audit_by_pass, with_approximation_findings
+from bayesdyn.diagnostics.convergence import (
+    approximation_findings,
+    joint_filter_findings,
+    likelihood_findings,
+)
+from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
-from bayesdyn.errors import DivergenceError
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.estimation.joint_filter import JointFilter, Pass, joined_posterior
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.noise_levels import scale_evidence
 from bayesdyn.estimation.optimiser import climb
-from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.estimation.retries import (
+    for_stepping,
+    with_rest_retested,
+    with_step_control,
+)
 from bayesdyn.kernels.gaussian.moments import Rule
-from bayesdyn.likelihoods.building import MOVING_ODDS, without_guessed_rest
 from bayesdyn.likelihoods.filtering import Keep
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
-from bayesdyn.sequential.kalman.iterated import Passes
+from bayesdyn.sequential.kalman.iterated import Filtered, Passes
 from bayesdyn.sequential.partial_fits import divergence
 
 # A stiffness trades against a displacement that no accelerometer sees, and the first pass takes
 # its own changes of mind about the pair for evidence.
 PASSES_UNDER_LOADS = 3
+POLISHED = "The optimiser replaced the smoother's posterior by one with the states integrated out."
 
 
 @dataclass(frozen=True)
@@ -37,83 +46,102 @@ class GaussianFilter(Method):
     smooth: bool = True
     passes: int = 1
     drift: Mapping[str, float] | None = None
+    _: KW_ONLY
+    polish: str | bool = "auto"
 
     def __post_init__(self) -> None:
         self.require_count("passes")
+        self.require_polish()
         self.freeze_drift()
 
     @abstractmethod
-    def rule(self, problem: Problem) -> Rule:
+    def rule(self, problem: ModelProblem) -> Rule:
         """Return how the Gaussian is carried through a problem's model."""
 
-    def joint_filter(self, problem: Problem) -> JointFilter:
+    def joint_filter(self, problem: ModelProblem) -> JointFilter:
         """Set up this method's filter on a problem."""
         self.drift_rates(problem)
         return JointFilter(problem, self.rule(problem), self.drift)
 
-    def passes_on(self, problem: Problem) -> int:
-        """Return the number of passes: those asked for, or those that a smoother needs."""
-        if self.smooth and problem.structural and problem.loads and not self.drift:
+    def passes_on(self, problem: ModelProblem) -> int:
+        """Return the number of passes: those asked for, or those that a polished smoother needs."""
+        if self.polish and self.smooth and _joint_map_is_biased(problem) and not self.drift:
             return max(self.passes, PASSES_UNDER_LOADS)
         return self.passes
 
-    def settle(
-        self, problem: Problem, progress: Progress
-    ) -> tuple[JointFilter, Pass, Optimum, float]:
-        """Filter, check the substeps at the result, and filter again if they were too few.
+    def filtered(self, problem: ModelProblem, progress: Progress, log: list[str]) -> Filtered:
+        """Make the passes, under step control."""
+        if (passes := self.passes_on(problem)) > self.passes:
+            log.append(f"Under process noise the smoother made {passes} passes, not {self.passes}.")
 
-        Returns the filter, its last pass, the learnt scales and the integration error left.
-        """
-        if problem.system.is_linear or problem.system.loads:
-            problem = problem.changed(substeps=problem.accurate_substeps())
-        for last in (False, False, False, True):
+        def attempt(problem: ModelProblem) -> tuple[Filtered, np.ndarray]:
             joint = self.joint_filter(problem)
-            run, scales = Passes(joint, self.passes_on(problem), self.smooth, progress).run()
-            if run.failure and (last or problem.substeps > 8):
-                raise divergence(self, problem, run, scales)
-            if run.failure:
-                problem = problem.changed(substeps=4 * problem.substeps)
-                continue
-            finer, error = problem.refined(np.r_[run.mean, scales.standard], stepped=True)
-            if finer.substeps <= problem.substeps:
-                break
-            problem, error = finer, np.inf
-            if not last:
-                del run  # or two tries' covariances would be held at once
-        return joint, run, scales, error
+            end = Passes(joint, passes, self.smooth, bool(self.polish), progress, log).run()
+            if end.run.failure:
+                raise divergence(self, problem, end.run, end.scales)
+            return end, end.standard
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
+        end, error = with_step_control(for_stepping(problem), attempt, log)
+        return end._replace(integration_error=error)
+
+    def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Filter, and smooth if asked."""
-        joint, run, scales, error = self.settle(problem, progress)
-        if any(problem.guessed_rest) and not run.is_white:
-            freed = without_guessed_rest(
-                joint.problem, problem.values(np.r_[run.mean, scales.standard])
-            )
-            with contextlib.suppress(DivergenceError):
-                other = self.settle(freed, progress)
-                if other[1].log_likelihood > run.log_likelihood + MOVING_ODDS:
-                    joint, run, scales, error = other
-        problem, standard = joint.problem, np.r_[run.mean, scales.standard]
-        paths = run.parameter_paths()
+
+        def scored(problem: ModelProblem, log: list[str]) -> tuple[Filtered, float]:
+            end = self.filtered(problem, progress, log)
+            return end, end.run.log_likelihood
+
+        log: list[str] = []
+        end, evidence = scored(problem, log)
+        if any(problem.data.guessed_rest) and not end.run.is_white:
+            end = with_rest_retested(end.joint.problem, end.standard, (end, evidence), scored, log)
+        joint, run, standard, passes = end.joint, end.run, end.standard, self.passes_on(problem)
+        problem, paths = joint.problem, run.parameter_paths()
         if self.smooth:
             joint.smooth(run)
             paths = run.parameter_paths() if joint.drift.any() else paths
+        posterior, source = joined_posterior(run, end.scales), end.posterior_from
+        evidence = self._log_likelihood(end, passes, log) + scale_evidence(end.scales)
+        biased = passes > 1 and _joint_map_is_biased(problem) and not joint.drift.any()
+        if biased and self.polish:
+            best = climb(problem, standard, 0.01)
+            posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
+            log.append(POLISHED)
+        # Only what the checks need is kept for them, and not the smoother's arrays.
+        last, error = Pass([], run.mean, run.root), end.integration_error
         anchors = run.path if self.smooth or self.passes > 1 else None
-        summary = Pass([], run.mean, run.root)
-        findings = partial(
-            audit_by_pass, joint, summary, standard, anchors, integration_findings(error)
-        )
-        posterior = joined_posterior(run, scales)
-        evidence, plain = run.log_likelihood, joint.without_persistence()
-        if self.smooth and self.passes_on(problem) == 1 and plain is not joint:
-            # Either filter's predictions fall short of the evidence, so the greater is nearer.
-            bolder = plain.run(np.r_[0 * run.mean, scales.standard], Keep.NOTHING)
-            evidence = evidence if bolder.failure else max(evidence, bolder.log_likelihood)
-        evidence += scale_evidence(scales)
-        if self.passes_on(problem) > 1 and joint.count and problem.loads and not joint.drift.any():
-            # Relinearising finds the joint mode of parameters and states. Under an unknown load
-            # that is biased, most of all in damping, so the states are finally integrated out.
-            mode = climb(problem, standard, 0.01)
-            posterior, evidence = mode.posterior, mode.log_evidence
-            findings = partial(with_approximation_findings, findings, problem, posterior)
-        return Fit(problem, self, posterior, run.path, run.errors, paths, findings, evidence)
+
+        def findings() -> list[Finding]:
+            found = joint_filter_findings(joint, last, standard, anchors)
+            if biased:
+                found = found or unpolished_findings(self, problem, posterior)
+                found += approximation_findings(problem, posterior)
+            loads = load_model_findings(problem, standard, last.covariance)
+            return [*integration_findings(error), *loads, *found]
+
+        stats = {"posterior_from": source, "passes": passes, "log": log}
+        parts = (posterior, run.path, run.errors, paths, findings, evidence)
+        return Fit(problem, self, *parts, stats=stats)
+
+    def _log_likelihood(self, end: Filtered, passes: int, log: list[str]) -> float:
+        """Return that of the filter linearised about the path that the fit reports.
+
+        A first pass is linearised about its own predictions, which a smoother has since improved.
+        """
+        if self.smooth and passes == 1 and end.joint.count:
+            again = end.joint.run(end.standard, Keep.NOTHING, end.run.path)
+            if not again.failure:
+                return again.log_likelihood
+            log.append("A pass about the smoothed path diverged, so the evidence is the first's.")
+        return end.run.log_likelihood
+
+
+def _joint_map_is_biased(problem: ModelProblem) -> bool:
+    """Tell whether iterating finds a joint MAP of parameters and noisy states, which is biased."""
+    return bool(problem.unknowns.structural) and problem.has_process_noise
+
+
+def unpolished_findings(method: Any, problem: ModelProblem, posterior: Gaussian) -> list[Finding]:
+    """Report the bias that ``polish=False`` left in, from the score at the estimate."""
+    remedy = "Leave out polish=False, or use bd.Laplace()."
+    return [] if method.polish else likelihood_findings(problem, posterior, remedy, search=False)

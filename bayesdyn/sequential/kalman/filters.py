@@ -2,21 +2,22 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import MethodError, listed, suggest
 from bayesdyn.estimation.noise_levels import learn_scales, scale_evidence
-from bayesdyn.estimation.paths import ConditionalPath, Moments
+from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.kernels.gaussian.moments import Rule
-from bayesdyn.likelihoods.base import log_densities
+from bayesdyn.likelihoods.base import log_density
 from bayesdyn.likelihoods.filtering import JACOBIAN, default_rule
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.kalman.base import GaussianFilter
-from bayesdyn.sequential.partial_fits import place, refitted
+from bayesdyn.sequential.partial_fits import refitted
 from bayesdyn.structure.quantities import is_number
 
 POINTS = ("unscented", "cubature")
@@ -30,11 +31,11 @@ class EKF(GaussianFilter):
 
     Parameters
     ----------
-    smooth, passes, drift
+    smooth, passes, drift, polish
         See `UKF`.
     """
 
-    def rule(self, problem: Problem) -> Rule:
+    def rule(self, problem: ModelProblem) -> Rule:
         """Return the Jacobian rule."""
         return JACOBIAN
 
@@ -52,16 +53,20 @@ class UKF(GaussianFilter):
     passes : int
         Each pass after the first linearises about the last smoothed path. All start from the
         original prior, so no reading counts twice. One pass cannot be trusted with unknown
-        parameters under an unknown load, so a smoother then takes at least three.
+        parameters under an unknown load, so a polished smoother takes at least three.
     drift : mapping, optional
         Parameters that change, each with the sd of its change over one second, as a share of its
         prior's sd.
+    polish : {"auto", False}
+        "auto" lets the batch optimiser start the filter, restart passes that do not converge and,
+        under an unknown load, give the final posterior; ``fit.stats`` says which it did. False
+        never calls it, and makes exactly `passes` passes.
     points : {"unscented", "cubature"}
         The sigma-point rule.
     alpha, beta, kappa : float, optional
         The scaled unscented transform's constants. By default kappa is 0, and alpha keeps the
         points within sqrt(3) sd. Beta is 2, unless parameters are unknown and no constant is given:
-        it is then the number of samples in a radian of the slowest mode, from 2 to 100.
+        it is then 1 / (ω₁ Δt), from 2 to 100, where ω₁ is the lowest natural frequency.
     """
 
     _: KW_ONLY
@@ -82,13 +87,13 @@ class UKF(GaussianFilter):
         if self.points == "cubature" and (self.alpha or self.kappa or self.beta not in (None, 2)):
             raise MethodError("The cubature rule has no alpha, beta or kappa. Leave them out.")
 
-    def rule(self, problem: Problem) -> Rule:
+    def rule(self, problem: ModelProblem) -> Rule:
         """Return the sigma-point rule."""
-        size = max(problem.structural + len(problem.system.states), 1)
+        size = max(problem.unknowns.structural + len(problem.system.states), 1)
         if self.points == "cubature":
             return Rule(math.sqrt(size), -1.0)
         if (self.alpha, self.beta, self.kappa) == (None, None, 0):
-            return default_rule(size, problem.persistence if problem.structural else 0.0)
+            return default_rule(size, problem.enlarged_beta if problem.unknowns.structural else 0.0)
         alpha = default_rule(size).reach / math.sqrt(size) if self.alpha is None else self.alpha
         beta = 2.0 if self.beta is None else self.beta
         if size + self.kappa <= 0 or beta * size + alpha**2 * self.kappa < 0:
@@ -114,29 +119,30 @@ class KF(EKF):
         As in `UKF`. One pass is already exact, and a drifting parameter needs `EKF` or `UKF`.
     """
 
-    def check(self, problem: Problem) -> None:
+    polish: ClassVar[bool] = False  # type: ignore[misc]  # no option here
+
+    def check(self, problem: ModelProblem) -> None:
         """Refuse a problem that is not linear and Gaussian."""
         if not problem.system.is_linear:
             raise MethodError(
                 "KF needs a linear model, and this one is nonlinear. Use bd.UKF() or bd.EKF()."
             )
-        if problem.structural or self.drift:
-            names = listed(problem.names[: problem.structural] or list(self.drift or ()))
+        if problem.unknowns.structural or self.drift:
+            names = listed(
+                problem.unknowns.names[: problem.unknowns.structural] or list(self.drift or ())
+            )
             raise MethodError(
                 f"KF cannot estimate or track {names}, since a parameter times a state is not "
                 "linear. Fix the values, or use bd.UKF(), bd.EKF() or bd.Laplace()."
             )
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
+    def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Learn the scales, and filter."""
         self.check(problem)
-        rest = np.zeros(len(problem.system.states))
-
-        def innovations(standard: np.ndarray) -> Moments:
-            p = problem.values(standard)
-            return [likelihood.innovations(p, rest) for likelihood in problem.marginal_likelihoods]
-
-        scales = learn_scales(problem, innovations, np.zeros(len(problem.scales)), progress, 1e-5)
+        innovations = problem.marginal_likelihood.innovations
+        scales = learn_scales(
+            problem, innovations, np.zeros(len(problem.unknowns.scales)), progress, 1e-5
+        )
         errors = innovations(scales.standard)
         for index, (values, sds) in enumerate(errors):
             with np.errstate(all="ignore"):
@@ -144,12 +150,14 @@ class KF(EKF):
             if failed.any():
                 row = int(np.argmax(failed))
                 message = (
-                    f"KF diverged at {place(problem, index, row)}. Check the readings and inputs "
-                    "there, and the signs of the structure's stiffness and damping."
+                    f"KF diverged at {problem.data.place(index, row)}. Check the readings and "
+                    "inputs there, and the signs of the structure's stiffness and damping."
                 )
                 raise refitted(self, problem, index, row, message)
         posterior = scales.posterior
-        evidence = sum(log_densities(*part).sum() for part in errors) + scale_evidence(scales)
+        evidence = log_density(errors) + scale_evidence(scales)
         findings = load_model_findings(problem, posterior.mean, posterior.covariance)
         path = ConditionalPath(self.smooth)
-        return Fit(problem, self, posterior, path, errors, None, findings, float(evidence))
+        return Fit(
+            problem, self, posterior, path, errors, None, findings, evidence, stats={"substeps": 1}
+        )

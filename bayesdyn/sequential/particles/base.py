@@ -2,21 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 
 import numpy as np
 
-from bayesdyn.diagnostics.convergence import audit
+from bayesdyn.diagnostics.convergence import likelihood_findings
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
-from bayesdyn.errors import DivergenceError, MethodError, listed
-from bayesdyn.estimation.method import Method
+from bayesdyn.diagnostics.unknown_loads import load_model_findings
+from bayesdyn.errors import DivergenceError
+from bayesdyn.estimation.method import Method, require_noise
 from bayesdyn.estimation.posterior import Posterior
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.estimation.retries import for_stepping, with_step_control
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
-from bayesdyn.sequential.partial_fits import carrying, cut_short
+from bayesdyn.sequential.partial_fits import carrying
 from bayesdyn.sequential.particles.cloud import Swarm
 from bayesdyn.sequential.particles.health import better_methods
 from bayesdyn.sequential.particles.loop import ParticleLoop
@@ -51,62 +53,49 @@ class ParticleMethod(Method):
         return not self.drift
 
     @abstractmethod
-    def swarm(self, problem: Problem, seed: int) -> Swarm:
+    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
         """Draw this method's particles from the priors."""
 
-    def online(self, problem: Problem) -> ParticleLoop:
+    def online(self, problem: ModelProblem) -> ParticleLoop:
         """Return the filter before its first sample."""
-        levels = problem.system.noise(problem.values(np.zeros(len(problem.priors))))
-        if exact := [
-            n for n, level in zip(problem.model.sensors, levels, strict=True) if not level
-        ]:
-            raise MethodError(
-                f"With noise=0 on {listed(exact)}, every particle would have a weight of zero. "
-                "State a small noise, leave it out to have it estimated, or use bd.UKF()."
-            )
+        require_noise(problem, "every particle would have a weight of zero")
         self.drift_rates(problem)
-        if problem.system.is_linear or problem.system.loads:
-            problem = problem.changed(substeps=problem.accurate_substeps())
         seed = int(np.random.default_rng(self.seed).integers(2**62))
-        return ParticleLoop(self.swarm(problem, seed))
+        return ParticleLoop(self.swarm(for_stepping(problem), seed))
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
-        """Filter, check the substeps at the result, and filter again if they were too few."""
-        retries = 2
-        while True:
-            loop = self.online(problem)
-            swarm, problem, retries = loop.swarm, loop.swarm.problem, retries - 1
-            try:
-                stretches = _through_records(loop, progress)
-            except DivergenceError:
-                if retries < 0 or problem.substeps > 16 or swarm.exact:
-                    raise
-                problem = problem.changed(substeps=4 * problem.substeps)
-                continue
-            standard = np.r_[stretches[-1].log.means[-1, : swarm.unknowns], swarm.fixed]
-            finer, error = problem.refined(standard, stepped=not swarm.exact)
-            if finer.substeps <= problem.substeps or retries < -1:
-                break
-            problem = finer
+    def run(self, problem: ModelProblem, progress: Progress) -> Fit:
+        """Filter, under step control."""
+        loop, log = self.online(problem), list[str]()
+
+        def attempt(problem: ModelProblem) -> tuple[list[Stretch], np.ndarray]:
+            nonlocal loop
+            loop = loop if problem is loop.swarm.problem else self.online(problem)
+            stretches, swarm = _through_records(loop, progress), loop.swarm
+            return stretches, np.r_[stretches[-1].log.means[-1, : swarm.unknowns], swarm.fixed]
+
+        stretches, error = with_step_control(loop.swarm.problem, attempt, log, not loop.swarm.exact)
+        swarm, problem = loop.swarm, loop.swarm.problem
         findings = [*loop.health.findings(swarm), *integration_findings(error)]
         fit = make_fit(problem, swarm, stretches, findings, loop.log_evidence)
-        if not self.is_audited or any(
-            finding.code == "diversity_collapsed" for finding in findings
-        ):
-            return fit
-        remedy = f"Use more particles, or {better_methods(swarm)}."
-        return replace(fit, findings=partial(self._audit, problem, fit.posterior, remedy, findings))
+        fit.stats["log"] += log
+        if self.is_audited and all(finding.code != "diversity_collapsed" for finding in findings):
+            remedy = f"Use more particles, or {better_methods(swarm)}."
+            fit.findings = partial(self._audit, problem, fit.posterior, remedy, findings)
+        return fit
 
     def _audit(
-        self, problem: Problem, posterior: Posterior, remedy: str, findings: list[Finding]
+        self, problem: ModelProblem, posterior: Posterior, remedy: str, findings: list[Finding]
     ) -> list[Finding]:
-        return [*findings, *audit(problem, posterior, remedy, self.student_t)]
+        found = likelihood_findings(problem, posterior, remedy, True, self.student_t)
+        if problem.unknowns:
+            found += load_model_findings(problem, posterior.mean, posterior.covariance)
+        return [*findings, *found]
 
 
 def _through_records(loop: ParticleLoop, progress: Progress) -> list[Stretch]:
     problem = loop.swarm.problem
     stretches: list[Stretch] = []
-    for track, initial in zip(problem.tracks, problem.initial_covariances, strict=True):
+    for track, initial in zip(problem.data.tracks, problem.data.initial_covariances, strict=True):
         loop.swarm.open_record(initial)
         try:
             loop.advance(track, progress)
@@ -122,12 +111,15 @@ def _with_partial(
 ) -> DivergenceError:
     problem, index, row = loop.swarm.problem, len(done), error.step
     assert row is not None and loop.latest is not None
-    message = f"In record {index}, {error}" if len(problem.records) > 1 else str(error)
+    message = f"In record {index}, {error}" if len(problem.data.records) > 1 else str(error)
     error = DivergenceError(message, row)
     done = [*done, loop.latest.head(row)] if row >= 2 else done
     if not done:
         return error
-    return carrying(error, make_fit(cut_short(problem, index, row), loop.swarm, done, (), None))
+    return carrying(
+        error,
+        make_fit(problem.changed(data=problem.data.until(index, row)), loop.swarm, done, (), None),
+    )
 
 
 @dataclass(frozen=True)
@@ -156,6 +148,6 @@ class ParticleFilter(ParticleMethod):
         By default every core, once there are particles enough to repay it.
     """
 
-    def swarm(self, problem: Problem, seed: int) -> Swarm:
+    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
         """Draw bare points."""
         return Swarm(self, problem, seed, spreads=False)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +17,10 @@ from bayesdyn.kernels.particles.gaussians import Room
 from bayesdyn.kernels.particles.sampling import inherit, systematic
 from bayesdyn.kernels.particles.weights import Cloud, Setup, Tally, refresh
 from bayesdyn.likelihoods.filtering import Filter, default_rule, prior_map
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.particles.discretization import NO_FORMS, Discretizer
 from bayesdyn.sequential.particles.rejuvenation import spread
 
-if TYPE_CHECKING:
-    from bayesdyn.sequential.particles.base import ParticleMethod
 _EXP, _LOG = (Native([apply(name, *variables("x", 1))]) for name in ("exp", "log"))
 
 
@@ -46,9 +44,7 @@ class Swarm:
     effort = 1
     exact = False
 
-    def __init__(
-        self, method: "ParticleMethod", problem: Problem, seed: int, spreads: bool
-    ) -> None:
+    def __init__(self, method: Any, problem: ModelProblem, seed: int, spreads: bool) -> None:
         self.method, self.problem, self.system = method, problem, problem.system
         self.spreads = self.tempers = spreads
         self.discretizer = Discretizer(self.system, self.exact)
@@ -60,15 +56,15 @@ class Swarm:
         self.setup = self._set_up(seed)
         self.cloud, self.tally = self._allocate(tiles, lanes)
         self.founders = np.arange(tiles * lanes)
-        self.initial = problem.initial_covariances[0]
+        self.initial = problem.data.initial_covariances[0]
         self.forms = NO_FORMS
         self._step: tuple[float, float] | None = None
-        self._drift = np.array([(method.drift or {}).get(n, 0.0) for n in problem.names])
+        self._drift = np.array([(method.drift or {}).get(n, 0.0) for n in problem.unknowns.names])
         self.start(self.generator(0, 0))
 
     def _divide_parameters(self) -> tuple[int, np.ndarray]:
         """Return how many parameters the particles hold, and standard values for the others."""
-        return len(self.problem.priors), np.empty(0)
+        return len(self.problem.unknowns), np.empty(0)
 
     def _lay_out(self) -> tuple[int, int, int]:
         count = int(self.method.particles or max(1000, self.per_unknown * self.unknowns))
@@ -77,7 +73,11 @@ class Swarm:
 
     def footprint(self) -> int:
         """Count the numbers that a particle needs, with those that resampling borrows."""
-        formed = self.exact or self.system.loads or self.problem.initial_covariances[0].any()
+        formed = (
+            self.exact
+            or self.system.has_process_noise
+            or self.problem.data.initial_covariances[0].any()
+        )
         forms = self.discretizer.footprint if formed else 0
         return 10 * self.size + 6 * len(self.system.sensors) + 8 + forms
 
@@ -85,7 +85,7 @@ class Swarm:
         system, sensors = self.system, self.system.sensors.items()
         noise = [system.equations.value(sensor.noise_quantity(name)) for name, sensor in sensors]
         levels = Native([*noise, *(1 / n for n in noise), *(apply("log", n) for n in noise)])
-        prior = prior_map(tuple(self.problem.priors.values())[: self.unknowns])[0]
+        prior = prior_map(tuple(self.problem.unknowns.priors.values())[: self.unknowns])[0]
         self._functions = (system.step, system.measure, prior, levels, _EXP, _LOG)
         numbers = (self.problem.max_step, float(self.method.student_t or 0), seed, self.unknowns)
         handles = (function.handle(WIDTH) for function in self._functions)
@@ -93,17 +93,25 @@ class Swarm:
 
     def _allocate(self, tiles: int, lanes: int) -> tuple[Cloud, Tally]:
         size, channels = self.size, len(self.system.sensors)
-        rows = (len(self.problem.priors), 3 * channels, channels, channels, max(size, channels) + 1)
+        rows = (
+            len(self.problem.unknowns),
+            3 * channels,
+            channels,
+            channels,
+            max(size, channels) + 1,
+        )
         by_lane = [(tiles, size, lanes), *[(tiles, lanes)] * 4, *((tiles, n, lanes) for n in rows)]
         cloud = Cloud(*aligned(*by_lane, fill=0.0))
-        cloud.p[:] = self.problem.values(np.r_[np.zeros(self.unknowns), self.fixed])[:, None]
+        cloud.p[:] = self.problem.unknowns.values(np.r_[np.zeros(self.unknowns), self.fixed])[
+            :, None
+        ]
         shapes = [(), (), (), (), (channels,), (channels,), (size,), (size, size)]
         return cloud, Tally(*(np.zeros((tiles, *shape)) for shape in shapes))
 
     def make_room(self, unknowns: int = 0) -> Room:
         """Return room for a Gaussian over the first parameters and the state."""
         states, channels = len(self.system.states), len(self.system.sensors)
-        size, priors = unknowns + states, list(self.problem.priors.values())[:unknowns]
+        size, priors = unknowns + states, list(self.problem.unknowns.priors.values())[:unknowns]
         rule = default_rule(size)
         lanes = Filter(self.system, rule, priors).lanes(self.cloud.p[0, :, 0])
         shapes = [(size,), (states, 2 * size + 1), (channels, 2 * size + 1), (states + channels,)]
@@ -180,7 +188,7 @@ class Swarm:
 
     def make_forms(self, dt: float, following: float) -> Forms:
         """Return each particle's forms, or none if the step has no noise."""
-        if self.system.loads or self.exact or (not dt and self.initial.any()):
+        if self.system.has_process_noise or self.exact or (not dt and self.initial.any()):
             return self.discretizer.forms(untiled(self.cloud.p), self.initial, dt, following)
         return NO_FORMS
 
@@ -245,7 +253,7 @@ def untiled(tiles: np.ndarray) -> np.ndarray:
     return tiles.swapaxes(0, 1).reshape(tiles.shape[1], tiles.shape[0] * tiles.shape[2])
 
 
-def has_constants(problem: Problem) -> bool:
+def has_constants(problem: ModelProblem) -> bool:
     """Tell whether something is unknown that no process noise ever draws afresh."""
-    moving = any(covariance.any() for covariance in problem.initial_covariances)
-    return bool(problem.priors) or (moving and not problem.system.loads)
+    moving = any(covariance.any() for covariance in problem.data.initial_covariances)
+    return bool(problem.unknowns.priors) or (moving and not problem.system.has_process_noise)

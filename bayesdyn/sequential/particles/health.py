@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import listed
+from bayesdyn.kernels.particles.weights import Log
 from bayesdyn.sequential.particles.cloud import Swarm, has_constants
-
-if TYPE_CHECKING:
-    from bayesdyn.sequential.particles.results import Stretch
 
 FEWEST_EFFECTIVE = 3  # and one more for each unknown parameter
 FEWEST_FOUNDERS = 30
@@ -28,13 +26,13 @@ class Health(NamedTuple):
     outliers: float = 0.0
     first_outlier: float = math.inf
 
-    def after(self, stretch: "Stretch", swarm: Swarm) -> "Health":
+    def after(self, time: np.ndarray, log: Log, swarm: Swarm) -> "Health":
         """Return the counts with some more samples added."""
-        log, totals = stretch.log, []
+        totals = []
         outliers = np.abs(log.innovations) > OUTLIER_SDS * log.innovation_sds
         troubles = (log.ess < FEWEST_EFFECTIVE + swarm.unknowns, log.overflows, outliers.sum(1))
         for counts, before, first in zip(troubles, self[::2], self[1::2], strict=True):
-            times = stretch.track.time[counts > 0]
+            times = time[counts > 0]
             totals += [before + counts.sum(), first if before or not len(times) else times[0]]
         return Health(*totals)
 
@@ -80,8 +78,8 @@ def better_methods(swarm: Swarm) -> str:
 
 def _diversity_findings(swarm: Swarm) -> Iterator[Finding]:
     problem = swarm.problem
-    constant = [name for name in problem.names if not (swarm.method.drift or {}).get(name)]
-    if swarm.spreads or not has_constants(problem) or (problem.priors and not constant):
+    constant = [name for name in problem.unknowns.names if not (swarm.method.drift or {}).get(name)]
+    if swarm.spreads or not has_constants(problem) or (problem.unknowns.priors and not constant):
         return
     shares = np.bincount(swarm.founders[: swarm.count], swarm.weights())
     if (effective := 1 / (shares @ shares)) < FEWEST_FOUNDERS:

@@ -14,7 +14,7 @@ from bayesdyn.errors import DivergenceError
 from bayesdyn.kernels.memory import require_memory
 from bayesdyn.kernels.particles.bootstrap import run_points
 from bayesdyn.kernels.particles.weights import Log, settle
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.particles.cloud import Swarm
@@ -53,9 +53,9 @@ class ParticleLoop:
                     start = self._filter(stretch, start, stop)
         # One by one, so that the rounding does not depend on the chunks.
         self.log_evidence = float(np.cumsum(np.r_[self.log_evidence, stretch.log.evidence])[-1])
-        self.health = self.health.after(stretch, self.swarm)
+        self.health = self.health.after(track.time, stretch.log, self.swarm)
 
-    def fit(self, latest: Problem) -> Fit:
+    def fit(self, latest: ModelProblem) -> Fit:
         """Return the present estimate, with its paths over the samples of the last `advance`."""
         assert self.latest is not None
         findings = self.health.findings(self.swarm)
@@ -90,7 +90,7 @@ class ParticleLoop:
         swarm = self.swarm
         cuts = np.arange(len(track)) % max(1, BLOCK_STEPS // (swarm.count * swarm.effort)) == 0
         cuts[1:] |= track.drive[:-1, 0] == 0
-        if swarm.system.loads:
+        if swarm.system.has_process_noise:
             cuts[1:] |= np.diff(track.kinds) != 0
         return pairwise([*np.flatnonzero(cuts).tolist(), len(track)])
 

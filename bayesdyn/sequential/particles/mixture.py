@@ -22,7 +22,7 @@ from bayesdyn.kernels.particles.gaussians import Room
 from bayesdyn.kernels.particles.proposals import move_components
 from bayesdyn.kernels.particles.weights import Setup
 from bayesdyn.likelihoods.filtering import Keep, default_rule
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.sequential.particles.base import ParticleMethod
 from bayesdyn.sequential.particles.cloud import Swarm
@@ -77,9 +77,9 @@ class MixturePF(ParticleMethod):
         plain = self.sensor_mixture == ((1, 0, 1),) and self.process_mixture == ((1, 1),)
         return plain and super().is_audited
 
-    def swarm(self, problem: Problem, seed: int) -> Swarm:
+    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
         """Start every component at the prior."""
-        if self.process_mixture != ((1, 1),) and not problem.system.loads:
+        if self.process_mixture != ((1, 1),) and not problem.system.has_process_noise:
             raise MethodError("process_mixture needs an unknown input, and the model has none.")
         return MixtureSwarm(self, problem, seed)
 
@@ -110,7 +110,7 @@ class MixtureSwarm(Swarm):
     effort = 4
     is_plain = False
 
-    def __init__(self, method: MixturePF, problem: Problem, seed: int) -> None:
+    def __init__(self, method: MixturePF, problem: ModelProblem, seed: int) -> None:
         self.scales = _load_scales(problem)
         self.exact = problem.system.is_linear and not self._divide(problem)
         terms = [(*s, *q) for s in method.sensor_mixture for q in method.process_mixture]
@@ -120,8 +120,8 @@ class MixtureSwarm(Swarm):
         self.tempers = False
         self._rooms: dict[int, Room] = defaultdict(partial(self.make_room, self.unknowns))
 
-    def _divide(self, problem: Problem) -> int:
-        return len(problem.priors) - len(self.scales.standard)
+    def _divide(self, problem: ModelProblem) -> int:
+        return len(problem.unknowns) - len(self.scales.standard)
 
     def _divide_parameters(self) -> tuple[int, np.ndarray]:
         return self._divide(self.problem), self.scales.standard
@@ -142,7 +142,7 @@ class MixtureSwarm(Swarm):
 
     def prepare(self, dt: float, following: float, tick: int) -> None:
         """Give each tile its component, its noise terms and its share of the weight."""
-        if self.system.loads:
+        if self.system.has_process_noise:
             self.cloud.values[:] = self.means[self._sources, :, None]
             self.refresh()
         super().prepare(dt, following, tick)
@@ -160,7 +160,7 @@ class MixtureSwarm(Swarm):
 
     def make_forms(self, dt: float, following: float) -> Forms:
         """Return each tile's forms, at its component's mean."""
-        if dt and not (self.system.loads or self.exact):
+        if dt and not (self.system.has_process_noise or self.exact):
             return NO_FORMS._replace(roots=np.zeros((1, *self.initial.shape)))
         forms = self.discretizer.forms(self.cloud.p[:, :, 0].T, self.initial, dt, following)
         tiles = np.minimum(np.arange(len(self._terms)), len(forms.roots) - 1)
@@ -231,14 +231,16 @@ class MixtureSwarm(Swarm):
         return super().arrays() | {name: getattr(self, name) for name in names}
 
 
-def _load_scales(problem: Problem) -> Optimum:
+def _load_scales(problem: ModelProblem) -> Optimum:
     """Learn all the scales if a load's is among them, since no weight here depends on that."""
     levels = {sensor.noise_quantity(name) for name, sensor in problem.model.sensors.items()}
-    if set(problem.scales) <= levels:
-        return Optimum(np.empty(0), 0.0, np.eye(0), True)
-    joint = JointFilter(problem, default_rule(problem.structural + len(problem.system.states)))
+    if set(problem.unknowns.scales) <= levels:
+        return Optimum.unfitted(np.empty(0))
+    joint = JointFilter(
+        problem, default_rule(problem.unknowns.structural + len(problem.system.states))
+    )
 
     def innovations(scales: np.ndarray) -> list:
         return joint.run(np.r_[np.zeros(joint.count), scales], Keep.NOTHING).errors
 
-    return learn_scales(problem, innovations, np.zeros(len(problem.scales)), SILENT)
+    return learn_scales(problem, innovations, np.zeros(len(problem.unknowns.scales)), SILENT)

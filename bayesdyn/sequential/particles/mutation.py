@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesdyn.errors import MethodError
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.particles.base import ParticleMethod
 from bayesdyn.sequential.particles.cloud import Swarm
 
@@ -50,7 +50,7 @@ class MutationPF(ParticleMethod):
         if self.radius is not None and self.bandwidth is not None:
             raise MethodError("Give MutationPF a bandwidth or a radius, not both.")
 
-    def swarm(self, problem: Problem, seed: int) -> Swarm:
+    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
         """Draw points that will mutate."""
         if self.radius is None:
             return Swarm(self, problem, seed, spreads=True)
@@ -76,7 +76,9 @@ class CreepingSwarm(Swarm):
         new[:, copies & (rng.random(self.count) < method.replace)] = predicted[:, None]
         changes = method.radius * (rng.random((self.unknowns, self.count)) - 0.5)
         changes *= copies & (rng.random(changes.shape) < method.mutate)
-        for prior, row, change in zip(self.problem.priors.values(), new, changes, strict=False):
+        for prior, row, change in zip(
+            self.problem.unknowns.priors.values(), new, changes, strict=False
+        ):
             moved = prior.standard(prior.value(row) * (1 + change))
             change[~np.isfinite(moved)] = 0.0  # past a bound of its prior
             row[change != 0] = moved[change != 0]

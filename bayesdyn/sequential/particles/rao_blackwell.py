@@ -10,7 +10,7 @@ from bayesdyn.kernels.particles.discretization import Forms
 from bayesdyn.kernels.particles.gaussians import Room
 from bayesdyn.kernels.particles.rao_blackwell import move_filters
 from bayesdyn.kernels.particles.weights import Setup
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.particles.base import ParticleMethod
 from bayesdyn.sequential.particles.cloud import Swarm, untiled
 
@@ -28,9 +28,9 @@ class RaoBlackwellPF(ParticleMethod):
         See `ParticleFilter`.
     """
 
-    def swarm(self, problem: Problem, seed: int) -> Swarm:
+    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
         """Draw filters; from rest under measured inputs, each has no variance and is a point."""
-        if problem.system.loads or any(map(np.any, problem.initial_covariances)):
+        if problem.system.has_process_noise or any(map(np.any, problem.data.initial_covariances)):
             return FilterSwarm(self, problem, seed)
         return Swarm(self, problem, seed, spreads=True)
 
@@ -43,9 +43,9 @@ class FilterSwarm(Swarm):
     effort = 30
     is_plain = False
 
-    def __init__(self, method: RaoBlackwellPF, problem: Problem, seed: int) -> None:
+    def __init__(self, method: RaoBlackwellPF, problem: ModelProblem, seed: int) -> None:
         self.exact = problem.system.is_linear
-        super().__init__(method, problem, seed, spreads=bool(problem.priors))
+        super().__init__(method, problem, seed, spreads=bool(problem.unknowns.priors))
         states = len(self.system.states)
         self.roots = np.zeros((self.cloud.weights.size, states, states))
         self._before = (self.cloud.values.copy(), self.roots.copy())
@@ -53,7 +53,7 @@ class FilterSwarm(Swarm):
 
     def _lay_out(self) -> tuple[int, int, int]:
         # With nothing to sample, every particle would run the very same filter.
-        alike = not (self.problem.priors or self.method.student_t)
+        alike = not (self.problem.unknowns.priors or self.method.student_t)
         return (8, 1, 8) if alike else super()._lay_out()
 
     def footprint(self) -> int:
@@ -63,7 +63,7 @@ class FilterSwarm(Swarm):
     def make_forms(self, dt: float, following: float) -> Forms:
         """Return each particle's forms, and remember them for a sample taken in stages."""
         self._span = (dt, following)
-        if self.system.loads or self.exact or not dt:
+        if self.system.has_process_noise or self.exact or not dt:
             return self.discretizer.forms(untiled(self.cloud.p), self.initial, dt, following)
         return self.forms._replace(roots=np.zeros((1, *self.initial.shape)))
 

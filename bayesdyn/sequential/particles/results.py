@@ -12,7 +12,7 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.kernels.particles.weights import Log
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.results.bands import over_time
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.particles.cloud import Swarm
@@ -32,7 +32,7 @@ class Stretch(NamedTuple):
 
 
 def make_fit(
-    problem: Problem,
+    problem: ModelProblem,
     swarm: Swarm,
     stretches: Sequence[Stretch],
     findings: Sequence[Finding] | Callable[[], Sequence[Finding]],
@@ -56,12 +56,13 @@ def make_fit(
         findings,
         None if log_evidence is None else swarm.evidence(log_evidence),
         extras=_extras(problem, swarm, stretches),
+        stats={"log": ["An unscented filter learnt the scales first."] * bool(len(swarm.fixed))},
     )
 
 
 def _last(swarm: Swarm, log: Log) -> Gaussian:
     count = swarm.unknowns
-    root = np.zeros((len(swarm.problem.priors),) * 2)
+    root = np.zeros((len(swarm.problem.unknowns),) * 2)
     root[:count, :count] = log.roots[-1, :count, :count]
     return Gaussian(np.r_[log.means[-1, :count], swarm.fixed], root.T @ root)
 
@@ -77,16 +78,18 @@ def _errors(stretch: Stretch, freedom: float | None) -> tuple[np.ndarray, np.nda
     return errors, sds
 
 
-def _extras(problem: Problem, swarm: Swarm, stretches: Sequence[Stretch]) -> dict[str, xr.Dataset]:
+def _extras(
+    problem: ModelProblem, swarm: Swarm, stretches: Sequence[Stretch]
+) -> dict[str, xr.Dataset]:
     times = [stretch.track.time for stretch in stretches]
     columns = [np.column_stack([s.log.ess, s.log.evidence]) for s in stretches]
     extras = {"particles": over_time(["ess", "log_density"], times, columns)}
     if swarm.method.paths:
         count, clouds = swarm.unknowns, [stretch.clouds.copy() for stretch in stretches]
         for cloud in clouds:
-            for i, prior in enumerate(list(problem.priors.values())[:count]):
+            for i, prior in enumerate(list(problem.unknowns.priors.values())[:count]):
                 cloud[:, i] = prior.value(cloud[:, i])
-        names = [*problem.names[:count], *swarm.system.states, "particle.weight"]
+        names = [*problem.unknowns.names[:count], *swarm.system.states, "particle.weight"]
         arrays = [np.moveaxis(cloud, -1, 0) for cloud in clouds]
         extras["paths"] = over_time(names, times, arrays, ("particle",))
     return extras

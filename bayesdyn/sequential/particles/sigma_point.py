@@ -7,7 +7,7 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.particles.gaussians import Room
 from bayesdyn.kernels.particles.proposals import move_guided
 from bayesdyn.kernels.particles.weights import Setup
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.particles.base import ParticleMethod
 from bayesdyn.sequential.particles.cloud import Swarm, has_constants
 
@@ -25,7 +25,7 @@ class SigmaPointPF(ParticleMethod):
         See `ParticleFilter`.
     """
 
-    def swarm(self, problem: Problem, seed: int) -> Swarm:
+    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
         """Draw points that will be guided."""
         return GuidedSwarm(self, problem, seed)
 
@@ -33,8 +33,8 @@ class SigmaPointPF(ParticleMethod):
 class GuidedSwarm(Swarm):
     """Points with a sigma-point proposal. A step that has no noise leaves nothing to guide."""
 
-    def __init__(self, method: SigmaPointPF, problem: Problem, seed: int) -> None:
-        self.effort = 15 if problem.system.loads else 1
+    def __init__(self, method: SigmaPointPF, problem: ModelProblem, seed: int) -> None:
+        self.effort = 15 if problem.system.has_process_noise else 1
         super().__init__(method, problem, seed, spreads=has_constants(problem))
         self._rooms: dict[int, Room] = defaultdict(self.make_room)
 

@@ -8,8 +8,9 @@ scoring: each block of samples is filtered at the estimate that the earlier bloc
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -20,10 +21,11 @@ from bayesdyn.errors import DivergenceError, MethodError
 from bayesdyn.estimation.noise_levels import scale_evidence
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.posterior import Gaussian
-from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.estimation.retries import INTEGRATION_SDS
+from bayesdyn.estimation.scoring import Optimum, scale_step
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.likelihoods.base import log_densities
-from bayesdyn.likelihoods.problem import INTEGRATION_SDS, Problem
+from bayesdyn.likelihoods.base import fisher_score, log_density
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.reports.storage.fits import pack_findings, unpack_findings
 from bayesdyn.results.fit import Fit
@@ -40,9 +42,9 @@ NUDGE = 1e-4  # in prior sd
 class State:
     """All that the filter carries. Its field names are part of the checkpoint's format.
 
-    `means` and `spreads` hold the filter's Gaussian. With unknown loads they go on with a twin for
-    each scale, which runs with that scale nudged. `score` is the gradient by the scales since they
-    last changed, and `leverage` the most that each has moved an innovation's log sd.
+    `means` and `spreads` hold the filter's Gaussian, and then those of the filters that learn the
+    scales: see `GaussianOnline._steps`. `score` is the gradient by the scales since they last
+    changed, and `leverage` their ``Score.sd_sensitivity``. `findings` and `log` are the opening's.
     """
 
     substeps: int
@@ -56,13 +58,11 @@ class State:
     score: np.ndarray
     leverage: np.ndarray
     findings: np.ndarray
+    log: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint8))  # not in format 1
 
     def rescaled(self) -> "State":
         """Return the state with the score spent on a step of the scales."""
-        step = np.linalg.solve(self.information, self.score)
-        # Scoring is exact for a variance, not for its logarithm.
-        swing = 2 * np.maximum(self.leverage, 1e-6)
-        step = np.log1p(np.maximum(swing * step, -0.9)) / swing
+        step = scale_step(np.linalg.solve(self.information, self.score), self.leverage)
         return replace(self, scales=self.scales + step, score=0 * self.score)
 
 
@@ -72,7 +72,9 @@ class GaussianOnline:
     `start` is a Gaussian over the structure's standard parameters, in place of their priors.
     """
 
-    def __init__(self, method: GaussianFilter, problem: Problem, start: Gaussian | None) -> None:
+    def __init__(
+        self, method: GaussianFilter, problem: ModelProblem, start: Gaussian | None
+    ) -> None:
         if method.passes > 1:
             raise MethodError(
                 f"A stream sees each sample once, so it cannot make passes={method.passes}. "
@@ -81,7 +83,7 @@ class GaussianOnline:
         if isinstance(method, KF):
             method.check(problem)
         method.joint_filter(problem)
-        count = problem.structural
+        count = problem.unknowns.structural
         self._method, self._problem, self._given = method, problem, start is not None
         self._start = start or Gaussian(np.zeros(count), np.eye(count))
         self._state: State | None = None
@@ -109,9 +111,9 @@ class GaussianOnline:
                 self._state = self._state.rescaled()
             done += len(piece)
 
-    def fit(self, latest: Problem) -> Fit:
+    def fit(self, latest: ModelProblem) -> Fit:
         """Return the present estimate, with its paths over the last `advance`."""
-        state, count = self.state.rescaled(), self._problem.structural
+        state, count = self.state.rescaled(), self._problem.unknowns.structural
         parts = [(*run.path(), run.errors, run.sds) for _, _, run in self._last]
         means, roots, errors, sds = map(np.concatenate, zip(*parts, strict=True))
         block = roots[:, :count, :count]
@@ -125,6 +127,7 @@ class GaussianOnline:
             [(means[:, :count], np.linalg.norm(block, axis=1))],
             partial(self._findings, state, self._last),
             state.log_evidence,
+            stats={"log": state.log.tobytes().decode().splitlines()},
         )
 
     def checkpoint(self) -> dict[str, np.ndarray]:
@@ -136,16 +139,16 @@ class GaussianOnline:
         self._state = State(**{n: v if v.ndim else v.item() for n, v in checkpoint.items()})  # type: ignore[arg-type]
 
     def _open(self) -> State:
-        method, problem, count = self._method, self._problem, self._problem.structural
+        method, problem, count = self._method, self._problem, self._problem.unknowns.structural
         if self._given:
             method, problem = shifted(method, problem, self._start)
-        opening = method.run(problem, SILENT)
+        opening: Any = method.run(problem, SILENT)
         scales, substeps = opening.posterior.mean[count:], opening.problem.substeps
         information = np.linalg.inv(opening.posterior.covariance[count:, count:])
         known = (self._start.mean, root_of(np.ascontiguousarray(self._start.covariance)))
         starts = [steps.start(*known) for steps in self._steps(substeps, scales)]
         doubts = opening.method_findings()
-        if opening.problem.initial != problem.initial:
+        if opening.problem.data.initial != problem.data.initial:
             message = (
                 "The stream was taken to start at rest, but its opening fits a moving start "
                 "better, so its estimates are biased. Start it again with initial='unknown'."
@@ -154,7 +157,7 @@ class GaussianOnline:
         findings = json.dumps(pack_findings(doubts)).encode()
         return State(
             substeps=substeps,
-            opening=len(problem.tracks[0]),
+            opening=len(problem.data.tracks[0]),
             rows=0,
             means=np.array([mean for mean, _ in starts]),
             spreads=np.array([spread for _, spread in starts]),
@@ -164,23 +167,32 @@ class GaussianOnline:
             score=0 * scales,
             leverage=0 * scales,
             findings=np.frombuffer(findings, np.uint8),
+            log=np.frombuffer("\n".join(opening.stats["log"]).encode(), np.uint8),
         )
 
     def _values(self, scales: np.ndarray) -> list[np.ndarray]:
         """Return the parameters at some scales, and then with each scale nudged."""
         nudged = scales + NUDGE * np.eye(len(scales) + 1, len(scales), -1)
-        return [self._problem.values(np.r_[self._start.mean, row]) for row in nudged]
+        return [self._problem.unknowns.values(np.r_[self._start.mean, row]) for row in nudged]
 
     def _steps(self, substeps: int, scales: np.ndarray) -> list[Steps]:
-        """Return the filter and any twins, set up again only when their settings change."""
+        """Return the filter, and then any others that learning the scales needs.
+
+        Those are one with the textbook beta, if the filter's is enlarged, and under process noise
+        one more for each scale, nudged. They are set up again only when their settings change.
+        """
         if self._filters[0] != (key := (substeps, *scales)):
             problem = self._problem.changed(substeps=substeps)
-            values = self._values(scales)[: None if problem.system.loads else 1]
+            values = self._values(scales)[: None if problem.has_process_noise else 1]
             if isinstance(self._method, KF):
                 self._filters = key, [LinearSteps(problem, p) for p in values]
-            else:
-                joint = self._method.joint_filter(problem)
-                self._filters = key, [JointSteps(joint, p) for p in values]
+                return self._filters[1]
+            joint = learner = self._method.joint_filter(problem)
+            # A checkpoint of format 1 has no Gaussian for the textbook beta, and goes on without.
+            if len(scales) and (self._state is None or len(self._state.means) > len(values)):
+                learner = joint.for_learning_scales()
+            own = [] if learner is joint else [JointSteps(joint, values[0])]
+            self._filters = key, [*own, *(JointSteps(learner, p) for p in values)]
         return self._filters[1]
 
     def _advanced(self, state: State, track: Track) -> State:
@@ -203,32 +215,27 @@ class GaussianOnline:
             rows=state.rows + len(track),
             means=np.array([run.mean for run in runs]),
             spreads=np.array([run.spread for run in runs]),
-            log_evidence=state.log_evidence
-            + float(log_densities(runs[0].errors, runs[0].sds).sum()),
+            log_evidence=state.log_evidence + log_density([(runs[0].errors, runs[0].sds)]),
         )
         learning = len(state.scales) and state.rows >= state.opening
         return self._scored(moved, runs) if learning else moved
 
     def _scored(self, state: State, runs: list[Stretch]) -> State:
+        runs = runs[-1 - len(state.scales) * self._problem.has_process_noise :]
         seen = runs[0].sds > 0
         errors = np.array([run.errors[seen] for run in runs])
         sds = np.array([run.sds[seen] for run in runs])
         if len(runs) == 1:
             # With no process noise, each innovation's sd scales with its sensor's.
-            levels = np.array([self._problem.system.noise(p) for p in self._values(state.scales)])
+            levels = np.array([self._problem.noise(p) for p in self._values(state.scales)])
             ratios = np.divide(levels, levels[0], out=np.ones_like(levels), where=levels[0] > 0)
-            channels = np.nonzero(seen)[1]
-            # A large beta overstates the wide predictions, so those say little of the noise.
-            cautious = self._problem.structural and self._method.rule(self._problem).centre > 2
-            holds = (levels[0, channels] / sds) ** 8 if cautious else 1.0
-            sds, errors = sds * ratios[:, channels] ** holds, errors.repeat(len(levels), axis=0)
-        standard, unit = errors[0] / sds[0], 1 / (NUDGE * sds[0])
-        by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
+            sds, errors = sds * ratios[:, np.nonzero(seen)[1]], errors.repeat(len(levels), axis=0)
+        added = fisher_score(errors, sds, NUDGE)
         return replace(
             state,
-            score=state.score + by_sd @ (standard**2 - 1) - by_error @ standard,
-            information=state.information + by_error @ by_error.T + 2 * by_sd @ by_sd.T,
-            leverage=np.maximum(state.leverage, np.abs(by_sd).max(axis=1, initial=0.0)),
+            score=state.score + added.gradient,
+            information=state.information + added.information,
+            leverage=np.maximum(state.leverage, added.sd_sensitivity),
         )
 
     def _findings(self, state: State, last: list[tuple[State, Track, Stretch]]) -> list[Finding]:

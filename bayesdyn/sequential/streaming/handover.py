@@ -9,7 +9,8 @@ import numpy as np
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import MethodError, listed
 from bayesdyn.estimation.posterior import Gaussian
-from bayesdyn.likelihoods.problem import Problem, order_unknowns
+from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.unknowns import order_unknowns
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
@@ -41,11 +42,13 @@ def hand_over(fit: Fit, model: Model, method: Any, joint: bool) -> Handover:
     implicit = [name for name in model.implicit_names() if name not in model.parameters]
     structural, scales = order_unknowns(model, {*priors, *implicit})
     standard = fit.posterior.representatives(DRAWS)
-    draws = dict(zip(fit.problem.names, fit.problem.values(standard), strict=True))
+    draws = dict(
+        zip(fit.problem.unknowns.names, fit.problem.unknowns.values(standard), strict=True)
+    )
     if not draws.keys() & {*structural, *scales}:
         raise MethodError(
-            f"The prior fit estimated {listed(fit.problem.names) or 'nothing'}, and none of that "
-            "is unknown in this model. Give the parameters the same names, and priors."
+            f"The prior fit estimated {listed(fit.problem.unknowns.names) or 'nothing'}, and none "
+            "of that is unknown in this model. Give the parameters the same names, and priors."
         )
     separate = [name for name in [*scales, *([] if joint else structural)] if name in draws]
     narrowed = {name: _narrowed(name, priors.get(name), draws[name]) for name in separate}
@@ -67,14 +70,15 @@ def hand_over(fit: Fit, model: Model, method: Any, joint: bool) -> Handover:
     )
 
 
-def shifted(method: Any, problem: Problem, start: Gaussian) -> tuple[Any, Problem]:
+def shifted(method: Any, problem: ModelProblem, start: Gaussian) -> tuple[Any, ModelProblem]:
     """Return a method and a problem whose own priors are the marginals of `start`."""
-    sds = dict(zip(problem.names, np.sqrt(np.diag(start.covariance)), strict=False))
+    sds = dict(zip(problem.unknowns.names, np.sqrt(np.diag(start.covariance)), strict=False))
     priors = {
-        name: Shifted(problem.priors[name], float(mean), float(sd))
+        name: Shifted(problem.unknowns.priors[name], float(mean), float(sd))
         for (name, sd), mean in zip(sds.items(), start.mean, strict=True)
     }
-    return _same_drift(method, sds), problem.changed(priors=Frozen({**problem.priors, **priors}))
+    unknowns = replace(problem.unknowns, priors=Frozen({**problem.unknowns.priors, **priors}))
+    return _same_drift(method, sds), problem.changed(unknowns=unknowns)
 
 
 def _same_drift(method: Any, sds: Mapping[str, float]) -> Any:

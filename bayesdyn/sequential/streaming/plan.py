@@ -1,6 +1,6 @@
 """A stream's checkpoint: what it was asked to do, and how far it has got."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -13,7 +13,7 @@ from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordErro
 from bayesdyn.estimation.method import Method, Online, require_count, require_method
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.likelihoods.building import INITIAL, pose
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.reports.storage.fits import (
     pack_findings,
@@ -48,7 +48,7 @@ class Plan:
     keep: int
     substeps: int
 
-    def pose(self, record: xr.Dataset) -> Problem:
+    def pose(self, record: xr.Dataset) -> ModelProblem:
         """Return the problem of the opening samples."""
         try:
             problem = pose(self.model, record, self.initial)
@@ -57,23 +57,28 @@ class Plan:
             raise RecordError(f"In the stream's first {count} samples: {error}") from None
         return problem.changed(substeps=max(problem.substeps, self.substeps))
 
-    def online(self, problem: Problem) -> Online:
+    def online(self, problem: ModelProblem) -> Online:
         """Return the running estimator."""
         if _is_gaussian(self.method):
             return GaussianOnline(self.method, problem, self.start)
         return self.method.online(problem)
 
-    def open(self, record: xr.Dataset) -> tuple[Online, Problem, tuple[Finding, ...]]:
-        """Return the estimator, the problem that a resume needs, and the opening's findings."""
+    def open(self, record: xr.Dataset) -> tuple[Online, dict[str, Any]]:
+        """Return the estimator, and the fields of `Position` that the opening samples settle."""
         problem, method = self.pose(record), self.method
         if _is_gaussian(method):
-            head = problem.records[0].isel(time=slice(2)).copy(deep=True)
-            return self.online(problem), problem.changed(records=(head,)), ()
+            head = problem.data.records[0].isel(time=slice(2)).copy(deep=True)
+            return self.online(problem), {"problem": problem.with_data(records=(head,))}
         # Only a whole run checks its substeps and its result. A stream makes one pass.
         method = replace(method, passes=1) if getattr(method, "passes", 1) != 1 else method
         trial = method.run(problem, SILENT)
         problem = problem.changed(substeps=trial.problem.substeps)
-        return self.online(problem), problem, tuple(map(of_the_opening, trial.method_findings()))
+        findings = tuple(map(of_the_opening, trial.method_findings()))
+        return self.online(problem), {
+            "problem": problem,
+            "findings": findings,
+            "log": trial.stats["log"],
+        }
 
     def packed(self) -> dict[str, Any]:
         """Return plain data."""
@@ -166,16 +171,17 @@ class Position:
 
     `rows` are the latest samples, as `read_chunk` gives them. The estimator has consumed `done`
     samples, and `marks` hold its checkpoints at the last two multiples of ``keep``. `problem` is
-    None until the opening is over, and `findings` are what a fit of the opening showed.
+    None until the opening is over, and `findings` and `log` are what a fit of the opening showed.
     """
 
     clock: Clock
     rows: np.ndarray
     done: int = 0
     marks: tuple[tuple[int, Mapping[str, np.ndarray]], ...] = ()
-    problem: Problem | None = None
+    problem: ModelProblem | None = None
     findings: tuple[Finding, ...] = ()
     seconds: float = 0.0
+    log: Sequence[str] = ()
 
     def packed(self) -> dict[str, Any]:
         """Return plain data."""
@@ -187,6 +193,7 @@ class Position:
             "problem": self.problem and pack_problem(self.problem),
             "findings": pack_findings(self.findings),
             "seconds": self.seconds,
+            "log": list(self.log),
         }
 
     @classmethod
@@ -200,6 +207,7 @@ class Position:
             packed["problem"] and unpack_problem(packed["problem"]),
             tuple(unpack_findings(packed["findings"])),
             packed["seconds"],
+            packed.get("log", ()),
         )
 
 

@@ -12,7 +12,7 @@ from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.likelihoods.filtering import Keep
 from bayesdyn.likelihoods.kalman import kalman_sweep
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +68,10 @@ class JointSteps:
 class LinearSteps:
     """The Kalman filter on the exact exponential, whose spread is a covariance."""
 
-    def __init__(self, problem: Problem, p: np.ndarray) -> None:
-        discrete = discretize(problem.system, problem.tracks[0], p)
+    def __init__(self, problem: ModelProblem, p: np.ndarray) -> None:
+        discrete = discretize(problem.system, problem.data.tracks[0], p)
         self._model = discrete.matrices
-        self._initial = problem.initial_covariances[0] + discrete.initial
+        self._initial = problem.data.initial_covariances[0] + discrete.initial
 
     def start(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the initial state: this filter has no parameters."""

@@ -126,6 +126,7 @@ class Stream:
         fit.findings = partial(
             _with_inherited, fit.findings, self._at.findings + self._plan.findings
         )
+        fit.stats["log"][:0] = self._at.log
         fit.seconds = self._at.seconds + time.perf_counter() - began
         return fit
 
@@ -148,9 +149,9 @@ class Stream:
         """Consume all but the held-back samples, leaving a mark after every `keep` of them."""
         plan, goal = self._plan, self.samples - self.delay
         if self._online is None:
-            self._online, problem, findings = plan.open(self._record(0, plan.opening, even=True))
+            self._online, opened = plan.open(self._record(0, plan.opening, even=True))
             first = (0, self._online.checkpoint())
-            self._at = replace(self._at, problem=problem, findings=findings, marks=(first,))
+            self._at = replace(self._at, marks=(first,), **opened)
         while (done := self._at.done) < goal:
             stop, marks = min(goal, (done // plan.keep + 1) * plan.keep), self._at.marks
             self._online.advance(self._track(done, stop))
@@ -165,19 +166,19 @@ class Stream:
         if self._plan.start is None:
             return self._plan.method.run(problem, SILENT)
         online = self._plan.online(problem)
-        online.advance(problem.tracks[0])
+        online.advance(problem.data.tracks[0])
         return online.fit(problem)
 
     def _fit_latest(self, online: Online) -> Fit:
         """Replay from the older mark, so that no update has to keep any path."""
         problem, (start, mark), present = self._at.problem, self._at.marks[0], online.checkpoint()
         assert problem is not None
-        latest = problem.changed(records=(self._record(start, self.samples),))
+        latest = problem.with_data(records=(self._record(start, self.samples),))
         if start:
             # Whatever runs the model over these samples alone must not take them to start at rest.
-            p = problem.values(np.zeros(len(problem.priors)))
-            moving = initial_covariance(problem.system, p, latest.tracks[0], "unknown")
-            latest = latest.changed(initial_covariances=(moving,), guessed_rest=())
+            p = problem.unknowns.medians
+            moving = initial_covariance(problem.system, p, latest.data.tracks[0], "unknown")
+            latest = latest.with_data(initial_covariances=(moving,), guessed_rest=())
         try:
             online.restore(mark)
             online.advance(self._track(start, self.samples))

@@ -14,16 +14,17 @@ from bayesdyn.errors import MethodError, listed
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import LinearPath
 from bayesdyn.estimation.posterior import Gaussian
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.inputs.unbiased.plant import Plant
 from bayesdyn.sequential.inputs.unbiased.runs import Design, Output, Run
 from bayesdyn.sequential.inputs.unbiased.tuning import BLOCK, Cut, Tuner
-from bayesdyn.sequential.partial_fits import place, refitted
+from bayesdyn.sequential.partial_fits import refitted
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import WhiteNoise
-from bayesdyn.structure.quantities import Frozen, is_number
+from bayesdyn.structure.quantities import is_number
+from bayesdyn.structure.simulator import Simulator
 
 NOISY = 0.25  # the share of a load's mean square at which its variance is reported
 SHIFTED = 2.0  # variances that half a step's change may reach; noise alone gives at most one
@@ -62,8 +63,10 @@ class WindowMethod(Method):
         """Return the window, the truncation, and whether a load holds backward from its sample."""
         return 0, 0.0, False
 
-    def admit(self, model: Model) -> None:
+    def admit(self, model: Model | Simulator) -> None:
         """Accept any hold: these methods hold each load over its step."""
+        if not isinstance(model, Model):
+            super().admit(model)
 
     def check_plant(self, plant: Plant) -> None:
         """Refuse a feedthrough that is neither zero nor of full rank."""
@@ -74,21 +77,23 @@ class WindowMethod(Method):
                 "be zero or full. Use bd.UniversalSmoother(), or add an accelerometer at each load."
             )
 
-    def run(self, problem: Problem, progress: Progress) -> Fit:
+    def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Tune the estimator on the records, and slide it along each."""
         setup, outputs = self.set_up(problem, progress), []
-        for track, initial in zip(problem.tracks, problem.initial_covariances, strict=True):
+        for track, initial in zip(
+            problem.data.tracks, problem.data.initial_covariances, strict=True
+        ):
             run = Run(setup.design, initial)
             for start in progress.over(range(0, len(track), BLOCK), "estimating"):
                 run.advance(track.rows(start, start + BLOCK))
             run.finish()
             outputs.append(run.output)
             if (row := first_overflow(run.output)) is not None:
-                message = self.overflow_message(place(problem, len(outputs) - 1, row))
+                message = self.overflow_message(problem.data.place(len(outputs) - 1, row))
                 raise refitted(self, problem, len(outputs) - 1, row, message)
         return self.make_fit(problem, setup, outputs, setup.design.plant.ahead)
 
-    def set_up(self, problem: Problem, progress: Progress) -> Setup:
+    def set_up(self, problem: ModelProblem, progress: Progress) -> Setup:
         """Check a problem, and choose what the user left open."""
         window, share, backward = self.options()
         self._check(problem, window)
@@ -98,9 +103,9 @@ class WindowMethod(Method):
         covariance = density * plant.unit_noise if given is None else given
         steps = plant.steps(tuner.noise(posterior.mean), covariance)
         # Truncation smooths the load, which takes the samples on both sides of it.
-        behind = min(window, min(map(len, problem.tracks)) - plant.ahead - window - 1)
-        p = problem.values(posterior.mean)
-        drifting = drifting_loads(problem.system, p, problem.tracks[0], plant.names)
+        behind = min(window, min(map(len, problem.data.tracks)) - plant.ahead - window - 1)
+        p = problem.unknowns.values(posterior.mean)
+        drifting = drifting_loads(problem.system, p, problem.data.tracks[0], plant.names)
         # A drifting load's weakest directions are its slow ones, and dropping them only adds bias.
         whole = share == 0 or (share is None and drifting == plant.names)
         cut = Cut() if whole else tuner.cut(steps, behind + window + 1, share)
@@ -111,7 +116,9 @@ class WindowMethod(Method):
         findings = [*tuner.findings, *cut.findings, *drift_findings(drifting)]
         return Setup(design, posterior, findings, xr.Dataset(tuning))
 
-    def make_fit(self, problem: Problem, setup: Setup, outputs: list[Output], skipped: int) -> Fit:
+    def make_fit(
+        self, problem: ModelProblem, setup: Setup, outputs: list[Output], skipped: int
+    ) -> Fit:
         """Gather the runs' outputs, whose first errors belong to sample `skipped`."""
         path = LinearPath(
             tuple(np.vstack(output.means) for output in outputs),
@@ -119,14 +126,23 @@ class WindowMethod(Method):
             tuple(np.array(output.entries) for output in outputs),
         )
         errors = []
-        for track, output in zip(problem.tracks, outputs, strict=True):
+        for track, output in zip(problem.data.tracks, outputs, strict=True):
             first, second = (_placed(p, skipped, len(track)) for p in (output.errors, output.sds))
             errors.append((first, second))
         findings = [*setup.findings, *path_findings(problem.model, path)]
         tested = errors if any(np.isfinite(values).any() for values, _ in errors) else None
         extras = {"tuning": setup.tuning}
         problem, posterior = _without_load_scales(problem, setup.posterior)
-        return Fit(problem, self, posterior, path, tested, findings=findings, extras=extras)
+        return Fit(
+            problem,
+            self,
+            posterior,
+            path,
+            tested,
+            findings=findings,
+            extras=extras,
+            stats={"substeps": 1},
+        )
 
     def overflow_message(self, where: str) -> str:
         """Describe an estimate that overflowed."""
@@ -135,7 +151,7 @@ class WindowMethod(Method):
             "there on, and that the structure is stable; or use bd.KF()."
         )
 
-    def require_complete(self, problem: Problem, track: Track) -> None:
+    def require_complete(self, problem: ModelProblem, track: Track) -> None:
         """Refuse a gap, across which no unbiased estimate need exist."""
         if np.isnan(track.readings).any():
             row, column = np.argwhere(np.isnan(track.readings))[0]
@@ -145,17 +161,17 @@ class WindowMethod(Method):
                 f"t = {track.time[row]:g} s. Use bd.KF(), which takes gaps."
             )
 
-    def _check(self, problem: Problem, window: int) -> None:
-        name, system, dt = type(self).__name__, problem.system, problem.tracks[0].dt
+    def _check(self, problem: ModelProblem, window: int) -> None:
+        name, system, dt = type(self).__name__, problem.system, problem.data.tracks[0].dt
         if not system.is_linear:
             raise MethodError(
                 f"{name} needs a linear model, and this one is nonlinear. Use bd.UKF() or "
                 "bd.Laplace()."
             )
-        if problem.structural:
+        if count := problem.unknowns.structural:
             raise MethodError(
                 f"{name} needs a known structure, and cannot estimate "
-                f"{listed(problem.names[: problem.structural])}. Fix the values, or use bd.UKF() "
+                f"{listed(problem.unknowns.names[:count])}. Fix the values, or use bd.UKF() "
                 "or bd.Laplace()."
             )
         if not system.loads:
@@ -163,7 +179,7 @@ class WindowMethod(Method):
                 f"{name} estimates unknown inputs, and this model has none. Declare one with "
                 "unknown=bd.WhiteNoise(), or use bd.KF()."
             )
-        for track in problem.tracks:
+        for track in problem.data.tracks:
             if window + 2 > len(track):
                 raise MethodError(
                     f"{name}'s window of {window} is longer than the record allows: it has "
@@ -196,13 +212,15 @@ def first_overflow(output: Output) -> int | None:
     return None if all(finite) else finite.index(False)
 
 
-def _without_load_scales(problem: Problem, posterior: Gaussian) -> tuple[Problem, Gaussian]:
+def _without_load_scales(
+    problem: ModelProblem, posterior: Gaussian
+) -> tuple[ModelProblem, Gaussian]:
     """Keep only the noise levels: the scales of the loads' processes were never estimated."""
     levels = {sensor.noise_quantity(name) for name, sensor in problem.model.sensors.items()}
-    priors = Frozen({name: prior for name, prior in problem.priors.items() if name in levels})
-    kept = np.array([name in priors for name in problem.names], dtype=bool)
-    narrowed = problem.changed(priors=priors, scales=tuple(priors))
-    vars(narrowed)["tracks"] = problem.tracks
+    kept = np.array([name in levels for name in problem.unknowns.names], dtype=bool)
+    narrowed = problem.changed(
+        unknowns=problem.unknowns.without({*problem.unknowns.names} - levels)
+    )
     return narrowed, Gaussian(posterior.mean[kept], posterior.covariance[np.ix_(kept, kept)])
 
 

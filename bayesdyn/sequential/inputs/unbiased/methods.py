@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Online
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.inputs.unbiased.base import WindowMethod
 from bayesdyn.sequential.inputs.unbiased.online import OnlineWindow
 from bayesdyn.sequential.inputs.unbiased.plant import Plant
@@ -98,6 +98,6 @@ class UniversalSmoother(WindowMethod):
     def check_plant(self, plant: Plant) -> None:
         """Accept a feedthrough of any rank."""
 
-    def online(self, problem: Problem) -> Online:
+    def online(self, problem: ModelProblem) -> Online:
         """Return the running smoother, tuned on a stream's opening samples."""
         return OnlineWindow(self, problem)

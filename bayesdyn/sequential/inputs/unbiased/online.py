@@ -9,7 +9,7 @@ import xarray as xr
 from bayesdyn.dynamics.equations import DERIVATIVES
 from bayesdyn.dynamics.track import CUBIC, Track
 from bayesdyn.errors import DivergenceError, RecordError
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.inputs.unbiased.base import WindowMethod, first_overflow
@@ -21,11 +21,11 @@ _ROWS = ("time", "drive", "readings")
 class OnlineWindow:
     """Holds back the samples whose windows are not yet complete. It satisfies `Online`."""
 
-    def __init__(self, method: WindowMethod, problem: Problem) -> None:
+    def __init__(self, method: WindowMethod, problem: ModelProblem) -> None:
         self._method, self._problem = method, problem
         self._setup = method.set_up(problem, SILENT)
-        self._run = Run(self._setup.design, problem.initial_covariances[0])
-        self._held = self._finished = self._arrays(problem.tracks[0].rows(0, 0))
+        self._run = Run(self._setup.design, problem.data.initial_covariances[0])
+        self._held = self._finished = self._arrays(problem.data.tracks[0].rows(0, 0))
 
     def advance(self, track: Track) -> None:
         """Consume the next samples."""
@@ -39,7 +39,7 @@ class OnlineWindow:
             where = f"t = {self._finished['time'][row]:g} s"
             raise DivergenceError(self._method.overflow_message(where), row)
 
-    def fit(self, latest: Problem) -> Fit:
+    def fit(self, latest: ModelProblem) -> Fit:
         """Return the estimates that the last `advance` completed, on their own times."""
         design, output = self._setup.design, self._run.output
         count = len(output.entries)
@@ -49,9 +49,8 @@ class OnlineWindow:
                 "Send more, or use a shorter window."
             )
         kinds = np.zeros(count, dtype=np.int64)
-        track = replace(self._problem.tracks[0], kinds=kinds, **self._finished)
-        trailing = latest.changed(records=(self._record(track),))
-        vars(trailing)["tracks"] = (track,)
+        track = replace(self._problem.data.tracks[0], kinds=kinds, **self._finished)
+        trailing = latest.with_data(tracks=[track], records=(self._record(track),))
         # The filter, whose errors these are, runs at the back of the window.
         behind = design.behind if self._run.done > count else 0
         return self._method.make_fit(trailing, self._setup, [output], design.plant.ahead - behind)

@@ -17,7 +17,7 @@ from bayesdyn.dynamics.modes import undamped_modes
 from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import MethodError, listed
 from bayesdyn.kernels.linear.kalman import recur
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 
 UNSEEN = 1e-10  # a response below this share of a load's largest is rounding
 HORIZON = 64  # steps over which the largest is sought
@@ -52,12 +52,12 @@ class Plant:
         1 if a load is known only once the next sample has come, else 0.
     """
 
-    def __init__(self, problem: Problem, units: np.ndarray, backward: bool) -> None:
-        system, track = problem.system, problem.tracks[0]
+    def __init__(self, problem: ModelProblem, units: np.ndarray, backward: bool) -> None:
+        system, track = problem.system, problem.data.tracks[0]
         self.units, self.backward, self.names = units, backward, list(system.loads)
         columns = [block.start for block in system.loads.values()]
         self.size = size = columns[0]
-        p = problem.values(np.zeros(len(problem.priors)))
+        p = problem.unknowns.medians
         linear, shapes = system.at_rest(p), undamped_modes(system, p)[1]
         generator, density = linear.generator.copy(), np.zeros_like(linear.density)
         generator[size : len(system.states)] = 0.0

@@ -16,7 +16,7 @@ from bayesdyn.errors import MethodError, RecordError, listed
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.scoring import Optimum, maximize
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.sequential.inputs.unbiased.filter import UnbiasedFilter
 from bayesdyn.sequential.inputs.unbiased.plant import HORIZON, Plant, Steps
@@ -44,9 +44,11 @@ class Cut:
 class Tuner:
     """The filter at its converged gains, run on a problem's records at trial noise levels."""
 
-    def __init__(self, problem: Problem, backward: bool, check: Callable[[Plant], None]) -> None:
+    def __init__(
+        self, problem: ModelProblem, backward: bool, check: Callable[[Plant], None]
+    ) -> None:
         self.problem, self.findings = problem, list[Finding]()
-        readings, sensors = np.vstack([t.readings for t in problem.tracks]), problem.model.sensors
+        readings, sensors = problem.data.readings, problem.model.sensors
         sizes = amplitudes(readings)
         for name, size in zip(sensors, sizes, strict=True):
             if not np.isfinite(size):
@@ -54,25 +56,27 @@ class Tuner:
         self._finest = FINEST * np.where(sizes > 0, sizes, sizes.max() or 1.0)
         # Fourth differences hold all of the noise, and little of a well sampled signal.
         floors = np.fmax(np.fmin(noise_floor(readings), sizes), self._finest)
-        self._guess, self._free = np.zeros(len(problem.priors)), list[int]()
+        self._guess, self._free = np.zeros(len(problem.unknowns)), list[int]()
         for (name, sensor), floor in zip(sensors.items(), floors, strict=True):
-            if (level := sensor.noise_quantity(name)) in problem.priors:
-                index = problem.names.index(level)
+            if (level := sensor.noise_quantity(name)) in problem.unknowns.priors:
+                index = problem.unknowns.names.index(level)
                 self._free = sorted({*self._free, index})
                 if level not in problem.model.parameters:
-                    self._guess[index] = problem.priors[level].standard(floor)
+                    self._guess[index] = problem.unknowns.priors[level].standard(floor)
         self.plant = plant = Plant(problem, self.noise(self._guess), backward)
         check(plant)
-        self._readings = [plant.known_part(t, np.zeros(plant.size))[1] for t in problem.tracks]
-        self._count = max(map(len, problem.tracks))
+        self._readings = [plant.known_part(t, np.zeros(plant.size))[1] for t in problem.data.tracks]
+        self._count = max(map(len, problem.data.tracks))
         self.spare = len(sensors) - len(plant.names)
         steps = plant.steps(plant.units, 0 * plant.unit_noise)
         self._require_stable(steps)
-        self._starts = [self._start(steps, index) for index in range(len(problem.tracks))]
+        self._starts = [self._start(steps, index) for index in range(len(problem.data.tracks))]
 
     def noise(self, standard: np.ndarray) -> np.ndarray:
         """Return each sensor's noise sd."""
-        return np.maximum(self.problem.system.noise(self.problem.values(standard)), self._finest)
+        return np.maximum(
+            self.problem.system.noise(self.problem.unknowns.values(standard)), self._finest
+        )
 
     def levels(self, given: np.ndarray | None, progress: Progress) -> tuple[Gaussian, float]:
         """Return the parameters' posterior, and the process noise's density if none is `given`."""
@@ -96,7 +100,7 @@ class Tuner:
             options = {"tolerance": 0.05, "iterations": iterations, "nudge": 1e-3}
             return maximize(errors_of, start, slice(None), **options)  # type: ignore[arg-type]
 
-        best = Optimum(self._guess[free], 0.0, np.eye(len(free)), True)
+        best = Optimum.unfitted(self._guess[free])
         if self.spare:
             best = climb(best.standard)
         if self.spare and given is None:
@@ -164,12 +168,12 @@ class Tuner:
     def _posterior(self, best: Optimum) -> Gaussian:
         """Spread the noise levels among the priors. The loads' scales, unused, keep theirs."""
         problem, free, vague = self.problem, self._free, []
-        mean, covariance = np.zeros(len(problem.priors)), np.eye(len(problem.priors))
+        mean, covariance = np.zeros(len(problem.unknowns)), np.eye(len(problem.unknowns))
         mean[free] = best.standard[: len(free)]
         covariance[np.ix_(free, free)] = np.linalg.inv(best.precision)[: len(free), : len(free)]
         for index in free:
-            name, sd = problem.names[index], np.sqrt(covariance[index, index])
-            low, high = problem.priors[name].value(mean[index] + np.array([0.0, sd]))
+            name, sd = problem.unknowns.names[index], np.sqrt(covariance[index, index])
+            low, high = problem.unknowns.priors[name].value(mean[index] + np.array([0.0, sd]))
             if name not in problem.model.parameters and high > (1 + VAGUE) * low:
                 mean[index] = self._guess[index]
                 vague.append(name)
@@ -193,7 +197,7 @@ class Tuner:
     def _start(self, steps: Steps, index: int) -> np.ndarray:
         """Estimate a record's first state, which the converged gains would be slow to find."""
         size = self.plant.size
-        initial = self.problem.initial_covariances[index][:size, :size].copy()
+        initial = self.problem.data.initial_covariances[index][:size, :size].copy()
         if not initial.any():
             return np.zeros(size)
         count = max(2 * size, START_READINGS) // len(self.plant.units) + 2
