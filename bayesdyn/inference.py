@@ -9,8 +9,8 @@ from threadpoolctl import ThreadpoolController
 
 from bayesdyn.batch.laplace import Laplace
 from bayesdyn.estimation.method import Method, require_method
-from bayesdyn.likelihoods.building import pose
-from bayesdyn.likelihoods.simulator import pose_simulator
+from bayesdyn.likelihoods.building import make_problem
+from bayesdyn.likelihoods.simulator import make_simulator_problem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
@@ -51,7 +51,7 @@ def infer(
     began = time.perf_counter()
     # The matrices are small, so BLAS threads would only fight the chains for the cores.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        build: Any = pose_simulator if isinstance(model, Simulator) else pose
+        build: Any = make_simulator_problem if isinstance(model, Simulator) else make_problem
         fit = method.run(build(model, record, initial), Progress.of(progress))
     fit.seconds = time.perf_counter() - began
     return fit

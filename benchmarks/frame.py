@@ -7,7 +7,7 @@ import numpy as np
 import bayesdyn as bd
 from bayesdyn.demo import TRUTH, frame_workload
 from bayesdyn.dynamics.discretization import discretize
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.filtering import Keep
 from benchmarks import frame_peers as peers
 from benchmarks.timing import best_of, report
@@ -51,7 +51,7 @@ def gradients(problem, work, point):
 
 def sigma_gradients(model, record, work, point):
     wind = bd.Force("f1", unknown=bd.WhiteNoise(1e-6))
-    problem = pose(model.replace(inputs={**model.inputs, "wind": wind}), record, "rest")
+    problem = make_problem(model.replace(inputs={**model.inputs, "wind": wind}), record, "rest")
     # The peer's smaller state leaves out the load, which it takes as plain process noise.
     form = discretize(
         problem.system, problem.data.tracks[0], problem.unknowns.values(point)
@@ -73,7 +73,7 @@ def sigma_gradients(model, record, work, point):
 
 def main():
     model, record = frame_workload()
-    problem = pose(model, record, "rest")
+    problem = make_problem(model, record, "rest")
     assert problem.substeps == 1
     work = peers.Workload(problem)
     point = np.array(

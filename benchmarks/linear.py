@@ -5,7 +5,7 @@ from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
 from bayesdyn.dynamics.discretization import discretize
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from benchmarks.frame_peers import load_jax
 from benchmarks.timing import best_of, report
 
@@ -67,7 +67,7 @@ def pymc_extras_job(problem):
 
 def main():
     threadpool_limits(1, "blas")  # as inside bd.infer; threads only slow matrices this small
-    problem, point = pose(*case(SAMPLES), "unknown"), np.zeros(8)
+    problem, point = make_problem(*case(SAMPLES), "unknown"), np.zeros(8)
     (gradient, smoother), extras = dynamax_jobs(problem), pymc_extras_job(problem)
     for peer in (gradient, extras):
         np.testing.assert_allclose(peer()[0], problem.likelihood.value(point), rtol=1e-5)

@@ -4,7 +4,7 @@ import numpy as np
 
 import bayesdyn as bd
 from bayesdyn.demo import TRUTH, frame_workload
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from benchmarks.timing import best_of, report
 
 
@@ -63,7 +63,9 @@ def check_agreement(model, record):
     """Both filters collapse on the whole record, so compare them where they have not yet."""
     head, count = record.isel(time=slice(60)), 20_000
     fit = bd.infer(model, head, bd.ParticleFilter(count, seed=0), initial="rest")
-    evidence, means, _ = numpy_filter(model, pose(model, head, "rest").data.tracks[0], count)
+    evidence, means, _ = numpy_filter(
+        model, make_problem(model, head, "rest").data.tracks[0], count
+    )
     table = fit.parameters.loc[list(TRUTH)]
     gap = np.max(np.abs(table["mean"] - means[-1, :9]) / table["sd"])
     print(f"Agreement: {gap:.2f} sd, and {abs(evidence - fit.log_evidence):.2f} in log evidence")
@@ -79,7 +81,7 @@ def native(problem, count, threads=None):
 def main():
     model, record = frame_workload()
     check_agreement(model, record)
-    problem = pose(model, record, "rest")
+    problem = make_problem(model, record, "rest")
     assert problem.substeps == 1
     seconds = best_of(
         7,

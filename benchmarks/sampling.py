@@ -15,7 +15,7 @@ import numpy as np
 import bayesdyn as bd
 from bayesdyn import stacks
 from bayesdyn.demo import TRUTH, frame_workload
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from benchmarks import frame_peers as peers
 from benchmarks.timing import in_new_process
 
@@ -45,7 +45,7 @@ def by_to_pymc():
 def by_scan(minutes):
     """Stop at the cap. With no draws by then, count every tuning step as an effective one."""
     pm, deadline, steps = stacks.load("pymc"), time.monotonic() + 60 * minutes, []
-    work = peers.Workload(pose(*frame_workload(), "rest"))
+    work = peers.Workload(make_problem(*frame_workload(), "rest"))
 
     def stop_at_cap(trace, draw):
         steps.append(draw.stats[0]["tree_size"])

@@ -5,7 +5,7 @@ from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.filtering import Keep
 from benchmarks.frame_peers import Workload, load_jax
 from benchmarks.timing import best_of, report
@@ -69,7 +69,7 @@ def dynamax_ukf(work):
 def main():
     threadpool_limits(1, "blas")  # as inside bd.infer; threads only slow matrices this small
     model, record = case(STOREYS, SAMPLES)
-    problem = pose(model, record, "rest")
+    problem = make_problem(model, record, "rest")
     assert problem.substeps == 1
     joint, dynamax = bd.UKF(beta=2).joint_filter(problem), dynamax_ukf(Workload(problem))
     jobs = {

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.map_estimate import map_findings, tail_findings
-from bayesdyn.estimation.map_search import find_mode
+from bayesdyn.estimation.map_search import find_map
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.estimation.posterior import Gaussian
@@ -36,7 +36,7 @@ class Laplace(Method):
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Find the MAP estimate and the curvature there."""
-        estimate = find_mode(problem, self.starts, self.seed, progress)
+        estimate = find_map(problem, self.starts, self.seed, progress)
         problem, best = estimate.problem, estimate.optimum
         posterior = Gaussian(best.standard, estimate.root @ estimate.root.T)
 

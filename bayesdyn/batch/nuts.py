@@ -10,7 +10,7 @@ from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.map_estimate import map_findings
 from bayesdyn.diagnostics.sampling import sampler_findings
 from bayesdyn.errors import MethodError
-from bayesdyn.estimation.map_search import MapEstimate, find_mode
+from bayesdyn.estimation.map_search import MapEstimate, find_map
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.estimation.posterior import Sampled
@@ -74,7 +74,7 @@ class NUTS(Method):
                 "Nothing is unknown, so NUTS has nothing to sample. Give a parameter a prior, or "
                 "estimate the states with bd.KF() or bd.UKF()."
             )
-        estimate = find_mode(problem, self.starts, self.seed, progress)
+        estimate = find_map(problem, self.starts, self.seed, progress)
         problem, posterior = estimate.problem, self._sample(estimate, progress)
 
         def findings() -> list[Finding]:

@@ -13,10 +13,10 @@ from pytensor.graph.op import Op
 
 from bayesdyn import stacks
 from bayesdyn.errors import ModelError, suggest
-from bayesdyn.estimation.map_search import find_mode, require_density
+from bayesdyn.estimation.map_search import find_map, require_density
 from bayesdyn.estimation.method import refuse_held_loads
 from bayesdyn.estimation.retries import refined
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT
 from bayesdyn.structure.model import Model
@@ -47,13 +47,13 @@ def to_pymc(model: Model, record: Any, *, initial: str = "auto", whiten: bool = 
     pymc.Model
         It has a variable for each unknown parameter, in the user's units.
     """
-    problem: Problem = pose(model, record, initial)
+    problem: Problem = make_problem(model, record, initial)
     refuse_held_loads(model, "to_pymc")
     with pm.Model() as built:
         if not whiten or not problem.likelihood.size:
             _add_likelihood(problem, {}, "likelihood")
             return built
-        found = find_mode(problem, None, 0, SILENT)
+        found = find_map(problem, None, 0, SILENT)
         problem, centre, root = found.problem, found.optimum.standard, found.root
         inverse = np.tril(np.linalg.inv(root))
         whitened = pm.MvNormal("whitened", -inverse @ centre, chol=inverse, initval=0 * centre)
@@ -109,7 +109,7 @@ def likelihood(
         elif key in declared and not isinstance(fixed := declared[key], Prior):
             # Any prior frees the parameter; only this one's median is used.
             declared[key] = Normal(fixed, 0.1 * abs(fixed)) if fixed else Uniform(0, 1e-300)
-    problem = pose(model.replace(parameters=declared), record, initial)
+    problem = make_problem(model.replace(parameters=declared), record, initial)
     refuse_held_loads(model, "likelihood")
     return _add_likelihood(problem, given, name)
 

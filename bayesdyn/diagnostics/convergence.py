@@ -65,7 +65,7 @@ def pass_findings(problem: Problem, before: Pass, after: Pass, remedy: str = "")
 
 
 def joint_filter_findings(
-    joint: JointFilter, run: Pass, standard: np.ndarray, anchors: GaussianPath | None
+    joint: JointFilter, run: Pass, standard: np.ndarray, nominal: GaussianPath | None
 ) -> list[Finding]:
     """Run one more pass, about the smoothed path, and report the parameters that it changes."""
     if not joint.count:
@@ -73,10 +73,10 @@ def joint_filter_findings(
     if not fits_in_memory(joint.filter.footprint(joint.problem.data.samples, Keep.ALL)):
         message = "The record is too long to check the filter by a second pass. Check a part of it."
         return [Finding("filter_unchecked", message)]
-    if anchors is None:
+    if nominal is None:
         first = joint.run(standard, Keep.ALL)
-        anchors = None if first.failure else joint.smooth(first)
-    return pass_findings(joint.problem, run, joint.run(standard, Keep.NOTHING, anchors))
+        nominal = None if first.failure else joint.smooth(first)
+    return pass_findings(joint.problem, run, joint.run(standard, Keep.NOTHING, nominal))
 
 
 def likelihood_findings(
@@ -92,7 +92,7 @@ def likelihood_findings(
     if not count:
         return []
 
-    def errors_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def innovations_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         errors, sds = likelihood.many_innovations(columns)
         if dof:  # The Gaussian density of these is the Student-t density of the true ones.
             errors = (
@@ -106,10 +106,12 @@ def likelihood_findings(
     )
     with np.errstate(all="ignore"):
         if search:
-            best = maximize(errors_of, start, slice(problem.unknowns.structural, count), 0.02, 30)
+            best = maximize(
+                innovations_of, start, slice(problem.unknowns.structural, count), 0.02, 30
+            )
             shift, covariance = best.standard - start, best.posterior.covariance
         else:
-            found = score([(errors_of, np.arange(len(start)))], start, likelihood.nudge)[0]
+            found = score([(innovations_of, np.arange(len(start)))], start, likelihood.increment)[0]
             covariance = np.linalg.inv(found.information)
             shift = np.nan_to_num(covariance @ found.gradient, nan=np.inf)
         proper = np.sqrt(np.diag(covariance))[:count]

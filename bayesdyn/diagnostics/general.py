@@ -12,7 +12,7 @@ from bayesdyn.dynamics.reduction import stiffness_changes
 from bayesdyn.errors import listed
 from bayesdyn.estimation.posterior import Posterior, Sampled
 from bayesdyn.estimation.retries import INTEGRATION_SDS
-from bayesdyn.estimation.whiteness import FALSE_ALARM, is_white, standard_errors
+from bayesdyn.estimation.whiteness import FALSE_ALARM, is_white, normalized_innovations
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.building import separable_loads
 from bayesdyn.likelihoods.problem import Problem
@@ -61,7 +61,7 @@ def weak_directions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]:
-    series = dict(zip(problem.model.sensors, standard_errors(errors), strict=True))
+    series = dict(zip(problem.model.sensors, normalized_innovations(errors), strict=True))
     coloured = [name for name, s in series.items() if not is_white(s, len(series))]
     if coloured:
         yield Finding(

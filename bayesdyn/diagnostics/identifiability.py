@@ -15,7 +15,7 @@ from bayesdyn.dynamics.system import point_values
 from bayesdyn.errors import ModelError, listed
 from bayesdyn.estimation.noise_levels import learn_scales
 from bayesdyn.estimation.retries import refined
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.progress import SILENT
 from bayesdyn.structure.model import Model
 
@@ -73,7 +73,7 @@ def identifiability(
     -------
     Identifiability
     """
-    problem = pose(model, record, initial)
+    problem = make_problem(model, record, initial)
     names, count = problem.unknowns.names, problem.unknowns.structural
     values = point_values(model, parameters)
     for name in set(parameters or {}) - set(names):

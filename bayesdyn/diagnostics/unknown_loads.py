@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import CONFLICT_SDS, weak_directions
-from bayesdyn.dynamics.scales import amplitudes, drifting_loads, input_responses, slowest_rate
+from bayesdyn.dynamics.scales import amplitudes, drifting_loads, input_responses, lowest_omega
 from bayesdyn.errors import DivergenceError, listed
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.estimation.optimiser import path_at
@@ -18,7 +18,7 @@ from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import RandomWalk, WhiteNoise
 
 FREEDOM = 1e6  # times its fitted variance that a load may change in a step, to count as arbitrary
-NUDGE = 1e-4
+INCREMENT = 1e-4
 HIDDEN = 1e-5  # the share of a change's effect, left after the loads' mimicry, that counts as none
 
 
@@ -126,21 +126,21 @@ def hidden_directions(
 ) -> np.ndarray:
     """Return orthonormal columns, in the standard parameters, that arbitrary `loads` would hide."""
     system, track, count = problem.system, problem.data.tracks[0], problem.unknowns.structural
-    slowest = slowest_rate(system, problem.unknowns.values(standard), track)
-    rates = (0.1 + 1j) * np.geomspace(slowest / 2, max(np.pi / track.dt / 2, slowest), 16)
+    slowest = lowest_omega(system, problem.unknowns.values(standard), track)
+    omegas = (0.1 + 1j) * np.geomspace(slowest / 2, max(np.pi / track.dt / 2, slowest), 16)
     sizes = amplitudes(problem.data.readings)
 
     def responses(point: np.ndarray) -> np.ndarray:
-        return (input_responses(system, problem.unknowns.values(point), rates) / sizes[:, None])[
+        return (input_responses(system, problem.unknowns.values(point), omegas) / sizes[:, None])[
             :, sizes > 0
         ]
 
     with np.errstate(all="ignore"):
         base = responses(standard)
         norms = np.linalg.norm(base, axis=1, keepdims=True).clip(1e-300)
-        nudges = NUDGE * np.eye(count, len(standard))
+        increments = INCREMENT * np.eye(count, len(standard))
         changes = np.array(
-            [(responses(standard + e) - responses(standard - e)) / norms for e in nudges]
+            [(responses(standard + e) - responses(standard - e)) / norms for e in increments]
         )
     reach = (base / norms)[:, :, [list(system.model.inputs).index(name) for name in loads]]
     left = changes - reach @ np.linalg.pinv(reach) @ changes

@@ -57,26 +57,26 @@ def system_modes(system: System, p: np.ndarray) -> Modes:
     from scipy.optimize import linear_sum_assignment
 
     layout, size = system.model.layout, system.equations.size
-    rates, shapes, _ = undamped_modes(system, p)
+    omegas, shapes, _ = undamped_modes(system, p)
     dynamics = structure_dynamics(system, p)
     modal = np.linalg.inv(shapes)
     decay = -np.diag(modal @ dynamics[size : 2 * size, size : 2 * size] @ shapes)
-    damping = np.divide(decay, 2 * rates, out=np.zeros(size), where=rates > 0)
+    damping = np.divide(decay, 2 * omegas, out=np.zeros(size), where=omegas > 0)
     poles, vectors = np.linalg.eig(dynamics)
     swinging = poles.imag > 1e-6 * np.abs(poles).max(initial=0.0)
     likeness = np.abs(modal @ vectors[:size, swinging]) ** 2
     matched, found = linear_sum_assignment(likeness / likeness.sum(0).clip(1e-300), maximize=True)
     poles = poles[swinging][found]
-    rates[matched], damping[matched] = np.abs(poles), -poles.real / np.abs(poles)
+    omegas[matched], damping[matched] = np.abs(poles), -poles.real / np.abs(poles)
     if layout.basis is not None:
         values = dict(zip(system.p, p.tolist(), strict=True))
         mechanics = Mechanics(layout, lambda q: substitute([system.equations.value(q)], values)[0])
         shapes = mechanics.shapes() @ shapes
     if size:
         shapes = shapes * np.sign(shapes[np.abs(shapes).argmax(0), np.arange(size)])
-    order = np.argsort(rates)
+    order = np.argsort(omegas)
     return Modes(
-        rates[order] / (2 * np.pi), damping[order], shapes[:, order], tuple(layout.free_nodes)
+        omegas[order] / (2 * np.pi), damping[order], shapes[:, order], tuple(layout.free_nodes)
     )
 
 

@@ -28,17 +28,17 @@ def noise_floor(readings: np.ndarray) -> np.ndarray:
     return np.array([np.sqrt(np.mean(c**2) / 70) if len(c) else np.nan for c in columns])
 
 
-def slowest_rate(system: System, p: np.ndarray, track: Track) -> float:
+def lowest_omega(system: System, p: np.ndarray, track: Track) -> float:
     """Return the lowest natural frequency in rad/s, or else a few cycles for the record."""
-    rates, floor = undamped_modes(system, p)[0], 2 * np.pi / np.ptp(track.time)
-    return float(max(rates[rates > 0].min(), floor) if rates.any() else 5 * floor)
+    omegas, floor = undamped_modes(system, p)[0], 2 * np.pi / np.ptp(track.time)
+    return float(max(omegas[omegas > 0].min(), floor) if omegas.any() else 5 * floor)
 
 
-def input_responses(system: System, p: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def input_responses(system: System, p: np.ndarray, omegas: np.ndarray) -> np.ndarray:
     """Return the response about rest, (rates, sensors, inputs), at complex rates."""
     linear, dynamics = system.at_rest(p), structure_dynamics(system, p)
     size, measured = len(dynamics), system.equations.measured
-    powers = rates[:, None] ** np.arange(DERIVATIVES)
+    powers = omegas[:, None] ** np.arange(DERIVATIVES)
     forcing, direct = [], []
     for name in system.model.inputs:
         if name in system.loads:
@@ -50,32 +50,32 @@ def input_responses(system: System, p: np.ndarray, rates: np.ndarray) -> np.ndar
             chain = linear.generator[:size, len(system.states) + CUBIC * index :]
             forcing.append(powers @ chain[:, :DERIVATIVES].T)
             direct.append(powers @ linear.direct[:, 1 + DERIVATIVES * index :][:, :DERIVATIVES].T)
-    pairs = zip(rates, np.stack(forcing, -1), strict=True)
+    pairs = zip(omegas, np.stack(forcing, -1), strict=True)
     states = np.stack([np.linalg.solve(s * np.eye(size) - dynamics, b) for s, b in pairs])
     return linear.observation[:, :size] @ states + np.stack(direct, -1)
 
 
-def load_responses(system: System, p: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def load_responses(system: System, p: np.ndarray, omegas: np.ndarray) -> np.ndarray:
     """Return the part of `input_responses` for the unknown loads."""
-    return input_responses(system, p, rates)[
+    return input_responses(system, p, omegas)[
         ..., [name in system.loads for name in system.model.inputs]
     ]
 
 
 def drifting_loads(system: System, p: np.ndarray, track: Track, names: list[str]) -> list[str]:
     """Return those of some unknown loads whose steady part no sensor responds to."""
-    rates = slowest_rate(system, p, track) * np.array([1e-3, 1.0])
-    slow, lively = np.abs(load_responses(system, p, rates))[:, track.counts > 0]
+    omegas = lowest_omega(system, p, track) * np.array([1e-3, 1.0])
+    slow, lively = np.abs(load_responses(system, p, omegas))[:, track.counts > 0]
     unseen = np.all(slow <= 1e-2 * lively, axis=0)
     return [name for name, lost in zip(system.loads, unseen, strict=True) if lost and name in names]
 
 
 def white_densities(system: System, p: np.ndarray, track: Track) -> np.ndarray:
     """Return, for each unknown load, the strongest white noise that the readings allow."""
-    rates = np.geomspace(slowest_rate(system, p, track) / 4, np.pi / track.dt, 48)
+    omegas = np.geomspace(lowest_omega(system, p, track) / 4, np.pi / track.dt, 48)
     # The real part blunts the resonances, which so coarse a grid would hit or miss.
-    power = np.abs(load_responses(system, p, (0.1 + 1j) * rates)) ** 2
-    variances = np.trapezoid(power, rates, axis=0) / np.pi
+    power = np.abs(load_responses(system, p, (0.1 + 1j) * omegas)) ** 2
+    variances = np.trapezoid(power, omegas, axis=0) / np.pi
     with np.errstate(all="ignore"):
         allowed = amplitudes(track.readings)[:, None] ** 2 / variances
     densities = np.where(allowed > 0, allowed, np.inf).min(0)
@@ -92,13 +92,13 @@ def load_covariance(system: System, p: np.ndarray, track: Track, every: bool = F
     """Return the initial covariance of the random walks, which have none, or of `every` load."""
     variances = np.zeros(len(system.states))
     if system.loads:
-        rate, linear = slowest_rate(system, p, track), system.at_rest(p)
+        omega, linear = lowest_omega(system, p, track), system.at_rest(p)
         own = np.diag(linear.stationary) + (system.carry == 0)
         densities = white_densities(system, p, track)
         for block, density in zip(system.loads.values(), densities, strict=True):
             if every or not own[block.start]:
                 orders = np.arange(block.stop - block.start)
-                variances[block] = 10 * density * rate ** (1 + 2 * orders)
+                variances[block] = 10 * density * omega ** (1 + 2 * orders)
     return np.diag(variances)
 
 
@@ -125,13 +125,13 @@ def motion_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray
     """
     size, states = system.equations.size, len(structure_dynamics(system, p))
     covariance = np.zeros((len(system.states),) * 2)
-    slowest = slowest_rate(system, p, track)
+    slowest = lowest_omega(system, p, track)
     rows = max(20, int(3 * np.pi / slowest / track.dt))
     peaks = _opening_amplitudes(track, slowest)
     start = np.zeros(len(system.states))
     if size:
-        rates, shapes, _ = undamped_modes(system, p)
-        rates = np.maximum(rates, slowest)
+        omegas, shapes, _ = undamped_modes(system, p)
+        omegas = np.maximum(omegas, slowest)
         linear, q, v, z = (
             system.at_rest(p),
             slice(size),
@@ -139,7 +139,7 @@ def motion_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray
             slice(2 * size, states),
         )
         by_shape = linear.observation[:, q] + linear.observation[:, z] @ linear.dynamics[z, v]
-        seen = np.hypot(by_shape @ shapes / rates, linear.observation[:, v] @ shapes)
+        seen = np.hypot(by_shape @ shapes / omegas, linear.observation[:, v] @ shapes)
         with np.errstate(all="ignore"):
             speeds = np.where(peaks[:, None] * seen > 0, peaks[:, None] / seen, np.inf).min(0)
         # A mode that the sensors barely see is not thereby large.
@@ -147,7 +147,7 @@ def motion_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray
         speeds = np.minimum(
             speeds, 3 * min(lowest.max(), 10 * lowest.min()) if len(lowest) else 0.0
         )
-        covariance[q, q] = (shapes * (speeds / rates) ** 2) @ shapes.T
+        covariance[q, q] = (shapes * (speeds / omegas) ** 2) @ shapes.T
         covariance[v, v] = (shapes * speeds**2) @ shapes.T
         start[v] = shapes[:, 0] * speeds[0]
     if states > 2 * size:

@@ -12,7 +12,7 @@ from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.scoring import Optimum
-from bayesdyn.estimation.whiteness import is_white, standard_errors
+from bayesdyn.estimation.whiteness import is_white, normalized_innovations
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.kernels.gaussian.moments import Rule
@@ -55,7 +55,7 @@ class Pass:
     @property
     def is_white(self) -> bool:
         """Whether every sensor's innovations are uncorrelated."""
-        return all(is_white(series) for series in standard_errors(self.errors))
+        return all(is_white(series) for series in normalized_innovations(self.errors))
 
     @property
     def path(self) -> GaussianPath:
@@ -124,7 +124,7 @@ class JointFilter:
         self,
         standard: np.ndarray,
         keep: Keep,
-        anchors: GaussianPath | None = None,
+        nominal: GaussianPath | None = None,
         *,
         prepared: Sequence[tuple[Samples, np.ndarray]] | None = None,
         start: tuple[np.ndarray, np.ndarray] | None = None,
@@ -143,7 +143,7 @@ class JointFilter:
             mean, root = np.zeros(size), np.zeros((size, size))
             mean[:count], root[:count, :count] = known
             root[count:, count:] = root_of(initial)
-            about = (anchors.means[index], anchors.roots[index]) if anchors else None
+            about = (nominal.means[index], nominal.roots[index]) if nominal else None
             trace, done = self.filter.run(samples, p, mean, root, keep, about, progress)
             traces.append(trace)
             if done < len(samples.drive):

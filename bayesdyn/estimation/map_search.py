@@ -16,10 +16,10 @@ from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.estimation.method import require_noise
-from bayesdyn.estimation.optimiser import Trails, climb, climb_by_windows
+from bayesdyn.estimation.optimiser import Visited, local_map, map_by_windows
 from bayesdyn.estimation.retries import with_rest_retested, with_step_control
 from bayesdyn.estimation.scoring import Optimum
-from bayesdyn.estimation.whiteness import is_white, standard_errors
+from bayesdyn.estimation.whiteness import is_white, normalized_innovations
 from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
@@ -46,19 +46,19 @@ class MapEstimate:
         return np.tril(np.linalg.inv(flipped).T)
 
 
-def find_mode(
+def find_map(
     problem: Problem, starts: int | None, seed: int | None, progress: Progress
 ) -> MapEstimate:
     """Climb from several starts. By default, stop once the best is confirmed."""
     require_density(problem)
     found: list[Optimum] = []
-    trails: Trails = []
+    visited: Visited = []
     rng, limit = (
         np.random.default_rng(seed),
         starts or (MOST_STARTS if problem.unknowns.structural else 1),
     )
     for number in progress.over(range(limit), "searching for the mode"):
-        optimum = _climb_from(problem, number, rng, trails)
+        optimum = _search_from(problem, number, rng, visited)
         if math.isfinite(optimum.log_density):
             found = sorted([*found, optimum], key=lambda item: -item.log_density)
         if starts is None and found and _is_confirmed(problem, found, number + 1):
@@ -72,7 +72,7 @@ def find_mode(
 
     def attempt(finer: Problem) -> tuple[Problem, np.ndarray]:
         nonlocal best
-        best = climb(finer, best.standard)
+        best = local_map(finer, best.standard)
         return finer, best.standard
 
     final, error = with_step_control(problem, attempt, log, stepped=False)
@@ -98,7 +98,9 @@ def _rivals(problem: Problem, found: list[Optimum]) -> list[Optimum]:
     ]
 
 
-def _climb_from(problem: Problem, number: int, rng: np.random.Generator, trails: Trails) -> Optimum:
+def _search_from(
+    problem: Problem, number: int, rng: np.random.Generator, visited: Visited
+) -> Optimum:
     """Use growing windows and a filter by turns: from the median, then from prior draws."""
     count, start = problem.unknowns.structural, np.zeros(problem.likelihood.size)
     if number > 1:
@@ -109,7 +111,7 @@ def _climb_from(problem: Problem, number: int, rng: np.random.Generator, trails:
         and count + len(problem.system.states) <= LARGEST_FILTER
     ):
         start[:count] = _filtered(problem, start, rng if number > 1 else None)
-    return climb_by_windows(problem, start, 1 / 8 if number % 2 else 0.0, trails)
+    return map_by_windows(problem, start, 1 / 8 if number % 2 else 0.0, visited)
 
 
 def _filtered(
@@ -129,7 +131,7 @@ def _filtered(
 
 def _is_confirmed(problem: Problem, found: list[Optimum], tried: int) -> bool:
     """Ask little backing for a fit that leaves only white noise, and much for any other."""
-    series = standard_errors(problem.likelihood.innovations(found[0].standard))
+    series = normalized_innovations(problem.likelihood.innovations(found[0].standard))
     sound = all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
     backing = sum(found[0].is_same(other) for other in found)
     least = 2 if problem.has_process_noise else 4
@@ -145,7 +147,7 @@ def _moving(
     for matrix, x in zip(freed.likelihood.initial_maps, states, strict=True):
         start += np.linalg.lstsq(matrix, x)[0] if x.any() else 0.0
     start[:count] = best.standard[:count]
-    other = climb(freed, start, 0.05, 20)
+    other = local_map(freed, start, 0.05, 20)
     return (freed, other), other.log_evidence
 
 

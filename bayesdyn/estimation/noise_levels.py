@@ -18,12 +18,12 @@ def learn_scales(
     run: Callable[[np.ndarray], Moments],
     start: np.ndarray,
     progress: Progress,
-    nudge: float = 2e-3,
+    increment: float = 2e-3,
 ) -> Optimum:
     """Return the mode of the standard scales; `run` gives a filter's innovations at some."""
     if problem.unknowns.scales and not problem.has_process_noise:
         return _rescale_noise(problem, run, start, progress)
-    return score_scales(problem, run, start, progress, nudge)
+    return score_scales(problem, run, start, progress, increment)
 
 
 def score_scales(
@@ -31,19 +31,21 @@ def score_scales(
     run: Callable[[np.ndarray], Moments],
     start: np.ndarray,
     progress: Progress,
-    nudge: float = 2e-3,
+    increment: float = 2e-3,
 ) -> Optimum:
     """Do the same under any process noise, at the cost of a run for each scale in each step."""
     if not problem.unknowns.scales:
         return Optimum.unfitted(start)
     ticks = iter(progress.over(iter(int, 1), "learning the scales"))
 
-    def errors_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def innovations_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         next(ticks)
         errors, sds = zip(*(_flat(problem, run(column)) for column in columns.T), strict=True)
         return np.array(errors), np.array(sds)
 
-    return maximize(errors_of, start, slice(None), tolerance=0.02, iterations=40, nudge=nudge)
+    return maximize(
+        innovations_of, start, slice(None), tolerance=0.02, iterations=40, increment=increment
+    )
 
 
 def _flat(problem: Problem, errors: Moments) -> tuple[np.ndarray, np.ndarray]:

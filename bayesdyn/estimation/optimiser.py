@@ -13,16 +13,16 @@ from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import StateProbe
 
 # For each earlier climb, its optimum on each long window, by rows, and where it ended.
-Trails = list[tuple[dict[int, Optimum], Optimum]]
+Visited = list[tuple[dict[int, Optimum], Optimum]]
 
 
-def climb(
+def local_map(
     problem: Problem, start: np.ndarray, tolerance: float = 1e-3, iterations: int = 80
 ) -> Optimum:
     """Find the local MAP estimate nearest a start."""
     scales = slice(problem.unknowns.structural, len(problem.unknowns))
     return maximize(
-        record_parts(problem), start, scales, tolerance, iterations, problem.likelihood.nudge
+        record_parts(problem), start, scales, tolerance, iterations, problem.likelihood.increment
     )
 
 
@@ -32,17 +32,17 @@ def record_parts(problem: Problem) -> list[Part]:
     return [(partial(innovations, index), _variables_of(problem, index)) for index in records]
 
 
-def climb_by_windows(
-    problem: Problem, start: np.ndarray, least_share: float = 0.0, trails: Trails | None = None
+def map_by_windows(
+    problem: Problem, start: np.ndarray, least_share: float = 0.0, visited: Visited | None = None
 ) -> Optimum:
     """Climb on a window that doubles from one period, or from a share of the record.
 
-    Climbs that share `trails` add to them. One that meets another's trail on a long window would
+    Climbs that share `visited` add to them. One that meets another's trail on a long window would
     only follow it from there, so it returns the same optimum.
     """
-    trails, passed = [] if trails is None else trails, {}
+    visited, passed = [] if visited is None else visited, {}
     for rows, is_long in _windows(problem, start, least_share):
-        here = climb(
+        here = local_map(
             problem.changed(data=problem.data.head(rows)),
             start,
             0.3,
@@ -50,13 +50,13 @@ def climb_by_windows(
         )
         start = here.standard
         if is_long:
-            for trail, end in trails:
-                if rows in trail and trail[rows].is_same(here) and here.is_same(trail[rows]):
+            for optima, end in visited:
+                if rows in optima and optima[rows].is_same(here) and here.is_same(optima[rows]):
                     return end
             passed[rows] = here
-    end = climb(problem, start, 0.02, 40)
+    end = local_map(problem, start, 0.02, 40)
     if end.converged:
-        trails.append((passed, end))
+        visited.append((passed, end))
     return end
 
 

@@ -52,18 +52,20 @@ class Optimum:
 
 @np.errstate(all="ignore")
 def maximize(
-    errors_of: Errors | Sequence[Part],
+    innovations_of: Errors | Sequence[Part],
     start: np.ndarray,
     scales: slice,
     tolerance: float = 1e-3,
     iterations: int = 60,
-    nudge: float = 1e-6,
+    increment: float = 1e-6,
 ) -> Optimum:
     """Climb from `start`, within a trust region, until a step would gain less than `tolerance`.
 
-    `scales` are the variables that set the errors' sizes. `nudge` is the finite difference.
+    `scales` are the variables that set the errors' sizes. `increment` is the finite difference.
     """
-    parts = [(errors_of, np.arange(len(start)))] if callable(errors_of) else errors_of
+    parts = (
+        [(innovations_of, np.arange(len(start)))] if callable(innovations_of) else innovations_of
+    )
 
     def density(point: np.ndarray) -> float:
         value = log_density([part(point[:, None]) for part, _ in parts]) - 0.5 * point @ point
@@ -72,7 +74,7 @@ def maximize(
     point, value, radius = start, density(start), 1.0
     precision = np.eye(len(start))
     for _ in range(iterations if len(start) and math.isfinite(value) else 0):
-        (gradient, information, sd_sensitivity), misfit = score(parts, point, nudge)
+        (gradient, information, sd_sensitivity), misfit = score(parts, point, increment)
         if not np.isfinite(information).all():
             break
         precision = information
@@ -99,16 +101,16 @@ def maximize(
     return Optimum(point, value, precision, len(start) == 0)
 
 
-def score(parts: Sequence[Part], point: np.ndarray, nudge: float) -> tuple[Score, float]:
+def score(parts: Sequence[Part], point: np.ndarray, increment: float) -> tuple[Score, float]:
     """Return the log posterior's score, and the normalised innovations' mean square, at least 1."""
     size, squares, count = len(point), 0.0, 0
     total = Score(-point, np.eye(size), np.zeros(size))
-    for errors_of, moved in parts:
-        nudges = nudge * np.eye(size, size + 1, 1)[:, np.r_[0, moved + 1]]
-        errors, sds = errors_of(point[:, None] + nudges)
+    for innovations_of, moved in parts:
+        increments = increment * np.eye(size, size + 1, 1)[:, np.r_[0, moved + 1]]
+        errors, sds = innovations_of(point[:, None] + increments)
         if not (sds[0] > 0).all():
             errors, sds = errors[:, sds[0] > 0], sds[:, sds[0] > 0]
-        own, normalized = fisher_score(errors, sds, nudge), errors[0] / sds[0]
+        own, normalized = fisher_score(errors, sds, increment), errors[0] / sds[0]
         total.gradient[moved] += own.gradient
         total.information[np.ix_(moved, moved)] += own.information
         total.sd_sensitivity[moved] = np.maximum(total.sd_sensitivity[moved], own.sd_sensitivity)

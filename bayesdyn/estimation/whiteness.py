@@ -28,7 +28,7 @@ def is_white(series: np.ndarray, channels: int = 1) -> bool:
     return not (unlikely and np.sqrt(np.mean(correlations**2)) > SLIGHT_CORRELATION)
 
 
-def standard_errors(errors: Moments) -> list[np.ndarray]:
+def normalized_innovations(errors: Moments) -> list[np.ndarray]:
     """Return each sensor's innovations in sd, through all the records, without its gaps."""
     with np.errstate(all="ignore"):
         standard = np.vstack([e / s for e, s in errors])

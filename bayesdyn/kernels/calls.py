@@ -101,10 +101,10 @@ def advance(step: int, x: np.ndarray, p: np.ndarray, drive: np.ndarray, max_step
 
 
 @inner
-def retreat(
+def advance_adjoint(
     step: int,
     pullback: int,
-    trail: np.ndarray,
+    optima: np.ndarray,
     p: np.ndarray,
     drive: np.ndarray,
     max_step: float,
@@ -113,14 +113,14 @@ def retreat(
 ) -> None:
     """Carry `x_weights` back through `advance`, in place, and add to `p_weights`.
 
-    ``trail[0]`` holds the state at the previous sample; the rest is room for each substep's.
+    ``optima[0]`` holds the state at the previous sample; the rest is room for each substep's.
     """
-    count, lanes = substeps(drive[0], max_step), trail.shape[2]
+    count, lanes = substeps(drive[0], max_step), optima.shape[2]
     length = drive[0] / count
     for index in range(count - 1):
-        call(step, trail[index], p, drive, p, trail[index + 1], p, lanes, index * length, length)
+        call(step, optima[index], p, drive, p, optima[index + 1], p, lanes, index * length, length)
     for index in range(count - 1, -1, -1):
         start = index * length
         call(
-            pullback, trail[index], p, drive, x_weights, x_weights, p_weights, lanes, start, length
+            pullback, optima[index], p, drive, x_weights, x_weights, p_weights, lanes, start, length
         )

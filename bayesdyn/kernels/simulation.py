@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayesdyn.kernels.calls import advance, apply, call, retreat, substeps
+from bayesdyn.kernels.calls import advance, advance_adjoint, apply, call, substeps
 from bayesdyn.kernels.dense import copy
 from bayesdyn.kernels.jit import kernel
 
@@ -66,12 +66,14 @@ def misfit_gradient(
             squares[i] += error * error
             weights[k, i, 0] = error * precision[i]
     x_weights, p_weights = np.zeros((len(x), 1)), np.zeros((len(p), 1))
-    seen, trail = np.empty((len(x), 1)), np.empty((most, len(x), 1))
+    seen, optima = np.empty((len(x), 1)), np.empty((most, len(x), 1))
     for k in range(count - 1, -1, -1):
         call(measure_pullback, path[k], p, drive[k], weights[k], seen, p_weights, 1, 0.0, 0.0)
         for i in range(len(x)):
             x_weights[i, 0] += seen[i, 0]
         if k > 0:
-            copy(path[k - 1], trail[0])
-            retreat(step, step_pullback, trail, p, drive[k], max_step, x_weights, p_weights)
+            copy(path[k - 1], optima[0])
+            advance_adjoint(
+                step, step_pullback, optima, p, drive[k], max_step, x_weights, p_weights
+            )
     return squares, p_weights, x_weights

@@ -38,9 +38,9 @@ class Score(NamedTuple):
     sd_sensitivity: np.ndarray
 
 
-def fisher_score(errors: np.ndarray, sds: np.ndarray, nudge: float) -> Score:
+def fisher_score(errors: np.ndarray, sds: np.ndarray, increment: float) -> Score:
     """Score innovations, (1 + variables, readings): at a point, and with each variable nudged."""
-    normalized, unit = errors[0] / sds[0], 1 / (nudge * sds[0])
+    normalized, unit = errors[0] / sds[0], 1 / (increment * sds[0])
     by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
     return Score(
         by_sd @ (normalized**2 - 1) - by_error @ normalized,
@@ -103,7 +103,7 @@ class Likelihood:
     initial_maps: tuple[np.ndarray, ...]
 
     # A finite difference, in prior sd: near the root of the rounding error of a long run.
-    nudge: ClassVar[float] = 1e-6
+    increment: ClassVar[float] = 1e-6
 
     @property
     def size(self) -> int:

@@ -30,7 +30,7 @@ INITIAL = ("auto", "rest", "unknown")
 REST_DRAWS = 32
 
 
-def pose(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> ModelProblem:
+def make_problem(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> ModelProblem:
     """Make the `Problem` of a model and one record, or a list of them."""
     if not isinstance(model, Model):
         raise ModelError(
@@ -125,23 +125,23 @@ def _default_priors(
 ) -> dict[str, Prior]:
     priors = default_noise_priors(list(system.sensors), tracks, implicit)
     if system.loads:
-        rate = scales.slowest_rate(system, p, fullest)
+        omega = scales.lowest_omega(system, p, fullest)
         for name, density in zip(
             system.loads, scales.white_densities(system, p, fullest), strict=True
         ):
             process = system.model.inputs[name].unknown
             assert process is not None
             priors |= {
-                f"{name}.{s}": v for s, v in process.default_priors(float(density), rate).items()
+                f"{name}.{s}": v for s, v in process.default_priors(float(density), omega).items()
             }
     return priors
 
 
 def separable_loads(system: System, p: np.ndarray, track: Track, names: Sequence[str]) -> int:
     """Count how many of some unknown loads the sensors can tell apart."""
-    rate = scales.slowest_rate(system, p, track)
+    omega = scales.lowest_omega(system, p, track)
     columns = [list(system.loads).index(name) for name in names]
-    response = scales.load_responses(system, p, np.array([(1 + 3j) * rate]))[0]
+    response = scales.load_responses(system, p, np.array([(1 + 3j) * omega]))[0]
     response = response[track.counts > 0][:, columns]
     for axis in (0, 1, 0, 1):
         response = response / np.linalg.norm(response, axis=axis, keepdims=True).clip(1e-300)
@@ -177,7 +177,7 @@ def _starts_at_rest(system: System, priors: Mapping[str, Prior], track: Track, s
     """Tell whether the opening readings lie among those that the priors predict from rest."""
     median = np.array([prior.value(0.0) for prior in priors.values()])
     phase = np.pi / (16 if system.loads else 2)  # an unknown load is taken as zero, briefly
-    rows = max(8, int(phase / scales.slowest_rate(system, median, track) / track.dt))
+    rows = max(8, int(phase / scales.lowest_omega(system, median, track) / track.dt))
     head = track.rows(0, rows)
     draws = np.random.default_rng(0).standard_normal((len(priors), REST_DRAWS))
     p = np.reshape([v.value(z) for v, z in zip(priors.values(), draws, strict=True)], draws.shape)

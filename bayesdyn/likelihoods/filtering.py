@@ -104,7 +104,7 @@ class Filter:
         mean: np.ndarray,
         root: np.ndarray,
         keep: Keep,
-        anchors: tuple[np.ndarray, np.ndarray] | None = None,
+        nominal: tuple[np.ndarray, np.ndarray] | None = None,
         progress: Progress = SILENT,
     ) -> tuple[Trace, int]:
         """Move `mean` and `root` through the samples; return the trace and the rows completed.
@@ -125,14 +125,14 @@ class Filter:
             corrections=np.empty((backward, size)),
             spreads=np.empty((backward, states, 2 * size + 1)),
         )
-        anchors = anchors or (np.empty((0, size)), np.empty((0, size, size)))
+        nominal = nominal or (np.empty((0, size)), np.empty((0, size, size)))
         setup = (self.functions(), self.rule, samples, self.lanes(p, samples))
         (moving_root,) = aligned(root.shape)
         moving_root[:] = root
         done, block = 0, max(1, BLOCK_OPERATIONS // (size + 8) ** 3)
         for start in progress.over(range(0, count, block), "filtering"):
             stop = min(start + block, count)
-            done = run_filter(*setup, mean, moving_root, *anchors, trace, start, stop)
+            done = run_filter(*setup, mean, moving_root, *nominal, trace, start, stop)
             if done < stop:
                 break
         root[:] = moving_root

@@ -18,7 +18,7 @@ USUAL_ENTRIES = 2000  # most gains settle within this many, and room for more is
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class KalmanPass:
     """The Kalman filter's pass over some samples."""
 
     track: Track
@@ -33,7 +33,9 @@ class Sweep:
         return np.diagonal(self.schedule.whiteners[: self.used], axis1=1, axis2=2)
 
 
-def kalman_sweep(model: Matrices, track: Track, mean: np.ndarray, covariance: np.ndarray) -> Sweep:
+def kalman_pass(
+    model: Matrices, track: Track, mean: np.ndarray, covariance: np.ndarray
+) -> KalmanPass:
     """Filter a track from the mean and covariance predicted for its first sample."""
     count, (channels, size) = len(track), model.observation.shape
     room = min(count, USUAL_ENTRIES, max(4, BLOCK_ENTRIES // size**2))
@@ -48,7 +50,7 @@ def kalman_sweep(model: Matrices, track: Track, mean: np.ndarray, covariance: np
             means = Means(predicted, filtered, standard)
             predicted[0] = mean
             sweep(model, track.kinds, track.drive, track.readings, schedule, means)
-            return Sweep(track, schedule, used, *means)
+            return KalmanPass(track, schedule, used, *means)
         room = min(count, 8 * room)
         require_memory(3 * room * size**2, "The gradient", "Split the record, or reduce the model.")
 
@@ -75,7 +77,7 @@ class KalmanLikelihood(ModelLikelihood):
         system, track = self.system, self.track
         discrete = discretize(system, track, p)
         model = discrete.matrices
-        run = kalman_sweep(model, track, x, self.initial + discrete.initial)
+        run = kalman_pass(model, track, x, self.initial + discrete.initial)
         precisions = run.precisions()
         logs = np.where(precisions != 0, np.log(precisions.clip(1e-300)) - LOG_ROOT_TWO_PI, 0.0)
         value = np.bincount(run.schedule.entries) @ logs.sum(1) - 0.5 * np.vdot(
@@ -121,7 +123,7 @@ class KalmanLikelihood(ModelLikelihood):
             starts.append((rows, start))
         pull, information = np.zeros(size), np.zeros((size, size))
         for rows, start in reversed(starts):
-            run = run or kalman_sweep(model, self.track.rows(rows.start, rows.stop), *start)
+            run = run or kalman_pass(model, self.track.rows(rows.start, rows.stop), *start)
             kinds, schedule = run.track.kinds, run.schedule
             if smoothed:
                 state = (run.filtered, pull, information, variances[rows])
@@ -141,12 +143,12 @@ class KalmanLikelihood(ModelLikelihood):
 
     def _blocks(
         self, model: Matrices, mean: np.ndarray, covariance: np.ndarray
-    ) -> Iterator[tuple[slice, tuple, Sweep]]:
+    ) -> Iterator[tuple[slice, tuple, KalmanPass]]:
         track, length = self.track, max(4, BLOCK_ENTRIES // len(mean) ** 2)
         for start in range(0, len(track), length):
             stop = start + length
             block = track if length >= len(track) else track.rows(start, stop)
-            run = kalman_sweep(model, block, mean, covariance)
+            run = kalman_pass(model, block, mean, covariance)
             yield slice(start, stop), (mean, covariance), run
             if stop < len(track):
                 kind = track.kinds[stop]

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesdyn.dynamics.integration import free_run
 from bayesdyn.dynamics.modes import undamped_modes
-from bayesdyn.dynamics.scales import slowest_rate
+from bayesdyn.dynamics.scales import lowest_omega
 from bayesdyn.dynamics.system import System, compiled
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.dense import root_of
@@ -176,7 +176,7 @@ class ModelProblem(Problem):
     def period(self, standard: np.ndarray) -> float:
         """Return the longest natural period, in samples of the first record."""
         track, p = self.data.tracks[0], self.unknowns.values(standard)
-        return 2 * np.pi / slowest_rate(self.system, p, track) / track.dt
+        return 2 * np.pi / lowest_omega(self.system, p, track) / track.dt
 
     def state_probes(self) -> dict[str, Sensor]:
         """Return a sensor for each state that is not a load's."""

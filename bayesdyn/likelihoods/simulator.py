@@ -86,13 +86,13 @@ class SimulatorProblem(Problem):
 class SimulatorLikelihood(Likelihood):
     """A likelihood whose gradient comes from finite differences."""
 
-    nudge = 1e-3  # far above a solver's tolerance or a results file's rounding
+    increment = 1e-3  # far above a solver's tolerance or a results file's rounding
 
     def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood and its gradient by `p`."""
         priors = self.unknowns.priors.values()
         point = np.array([prior.standard(v) for prior, v in zip(priors, p, strict=True)])
-        columns = point[:, None] + self.nudge * np.eye(len(p), len(p) + 1, 1)
+        columns = point[:, None] + self.increment * np.eye(len(p), len(p) + 1, 1)
         errors, sds = self.many_innovations(columns)
         if not np.isfinite(errors).all():
             return -math.inf, np.zeros(len(p)), initial
@@ -135,7 +135,7 @@ def finite_responses(runner: Runner, p: np.ndarray, rows: int | None = None) -> 
     return runs
 
 
-def pose_simulator(
+def make_simulator_problem(
     simulator: Simulator, records: Any, initial: str | Sequence[str] = "auto"
 ) -> SimulatorProblem:
     """Make the problem of a simulator and one record, or a list of them."""

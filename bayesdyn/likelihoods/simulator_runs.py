@@ -171,8 +171,8 @@ class Runner:
         try:
             cloudpickle.dumps(self.simulator.function)
             # Unlike values: runs that share a scratch file would agree on like ones.
-            nudged = {n: v * 1.001 if n in self.names else v for n, v in self._medians.items()}
-            points = [nudged if i % 2 else self._medians for i in range(count)]
+            perturbed = {n: v * 1.001 if n in self.names else v for n, v in self._medians.items()}
+            points = [perturbed if i % 2 else self._medians for i in range(count)]
             runs = self._elsewhere(points, self.record, count)
             if all(_agree(self._reference, run) for run in runs[::2]):
                 return count

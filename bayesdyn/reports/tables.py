@@ -11,7 +11,7 @@ from scipy import special
 from bayesdyn import stacks
 from bayesdyn.dynamics.modes import system_modes
 from bayesdyn.estimation.posterior import Sampled
-from bayesdyn.estimation.whiteness import is_white, standard_errors
+from bayesdyn.estimation.whiteness import is_white, normalized_innovations
 from bayesdyn.reports.storage.values import options_of
 from bayesdyn.results.comparison import compare
 from bayesdyn.results.fit import Fit, is_skewed
@@ -152,7 +152,7 @@ def sensor_rows(fit: Fit) -> list[list[str]]:
     if fit.errors is None:
         return []
     errors, records, rows = np.vstack([e for e, _ in fit.errors]), fit.problem.data.records, []
-    columns = zip(fit.model.sensors, errors.T, standard_errors(fit.errors), strict=True)
+    columns = zip(fit.model.sensors, errors.T, normalized_innovations(fit.errors), strict=True)
     for name, raw, standard in columns:
         if not len(standard):
             continue

@@ -21,7 +21,7 @@ from bayesdyn.structure.quantities import Frozen, is_number
 from bayesdyn.structure.simulator import Simulator
 from bayesdyn.workflows import starts as selection
 from bayesdyn.workflows.parallel.jobs import check_executor, run_jobs
-from bayesdyn.workflows.starts import begun_at, under_declared_prior
+from bayesdyn.workflows.starts import centred_at, under_declared_prior
 
 RULES = ("evidence", "kl")
 APART_SDS = 3.0  # of the difference between two starts' estimates
@@ -167,7 +167,7 @@ def _standard(problem: Problem, start: Mapping[str, float]) -> np.ndarray:
 
 
 def _run_start(model: Any, problem: Problem, method: Method, start: np.ndarray) -> Outcome:
-    own = method.run(begun_at(problem, start), SILENT)
+    own = method.run(centred_at(problem, start), SILENT)
     fit = under_declared_prior(own, problem, start)
     return Outcome(fit, selection.evidence(fit), selection.kl_paths(own))
 

@@ -23,7 +23,7 @@ FARTHEST_SDS = 3.0  # that a Gaussian may be moved before its shape is an extrap
 LEAST_SHARE = 0.5  # of the draws that must stay effective
 
 
-def begun_at(problem: Problem, start: np.ndarray) -> Problem:
+def centred_at(problem: Problem, start: np.ndarray) -> Problem:
     """Return the problem with its priors centred on a standard vector."""
     pairs = zip(problem.unknowns.priors.items(), start.tolist(), strict=True)
     priors = Frozen({name: _moved(prior, shift) for (name, prior), shift in pairs})

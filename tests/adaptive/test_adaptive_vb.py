@@ -6,7 +6,7 @@ import pytest
 from cases import codes, oscillator, sds_off, shaking, with_gaps
 
 import bayesdyn as bd
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.progress import SILENT
 from inference import nabiyan
 
@@ -107,7 +107,7 @@ def test_the_noise_reaches_arviz_a_file_and_a_pickle(tmp_path):
 
 
 def test_a_stream_matches_one_pass_however_it_is_cut():
-    problem, method = pose(*rig(300), "rest"), bd.AdaptiveVB(passes=1, drift={"k": 0.01})
+    problem, method = make_problem(*rig(300), "rest"), bd.AdaptiveVB(passes=1, drift={"k": 0.01})
     whole, (track,) = method.run(problem, SILENT), problem.data.tracks
     first, second = method.online(problem), method.online(problem)
     for start, stop in [(0, 1), (1, 2), (2, 170)]:

@@ -7,7 +7,7 @@ import pytest
 import bayesdyn as bd
 from bayesdyn.estimation import optimiser
 from bayesdyn.estimation.scoring import maximize
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def roving():
     drive = bd.record(dt=0.02, u=np.random.default_rng(0).standard_normal(2000))
     whole = bd.simulate(model, drive, {"k1": 100, "k2": 80, "bias2": 0.1}, noise=True, seed=1)
     first, second = whole.isel(time=slice(300, 1100)), whole.isel(time=slice(1100, None))
-    return pose(model, [first.drop_vars("a2"), second.drop_vars("a1")], "unknown")
+    return make_problem(model, [first.drop_vars("a2"), second.drop_vars("a1")], "unknown")
 
 
 def test_a_record_is_rerun_only_for_the_variables_that_it_depends_on(roving):
@@ -38,22 +38,22 @@ def test_a_record_is_rerun_only_for_the_variables_that_it_depends_on(roving):
 
 
 def test_scoring_by_records_equals_scoring_them_together(roving):
-    start = optimiser.climb_by_windows(roving, np.zeros(roving.likelihood.size)).standard + 0.01
+    start = optimiser.map_by_windows(roving, np.zeros(roving.likelihood.size)).standard + 0.01
     scales = slice(roving.unknowns.structural, len(roving.unknowns.priors))
     whole, parts = (
         maximize(roving.likelihood.many_innovations, start, scales),
-        optimiser.climb(roving, start),
+        optimiser.local_map(roving, start),
     )
     np.testing.assert_allclose(parts.standard, whole.standard, atol=1e-5)
     assert parts.log_evidence == pytest.approx(whole.log_evidence, abs=1e-3)
 
 
 def test_a_climb_that_meets_a_trail_ends_where_it_would_have_alone(roving):
-    trails, start = [], np.zeros(roving.likelihood.size)
-    first = optimiser.climb_by_windows(roving, start, trails=trails)
+    visited, start = [], np.zeros(roving.likelihood.size)
+    first = optimiser.map_by_windows(roving, start, visited=visited)
     start[:2] = [0.8, -0.8]
-    assert optimiser.climb_by_windows(roving, start, trails=trails) is first
-    alone = optimiser.climb_by_windows(roving, start)
+    assert optimiser.map_by_windows(roving, start, visited=visited) is first
+    alone = optimiser.map_by_windows(roving, start)
     assert alone.log_density == pytest.approx(first.log_density, abs=0.1)
 
 
@@ -69,9 +69,11 @@ def test_a_climb_in_another_basin_is_not_merged():
     sensors = {"a": bd.Acceleration("f1", noise=0.05)}
     model = bd.Model(graph, {"u": bd.Force("f1")}, sensors, {"root": bd.Normal(0, 10)})
     drive = bd.record(dt=0.02, u=np.random.default_rng(0).standard_normal(800))
-    problem = pose(model, bd.simulate(model, drive, {"root": 9}, noise=True, seed=1), "rest")
-    trails = []
-    ends = [optimiser.climb_by_windows(problem, np.array([z]), trails=trails) for z in (1.0, -1.0)]
+    problem = make_problem(
+        model, bd.simulate(model, drive, {"root": 9}, noise=True, seed=1), "rest"
+    )
+    visited = []
+    ends = [optimiser.map_by_windows(problem, np.array([z]), visited=visited) for z in (1.0, -1.0)]
     assert [problem.unknowns.values(end.standard)[0] for end in ends] == pytest.approx(
         [9, -9], rel=0.01
     )

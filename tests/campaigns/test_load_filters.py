@@ -171,11 +171,11 @@ def test_every_option_changes_the_result(kind, options, record):
 
 def test_the_constant_regularization_takes_the_papers_step():
     """With exact states the kernel's step is Eq. 33, solved here directly."""
-    from bayesdyn.kernels.linear.residual_filter import NUDGE, _gauss_newton
+    from bayesdyn.kernels.linear.residual_filter import INCREMENT, _gauss_newton
 
     rng = np.random.default_rng(0)
     slopes, residual, weights = rng.normal(size=(3, 4)), rng.normal(size=3), rng.uniform(1, 2, 3)
-    lanes, step = np.c_[np.zeros(3), NUDGE * slopes], np.empty(4)
+    lanes, step = np.c_[np.zeros(3), INCREMENT * slopes], np.empty(4)
     norm = numba.njit(lambda *arguments: _gauss_newton(*arguments))(
         weights, residual, lanes, np.eye(4) / 0.05, np.empty((2, 4)), step
     )

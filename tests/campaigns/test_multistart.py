@@ -10,10 +10,10 @@ from scipy import stats
 import bayesdyn as bd
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.estimation.posterior import Sampled
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.progress import SILENT
 from bayesdyn.reports.plots import plot_starts
-from bayesdyn.workflows.starts import begun_at, gaussian_kl, under_declared_prior
+from bayesdyn.workflows.starts import centred_at, gaussian_kl, under_declared_prior
 
 NOISE = 2.0
 
@@ -97,8 +97,8 @@ def test_the_kl_path_matches_the_closed_form_at_every_step(conjugate):
 
 def test_draws_are_reweighted_to_the_declared_prior(conjugate):
     model, record, design, errors = conjugate
-    problem, start = pose(model, record, "rest"), np.array([0.8, -0.4])
-    own = bd.UKF().run(begun_at(problem, start), SILENT)
+    problem, start = make_problem(model, record, "rest"), np.array([0.8, -0.4])
+    own = bd.UKF().run(centred_at(problem, start), SILENT)
     draws = Sampled(own.posterior.chains(20_000, np.random.default_rng(0)))
     sampled = bd.Fit(
         own.problem, own.method, draws, ConditionalPath(), None, None, (), own.log_evidence

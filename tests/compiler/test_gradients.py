@@ -5,7 +5,7 @@ import pytest
 from cases import with_gaps
 
 import bayesdyn as bd
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 
 PRIORS = {
     "m": bd.LogNormal(1.2, 0.2),
@@ -46,7 +46,7 @@ def problem_of(law, load, initial, time, at_rest=False):
     scales = {"a.noise": 0.05, "w.intensity": 0.05, "w.sd": 0.3, "w.length": 0.5}
     scales = {name: scales[name] for name in model.implicit_names()}
     record = bd.simulate(model, bd.record(time=time, ag=ag), scales, noise=True, seed=0, substeps=4)
-    return pose(model, with_gaps(record, ["a", "f"], 0.1), initial).changed(substeps=2)
+    return make_problem(model, with_gaps(record, ["a", "f"], 0.1), initial).changed(substeps=2)
 
 
 def assert_gradient(problem, point, step=1e-5):
@@ -98,4 +98,4 @@ def test_gradient_of_each_law(element):
     model = bd.Model(graph, {"u": bd.Force("f1")}, sensors, {"x": bd.LogNormal(0.3, 0.3)})
     time = np.arange(150) * 0.03
     record = bd.simulate(model, bd.record(time=time, u=5 * np.sin(3 * time)), noise=True, seed=0)
-    assert_gradient(pose(model, record, "rest"), np.array([0.4]), 1e-7)
+    assert_gradient(make_problem(model, record, "rest"), np.array([0.4]), 1e-7)

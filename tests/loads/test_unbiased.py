@@ -6,7 +6,7 @@ from cases import codes, with_gaps
 from scipy import linalg, signal
 
 import bayesdyn as bd
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from benchmarks import universal
 from inference import liu
 
@@ -232,7 +232,7 @@ def test_a_stream_trails_the_batch_answer_however_it_is_cut(case):
     else:
         layout = FAR if case == "truncated" else case
         model, record = frame(layout), shaken(layout, 300, band=2)
-    method, problem = bd.UniversalSmoother(6), pose(model, record)
+    method, problem = bd.UniversalSmoother(6), make_problem(model, record)
     whole, online, track = (
         bd.infer(model, record, method),
         method.online(problem),

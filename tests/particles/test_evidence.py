@@ -6,8 +6,8 @@ from cases import codes, oscillator, shaking
 from scipy import special, stats
 
 import bayesdyn as bd
-from bayesdyn.likelihoods.building import pose
-from bayesdyn.likelihoods.simulator import pose_simulator
+from bayesdyn.likelihoods.building import make_problem
+from bayesdyn.likelihoods.simulator import make_simulator_problem
 from bayesdyn.progress import SILENT
 
 LAWS = {
@@ -86,7 +86,7 @@ def swapped_springs():
 
 def test_smc_finds_both_modes_with_the_right_weights():
     model, record = swapped_springs()
-    problem, masses = pose(model, record, "rest"), []
+    problem, masses = make_problem(model, record, "rest"), []
     for pair in [(10, 10), (20, 5)]:  # quadrature about each mode, on axes that suit it
         start = np.array(
             [prior.standard(k) for prior, k in zip(model.parameters.values(), pair, strict=True)]
@@ -110,7 +110,7 @@ def sample(errors, **options):
     """Sample a standard normal prior times a unit Gaussian on some functions of two variables."""
     priors = {"x": bd.Normal(0, 1), "y": bd.Normal(0, 1)}
     simulator = bd.Simulator(lambda p, record: np.zeros(2), {"e": 1.0}, priors, workers=1)
-    problem = pose_simulator(simulator, bd.record(dt=1.0, e=np.zeros(2)))
+    problem = make_simulator_problem(simulator, bd.record(dt=1.0, e=np.zeros(2)))
     # A whole population in one call, since a call for each particle would take minutes.
     problem.runners[0].responses = lambda p, rows: np.transpose(errors(*p))[..., None]
     return bd.SMC(**{"seed": 0} | options).run(problem, SILENT)

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayesdyn as bd
 from bayesdyn.dynamics.discretization import discretize
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.sequential.particles.discretization import Discretizer
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
 
@@ -65,14 +65,14 @@ def test_uneven_steps_several_records_and_an_unknown_start(method):
 def test_each_particle_has_the_exact_discrete_form(process):
     model, record = linear_case(bd.WhiteNoise(1.0), 0.3 * np.arange(20))
     inputs = {"u": bd.Force("f1"), "w": bd.Force("f1", unknown=process)}
-    problem = pose(
+    problem = make_problem(
         model.replace(inputs=inputs, parameters={"k": bd.LogNormal(90, 1), "c": 1}), record
     )
     p = problem.unknowns.values(
         0.5 * np.random.default_rng(0).standard_normal((len(problem.unknowns), 3))
     )
-    forms = Discretizer(problem.system, True).forms(p, np.zeros(()), 0.3, 0.3)
-    for q, root, flow in zip(p.T, forms.roots, forms.flow, strict=True):
+    transitions = Discretizer(problem.system, True).transitions(p, np.zeros(()), 0.3, 0.3)
+    for q, root, flow in zip(p.T, transitions.roots, transitions.flow, strict=True):
         exact = discretize(problem.system, problem.data.tracks[0], q).matrices
         sds = np.sqrt(np.diag(exact.process_noise[0]))
         assert np.abs((root.T @ root - exact.process_noise[0]) / np.outer(sds, sds)).max() < 1e-9
@@ -82,7 +82,7 @@ def test_each_particle_has_the_exact_discrete_form(process):
 @pytest.mark.parametrize("method", FILTERS)
 def test_a_parameter_matches_quadrature(method):
     model, record = linear_case(bd.WhiteNoise(0.02), None, {"k": bd.LogNormal(9, 0.4), "c": 0.5})
-    problem, grid = pose(model, record, "rest"), np.linspace(-5, 5, 201)
+    problem, grid = make_problem(model, record, "rest"), np.linspace(-5, 5, 201)
     logs = [problem.likelihood.value(z[None]) + stats.norm.logpdf(z) for z in grid]
     weights, k = special.softmax(logs), problem.unknowns.values(grid[None])[0]
     sd = np.sqrt(weights @ (k - weights @ k) ** 2)
@@ -133,7 +133,7 @@ def watched_load(outlier):
     readings = np.cumsum(0.2 * rng.standard_normal(25)) + 0.3 * rng.standard_normal(25)
     readings[12] += outlier
     record = bd.record(dt=0.04, a=readings)
-    sd = np.sqrt(pose(model, record, "rest").data.initial_covariances[0][-1, -1])
+    sd = np.sqrt(make_problem(model, record, "rest").data.initial_covariances[0][-1, -1])
     return model, record, (readings, stats.norm(0, sd).pdf)
 
 

@@ -7,7 +7,7 @@ import pytest
 from cases import codes, oscillator, sds_off, shaking
 
 import bayesdyn as bd
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 
 FILTERS = [bd.ParticleFilter, bd.MutationPF, bd.SigmaPointPF, bd.MixturePF, bd.RaoBlackwellPF]
 PRIORS, TRUTH = {"k": bd.LogNormal(7, 0.4), "c": bd.LogNormal(0.4, 0.5)}, {"k": 9.0, "c": 0.3}
@@ -44,7 +44,7 @@ def test_one_seed_gives_one_result_whatever_the_threads(method):
 @pytest.mark.parametrize("case", [disturbed, driven])
 @pytest.mark.parametrize("method", FILTERS)
 def test_chunks_and_checkpoints_change_nothing(method, case):
-    problem = pose(*case(), "unknown")
+    problem = make_problem(*case(), "unknown")
     track, whole = problem.data.tracks[0].rows(0, 60), method(300, 0).online(problem)
     whole.advance(track)
     saved = method(300, 0).online(problem).checkpoint()

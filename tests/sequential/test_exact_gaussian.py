@@ -7,7 +7,7 @@ from dense_oracle import LOADS, chain_model, chain_record, joint_gaussian
 
 import bayesdyn as bd
 from bayesdyn.likelihoods import kalman
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.progress import SILENT
 
 EVEN = np.arange(60) * 0.02
@@ -54,7 +54,7 @@ def test_kalman_smoother_and_likelihood_are_exact(name, time, initial):
 def test_sigma_point_and_extended_smoothers_are_exact_on_a_linear_model(method, name):
     load = LOADS.get(name)
     record = with_gaps(chain_record(load, UNEVEN), SENSORS)
-    problem = pose(chain_model(load), record, "unknown").changed(substeps=32)
+    problem = make_problem(chain_model(load), record, "unknown").changed(substeps=32)
     fit = method.run(problem, SILENT)
     joint = joint_gaussian(load, record, problem.data.initial_covariances[0])
     assert fit.log_evidence == pytest.approx(joint.log_density(), abs=1e-5)
@@ -65,7 +65,7 @@ def test_sigma_point_and_extended_smoothers_are_exact_on_a_linear_model(method, 
 def test_filter_uses_only_the_past(method):
     load = LOADS["matern 1/2"]
     record = chain_record(load, EVEN)
-    problem = pose(chain_model(load), record, "unknown").changed(substeps=16)
+    problem = make_problem(chain_model(load), record, "unknown").changed(substeps=16)
     fit = method(smooth=False).run(problem, SILENT)
     joint = joint_gaussian(load, record, problem.data.initial_covariances[0])
     for row in (0, 7, 30):
@@ -76,7 +76,7 @@ def test_filter_uses_only_the_past(method):
 def test_an_exact_sensor_is_ordinary(method):
     load, noise = LOADS["walk"], np.array([0.05, 0.0, 0.003])
     record = chain_record(load, EVEN)
-    problem = pose(chain_model(load, noise), record, "rest").changed(substeps=16)
+    problem = make_problem(chain_model(load, noise), record, "rest").changed(substeps=16)
     fit = method.run(problem, SILENT)
     joint = joint_gaussian(load, record, problem.data.initial_covariances[0], noise)
     assert_matches(fit, joint.states(), slice(None), 1e-4)
@@ -88,10 +88,10 @@ def test_settled_gains_and_blocks_change_nothing(every, monkeypatch):
     load = bd.Matern(5.0, 0.4, order=0.5)
     record = chain_record(load, np.arange(400) * 0.2)
     record["drift"] = record.drift.where(np.arange(400) % every == 0)
-    problem = pose(chain_model(load), record, "unknown")
+    problem = make_problem(chain_model(load), record, "unknown")
     likelihood = problem.likelihood.parts[0]
     model, *start = likelihood._start(np.empty(0), np.zeros(5))
-    assert kalman.kalman_sweep(model, likelihood.track, *start).used < 300
+    assert kalman.kalman_pass(model, likelihood.track, *start).used < 300
     joint = joint_gaussian(load, record, problem.data.initial_covariances[0])
     for entries in (kalman.BLOCK_ENTRIES, 25 * 37):
         monkeypatch.setattr(kalman, "BLOCK_ENTRIES", entries)

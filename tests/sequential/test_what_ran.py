@@ -11,7 +11,7 @@ from scipy import stats
 import bayesdyn as bd
 from bayesdyn.cli import main
 from bayesdyn.estimation import retries, scoring
-from bayesdyn.likelihoods.building import pose
+from bayesdyn.likelihoods.building import make_problem
 from inference.calibration import declare
 
 FILTERS = [(bd.UKF, {}), (bd.UKF, {"passes": 4}), (bd.EKF, {}), (bd.DualUKF, {}), (bd.EM, {})]
@@ -32,9 +32,9 @@ def searched(monkeypatch):
     """The number of variables in each call of the routine behind every optimisation."""
     sizes, original = [], scoring.maximize
 
-    def spy(errors_of, start, *args, **options):
+    def spy(innovations_of, start, *args, **options):
         sizes.append(len(start))
-        return original(errors_of, start, *args, **options)
+        return original(innovations_of, start, *args, **options)
 
     _ = [getattr(bd, name) for name in bd.__all__ if name[0].isupper()]
     for name, module in list(sys.modules.items()):
@@ -121,7 +121,7 @@ def test_the_command_line_takes_polish_and_gives_the_stats(tmp_path, capsys):
 
 @pytest.mark.parametrize(("needed", "tried"), [(1, [1]), (16, [1, 4, 16]), (100, [1, 4, 16, 64])])
 def test_a_run_that_diverges_is_retried_with_more_substeps(needed, tried):
-    problem, seen, log = pose(*ambient(True)[:2]).changed(substeps=1), [], []
+    problem, seen, log = make_problem(*ambient(True)[:2]).changed(substeps=1), [], []
 
     def attempt(problem):
         seen.append(problem.substeps)

@@ -7,8 +7,8 @@ import numpy as np
 from bayesdyn.kernels.adaptive.noise import (
     Belief,
     NoisePath,
-    Room,
     Tracking,
+    Workspace,
     assimilate,
     follow_mean,
 )
@@ -23,20 +23,20 @@ from bayesdyn.kernels.gaussian.moments import (
     recentre,
     spread_covariance,
     transform,
-    widen_anchor,
+    widen_nominal,
 )
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import dot, sqrt
 
 
 class Tangent(NamedTuple):
-    """A simulator's `response` at an `anchor`, and its `slopes`, (samples, sensors, parameters).
+    """A simulator's `response` at an `nominal`, and its `slopes`, (samples, sensors, parameters).
 
     It holds while no parameter is more than `reach` from the anchor, and no reading has moved by
     more than the root of its `allowance` times its noise's sd.
     """
 
-    anchor: np.ndarray
+    nominal: np.ndarray
     response: np.ndarray
     slopes: np.ndarray
     reach: float
@@ -45,7 +45,7 @@ class Tangent(NamedTuple):
 
 @inner
 def _finish_sample(
-    tracking: Tracking, belief: Belief, room: Room, trace: Trace, path: NoisePath, k: int
+    tracking: Tracking, belief: Belief, room: Workspace, trace: Trace, path: NoisePath, k: int
 ) -> bool:
     """Keep the assimilated sample and move the error's mean; tell whether all stayed finite."""
     if len(trace.spreads):
@@ -76,10 +76,10 @@ def track_model(
     rule: Rule,
     samples: Samples,
     lanes: Lanes,
-    anchors: tuple[np.ndarray, np.ndarray],
+    nominal: tuple[np.ndarray, np.ndarray],
     tracking: Tracking,
     belief: Belief,
-    room: Room,
+    room: Workspace,
     trace: Trace,
     path: NoisePath,
     start: int,
@@ -87,11 +87,11 @@ def track_model(
 ) -> int:
     """Move the belief through some samples; return `stop`, or the one that diverged.
 
-    The model is linearised about `anchors`, a mean and a root for each sample, unless they are
+    The model is linearised about `nominal`, a mean and a root for each sample, unless they are
     empty. The process noise has rows of zeros for the error's mean.
     """
     states, channels = len(lanes.x), len(lanes.y)
-    size, anchored = len(belief.mean) - channels, len(anchors[0]) > 0
+    size, held_near_zero = len(belief.mean) - channels, len(nominal[0]) > 0
     mean, root, carried = belief.mean[:size], belief.root, states + channels
     moved, seen = np.empty((states, 2 * size + 1)), np.empty((channels, 2 * size + 1))
     wide, blocks = np.empty((carried, 2 * size + channels + 1)), np.empty((2, carried, carried))
@@ -106,15 +106,15 @@ def track_model(
             for i in range(size):
                 for j in range(size):
                     own[i, j] = root[i, j]
-            if anchored:
-                about, about_root = anchors[0][row], square[0]
+            if held_near_zero:
+                about, about_root = nominal[0][row], square[0]
                 for i in range(size):
                     offset[i] = mean[i] - about[i]
-                widen_anchor(anchors[1][row], offset, own, square[1], about_root)
+                widen_nominal(nominal[1][row], offset, own, square[1], about_root)
             place_parameters(functions.prior, about, about_root, rule.reach, lanes)
             place_states(about, about_root, rule.reach, lanes)
             transform(functions, rule, stepping, drive, samples.max_step, lanes, expected, spread)
-            if anchored:
+            if held_near_zero:
                 recentre(about_root, True, offset, own, bordered, expected, spread)
             if stepping:
                 for i in range(states):
@@ -159,7 +159,7 @@ def track_tangent(
     drift: np.ndarray,
     tracking: Tracking,
     belief: Belief,
-    room: Room,
+    room: Workspace,
     trace: Trace,
     path: NoisePath,
     start: int,
@@ -168,13 +168,13 @@ def track_tangent(
 
     The belief is not finite if that one diverged. `drift` is each parameter's variance a second.
     """
-    size, channels = len(tangent.anchor), readings.shape[1]
+    size, channels = len(tangent.nominal), readings.shape[1]
     offset, seen = np.empty(size), np.empty((channels, size))
     unexplained, walk = np.zeros((channels, channels)), np.zeros(belief.root.shape)
     drifting = dot(drift, drift) > 0.0
     for k in range(start, len(tangent.response)):
         for j in range(size):
-            offset[j], walk[j, j] = belief.mean[j] - tangent.anchor[j], drift[j] * steps[k]
+            offset[j], walk[j, j] = belief.mean[j] - tangent.nominal[j], drift[j] * steps[k]
         if _has_strayed(tangent, belief, offset, k):
             return k
         if drifting:

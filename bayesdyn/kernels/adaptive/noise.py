@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.kernels.dense import cholesky, clear, copy, multiply_add, whiten
-from bayesdyn.kernels.gaussian.filter import correct
+from bayesdyn.kernels.gaussian.filter import update
 from bayesdyn.kernels.jit import inner
 from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
@@ -58,8 +58,8 @@ class NoisePath(NamedTuple):
     counts: np.ndarray
 
 
-class Room(NamedTuple):
-    """Scratch arrays, for c channels and a Gaussian of size n; see `make_room`."""
+class Workspace(NamedTuple):
+    """Scratch arrays, for c channels and a Gaussian of size n; see `make_workspace`."""
 
     squares: np.ndarray
     bordered: np.ndarray
@@ -70,11 +70,11 @@ class Room(NamedTuple):
     gain: np.ndarray
 
 
-def make_room(size: int, channels: int) -> Room:
+def make_workspace(size: int, channels: int) -> Workspace:
     """Allocate the scratch arrays."""
     c, n = channels, size
     shapes = [(5, c, c), (2, c, c + 1), (4, c), (2, c, n), (2, n, n), (2, n), (n + c,)]
-    return Room(*map(np.zeros, shapes))
+    return Workspace(*map(np.zeros, shapes))
 
 
 @inner
@@ -100,7 +100,7 @@ def _explain(
     model: np.ndarray,
     share: float,
     errors: np.ndarray,
-    room: Room,
+    room: Workspace,
     out: np.ndarray,
 ) -> None:
     """Write ``[noise, errors]`` whitened by ``noise + share * model`` over the channels read."""
@@ -125,7 +125,7 @@ def _inner_product(columns: np.ndarray, i: int, j: int) -> float:
 
 @inner
 def _score(
-    tracking: Tracking, belief: Belief, room: Room, innovations: np.ndarray, sds: np.ndarray
+    tracking: Tracking, belief: Belief, room: Workspace, innovations: np.ndarray, sds: np.ndarray
 ) -> None:
     """Write the innovations that `_explain` found, and add their density to the evidence."""
     root, whitened, channels = room.squares[4], room.bordered[0], len(sds)
@@ -146,7 +146,7 @@ def _score(
 
 
 @inner
-def _rescale(tracking: Tracking, belief: Belief, room: Room) -> bool:
+def _rescale(tracking: Tracking, belief: Belief, room: Workspace) -> bool:
     """Put in ``squares[2]`` the scale matrix that the explained sample implies; tell if settled."""
     noise, model, scale = room.squares[0], room.squares[1], room.squares[2]
     errors, widening, residuals = room.vectors[0], room.vectors[1], room.vectors[2]
@@ -169,8 +169,8 @@ def _rescale(tracking: Tracking, belief: Belief, room: Room) -> bool:
 
 
 @inner
-def _settle(
-    tracking: Tracking, belief: Belief, room: Room, innovations: np.ndarray, sds: np.ndarray
+def _converge(
+    tracking: Tracking, belief: Belief, room: Workspace, innovations: np.ndarray, sds: np.ndarray
 ) -> None:
     """Iterate R to its fixed point, and leave in ``squares[0]`` the noise that it stands for."""
     noise, model, scale = room.squares[0], room.squares[1], room.squares[2]
@@ -204,7 +204,7 @@ def assimilate(
     errors: np.ndarray,
     seen: np.ndarray,
     unexplained: np.ndarray,
-    room: Room,
+    room: Workspace,
     sds: np.ndarray,
 ) -> None:
     """Condition the belief on one sample; `follow_mean` completes the update.
@@ -224,7 +224,7 @@ def assimilate(
             slopes[i, j] = root[j, first + i] + (seen[i, j] if j < first else 0.0)
         for j in range(i + 1):
             model[i, j] = model[j, i] = dot(slopes[i], slopes[j]) + unexplained[i, j]
-    _settle(tracking, belief, room, errors, sds)
+    _converge(tracking, belief, room, errors, sds)
     # Conditioning a standard normal gives the map that `follow_mean` needs as well as the root.
     noise, shrink, shift = room.squares[0], room.maps[0], room.shifts[0]
     add_scaled(noise, 1.0, unexplained)
@@ -234,7 +234,7 @@ def assimilate(
     spent, spare = room.vectors[2], room.vectors[3]
     copy(slopes, room.slopes[1])
     copy(room.vectors[0], spent)
-    correct(room.slopes[1], noise, spent, spare, shrink, shift, room.squares[3], room.gain)
+    update(room.slopes[1], noise, spent, spare, shrink, shift, room.squares[3], room.gain)
     clear(room.shifts[1])
     for j in range(len(mean)):
         add_scaled(room.shifts[1], shift[j], root[j])
@@ -245,7 +245,9 @@ def assimilate(
 
 
 @inner
-def follow_mean(tracking: Tracking, belief: Belief, room: Room, path: NoisePath, k: int) -> None:
+def follow_mean(
+    tracking: Tracking, belief: Belief, room: Workspace, path: NoisePath, k: int
+) -> None:
     """Move the error's mean towards what `assimilate` left unexplained, and write sample k."""
     mean, root, channels = belief.mean, belief.root, len(belief.scale)
     first, divisor = len(mean) - channels, _divisor(tracking, belief)

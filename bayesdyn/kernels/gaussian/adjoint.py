@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayesdyn.kernels.calls import call, retreat
+from bayesdyn.kernels.calls import advance_adjoint, call
 from bayesdyn.kernels.dense import (
     cholesky,
     cholesky_pullback,
@@ -153,9 +153,11 @@ def pull_back_filter(
                 clear(moved_weights[i])
         _gather_pullback(rule, mean_weights, moved_weights, x_weights)
         place_states(trace.means[k - 1], trace.roots[k - 1], rule.reach, lanes)
-        copy(lanes.x, lanes.trail[0])
+        copy(lanes.x, lanes.optima[0])
         step, pullback = functions.step, functions.step_pullback
-        retreat(step, pullback, lanes.trail, lanes.p, drive, samples.max_step, x_weights, p_weights)
+        advance_adjoint(
+            step, pullback, lanes.optima, lanes.p, drive, samples.max_step, x_weights, p_weights
+        )
         clear(mean_weights)
         clear(weights)
         _scatter_pullback(x_weights, rule.reach, mean_weights, weights)

@@ -30,7 +30,7 @@ from bayesdyn.kernels.gaussian.moments import (
     recentre,
     spread_covariance,
     transform,
-    widen_anchor,
+    widen_nominal,
 )
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import add_rows, add_scaled, dot, shear, sqrt
@@ -107,7 +107,7 @@ def add_covariance(extra: np.ndarray, work: np.ndarray, root: np.ndarray) -> Non
 
 
 @inner
-def correct(
+def update(
     spread: np.ndarray,
     noise: np.ndarray,
     errors: np.ndarray,
@@ -185,7 +185,7 @@ def run_filter(
     Given anchors, one for each sample, the model is linearised about them and not the estimate.
     """
     size, states, channels = len(mean), len(lanes.x), len(lanes.y)
-    unknowns, anchored = size - states, len(anchor_means) > 0
+    unknowns, held_near_zero = size - states, len(anchor_means) > 0
     moved, seen = np.empty((states, 2 * size + 1)), np.empty((channels, 2 * size + 1))
     expected, noise = np.empty(max(states, channels)), np.empty((2, channels, channels))
     blocks, square = np.empty((2, states, states)), np.empty((2, size, size))
@@ -198,19 +198,19 @@ def run_filter(
             stepping = stage == 0
             spread = moved if stepping else seen
             about, about_root = mean, root
-            if anchored:
+            if held_near_zero:
                 row = k - 1 if stepping else k
                 about, about_root = anchor_means[row], square[0]
                 for i in range(size):
                     offset[i] = mean[i] - about[i]
                 if rule.reach > 0.0:
-                    widen_anchor(anchor_roots[row], offset, root, square[1], about_root)
+                    widen_nominal(anchor_roots[row], offset, root, square[1], about_root)
             if not placed:
                 place_parameters(functions.prior, about, about_root, rule.reach, lanes)
-                placed = not (anchored or drifting)
+                placed = not (held_near_zero or drifting)
             place_states(about, about_root, rule.reach, lanes)
             transform(functions, rule, stepping, drive, samples.max_step, lanes, expected, spread)
-            if anchored or rule.reach == 0.0:
+            if held_near_zero or rule.reach == 0.0:
                 recentre(about_root, rule.reach > 0.0, offset, root, bordered, expected, spread)
             if stepping:
                 for i in range(states):
@@ -233,7 +233,7 @@ def run_filter(
             add_scaled(unexplained[i], 1.0, samples.sensor_noise[i])
             errors[i] = samples.readings[k, i] - expected[i]
         sds = trace.innovation_sds[k]
-        correct(seen, unexplained, errors, sds, root, correction, noise[1], gain)
+        update(seen, unexplained, errors, sds, root, correction, noise[1], gain)
         add_scaled(mean, 1.0, correction)
         if not (all_finite(mean) and all_finite(root)):
             return k

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.kernels.calls import advance, apply, call, retreat
+from bayesdyn.kernels.calls import advance, advance_adjoint, apply, call
 from bayesdyn.kernels.dense import cholesky, clear, copy, pack_start, whiten
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import add_dots, add_rows, differences, fill
@@ -48,7 +48,7 @@ class Lanes(NamedTuple):
     y: np.ndarray
     x_weights: np.ndarray
     p_weights: np.ndarray
-    trail: np.ndarray
+    optima: np.ndarray
 
 
 @inner
@@ -118,7 +118,7 @@ def _tangent(
     count, unknowns = lanes.x.shape[1], len(lanes.standard)
     clear(lanes.p_weights)
     if stepping:
-        copy(lanes.x, lanes.trail[0])
+        copy(lanes.x, lanes.optima[0])
         advance(functions.step, lanes.x, lanes.p, drive, max_step)
     else:
         apply(functions.measure, lanes.x, lanes.p, drive, lanes.y)
@@ -130,7 +130,9 @@ def _tangent(
     x_weights, p_weights = lanes.x_weights, lanes.p_weights
     if stepping:
         step, pullback = functions.step, functions.step_pullback
-        retreat(step, pullback, lanes.trail, lanes.p, drive, max_step, x_weights, p_weights)
+        advance_adjoint(
+            step, pullback, lanes.optima, lanes.p, drive, max_step, x_weights, p_weights
+        )
     else:
         pullback = functions.measure_pullback
         call(pullback, lanes.x, lanes.p, drive, seeds, x_weights, p_weights, count, 0.0, 0.0)
@@ -171,7 +173,7 @@ def transform(
 
 
 @inner
-def widen_anchor(
+def widen_nominal(
     smoothed: np.ndarray, offset: np.ndarray, root: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
     """Write a root like `smoothed` that also spans the filter's `root` and `offset` from it."""

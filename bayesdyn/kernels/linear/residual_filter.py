@@ -15,7 +15,7 @@ from bayesdyn.kernels.gaussian.moments import Functions, Lanes
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
-NUDGE = 1e-6
+INCREMENT = 1e-6
 
 
 class Design(NamedTuple):
@@ -112,7 +112,7 @@ def _gauss_newton(
         residual = readings[i] - y[i, 0]
         squares += weights[i] * residual**2
         for j in range(len(step)):
-            slopes[j] = (y[i, 1 + j] - y[i, 0]) / NUDGE
+            slopes[j] = (y[i, 1 + j] - y[i, 0]) / INCREMENT
         for j in range(len(step)):
             spread[j] = dot(inverse[j], slopes)
         precision = 1 / (dot(spread, slopes) + 1 / weights[i])
@@ -148,7 +148,7 @@ def run_residual(
             add_scaled(standard, 1.0, walk[k])
         for j in range(count):
             for lane in range(x.shape[1]):
-                lanes.standard[j, lane] = standard[j] + (NUDGE if lane == j + 1 else 0.0)
+                lanes.standard[j, lane] = standard[j] + (INCREMENT if lane == j + 1 else 0.0)
         if count:
             apply(functions.prior, lanes.standard, lanes.p, standard, lanes.p)
         if drive[k, 0] > 0.0:
@@ -180,7 +180,7 @@ def run_residual(
             for j in range(count):
                 shift += (x[m, 1 + j] - x[m, 0]) * step[j]
             for lane in range(x.shape[1]):
-                x[m, lane] += shift * damping / NUDGE
+                x[m, lane] += shift * damping / INCREMENT
         if not (all_finite(standard) and all_finite(x)):
             return k
         copy(standard, path[k])

@@ -6,7 +6,7 @@ from bayesdyn.kernels.calls import advance, apply
 from bayesdyn.kernels.dense import clear
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.particles.sampling import fill_normal, open_stream
-from bayesdyn.kernels.particles.weights import Cloud, Log, Setup, Tally, fold, settle, weigh
+from bayesdyn.kernels.particles.weights import Cloud, Log, Setup, TileSums, fold, settle, weigh
 
 
 @inner
@@ -24,7 +24,7 @@ def carry_states(setup: Setup, cloud: Cloud, t: int, drive: np.ndarray) -> None:
 def move_points(
     setup: Setup,
     cloud: Cloud,
-    tally: Tally,
+    sums: TileSums,
     roots: np.ndarray,
     drive: np.ndarray,
     readings: np.ndarray,
@@ -49,17 +49,17 @@ def move_points(
         clear(cloud.gains[t])
         weigh(setup, cloud, t, readings, cloud.errors[t])
         for i in range(len(readings)):
-            doubts, noise = cloud.doubts[t, i], cloud.levels[t, i]
+            inflation, noise = cloud.inflation[t, i], cloud.levels[t, i]
             for j in range(lanes):
-                doubts[j] = noise[j] * noise[j]
-        fold(setup, cloud, tally, t)
+                inflation[j] = noise[j] * noise[j]
+        fold(setup, cloud, sums, t)
 
 
 @kernel
 def run_points(
     setup: Setup,
     cloud: Cloud,
-    tally: Tally,
+    sums: TileSums,
     roots: np.ndarray,
     drive: np.ndarray,
     readings: np.ndarray,
@@ -75,8 +75,8 @@ def run_points(
     stepping, tiles = np.bool_(True), (np.int64(0), len(cloud.values))
     for k in range(start, stop):
         now = tick + k - start
-        move_points(setup, cloud, tally, roots, drive[k], readings[k], now, stepping, *tiles)
-        ess = settle(cloud, tally, log, k)
+        move_points(setup, cloud, sums, roots, drive[k], readings[k], now, stepping, *tiles)
+        ess = settle(cloud, sums, log, k)
         if not ess > least:
             break
     return k, ess

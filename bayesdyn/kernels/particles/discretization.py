@@ -11,7 +11,7 @@ from bayesdyn.kernels.jit import inner, kernel
 TERMS = 13  # enough for a step of half a radian
 
 
-class Forms(NamedTuple):
+class Transitions(NamedTuple):
     """One step's `linear.Matrices`, for each particle or once for all.
 
     `roots` are those of the process noise, and `readout` has the observation beside the direct
@@ -73,9 +73,9 @@ def discretize_each(
     stationary: np.ndarray,
     dt: float,
     following: float,
-    forms: Forms,
+    transitions: Transitions,
 ) -> None:
-    """Fill `forms` for a step of `dt`, as `compiler.discretization.Discrete` does for one model.
+    """Fill `transitions` for a step of `dt`, as `dynamics.discretization.Discrete` does for one.
 
     A step of 0 opens a record: its noise is the whole of the `stationary` initial covariance.
     """
@@ -96,9 +96,9 @@ def discretize_each(
                     for j in range(size):
                         if white[i] == 0.0 and white[j] == 0.0:
                             noise[i, j] -= white[m] / dt * flow[i, m] * flow[j, m]
-        cholesky(noise, forms.roots[index])
-        if len(forms.flow):
-            copy(flow[:size], forms.flow[index])
+        cholesky(noise, transitions.roots[index])
+        if len(transitions.flow):
+            copy(flow[:size], transitions.flow[index])
 
 
 @kernel

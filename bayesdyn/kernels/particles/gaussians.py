@@ -11,7 +11,7 @@ from bayesdyn.kernels.dense import (
     copy,
     transposed_multiply_add,
 )
-from bayesdyn.kernels.gaussian.filter import correct, predict_root
+from bayesdyn.kernels.gaussian.filter import predict_root, update
 from bayesdyn.kernels.gaussian.moments import (
     Lanes,
     Rule,
@@ -21,12 +21,12 @@ from bayesdyn.kernels.gaussian.moments import (
     spread_covariance,
 )
 from bayesdyn.kernels.jit import inner
-from bayesdyn.kernels.particles.discretization import Forms
+from bayesdyn.kernels.particles.discretization import Transitions
 from bayesdyn.kernels.particles.weights import Cloud, Setup
 from bayesdyn.kernels.vectors import add_scaled, dot
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """One thread's room for one Gaussian. `shrunk` and `shift` describe a proposal."""
 
     rule: Rule
@@ -45,7 +45,7 @@ class Room(NamedTuple):
 
 
 @inner
-def load(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> None:
+def load(setup: Setup, cloud: Cloud, t: int, j: int, room: Workspace) -> None:
     """Take one particle's state as the mean, and put its parameters on every lane."""
     for i in range(len(room.mean)):
         room.mean[i] = cloud.values[t, setup.unknowns + i, j]
@@ -57,7 +57,7 @@ def load(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> None:
 
 @inner
 def _map_linearly(
-    matrix: np.ndarray, inputs: np.ndarray, root: np.ndarray, room: Room, spread: np.ndarray
+    matrix: np.ndarray, inputs: np.ndarray, root: np.ndarray, room: Workspace, spread: np.ndarray
 ) -> None:
     size = len(root)
     for i in range(len(matrix)):
@@ -69,13 +69,18 @@ def _map_linearly(
 
 @inner
 def predict(
-    setup: Setup, forms: Forms, index: int, drive: np.ndarray, root: np.ndarray, room: Room
+    setup: Setup,
+    transitions: Transitions,
+    index: int,
+    drive: np.ndarray,
+    root: np.ndarray,
+    room: Workspace,
 ) -> None:
     """Step a Gaussian, exactly if the forms have a flow; or else open a record with it."""
     mean, lanes, reach, noise = room.mean, room.lanes, room.rule.reach, room.blocks[2]
-    unknowns, index = len(lanes.standard), min(index, len(forms.roots) - 1)
-    if drive[0] > 0.0 and len(forms.flow):
-        _map_linearly(forms.flow[index], drive[1:], root, room, room.moved)
+    unknowns, index = len(lanes.standard), min(index, len(transitions.roots) - 1)
+    if drive[0] > 0.0 and len(transitions.flow):
+        _map_linearly(transitions.flow[index], drive[1:], root, room, room.moved)
     elif drive[0] > 0.0:
         place_parameters(setup.prior, mean, root, reach, lanes)
         place_states(mean, root, reach, lanes)
@@ -87,18 +92,23 @@ def predict(
             mean[unknowns + i] = 0.0
             clear(room.moved[i])
     clear(noise)
-    transposed_multiply_add(forms.roots[index], forms.roots[index], 1.0, noise)
+    transposed_multiply_add(transitions.roots[index], transitions.roots[index], 1.0, noise)
     predict_root(room.moved, room.rule.centre, noise, room.blocks, root)
 
 
 @inner
-def foresee(
-    setup: Setup, forms: Forms, index: int, drive: np.ndarray, root: np.ndarray, room: Room
+def predict_readings(
+    setup: Setup,
+    transitions: Transitions,
+    index: int,
+    drive: np.ndarray,
+    root: np.ndarray,
+    room: Workspace,
 ) -> None:
     """Predict the readings, and the part of their covariance that no slope explains."""
     lanes, reach = room.lanes, room.rule.reach
-    if len(forms.readout):
-        readout = forms.readout[min(index, len(forms.readout) - 1)]
+    if len(transitions.readout):
+        readout = transitions.readout[min(index, len(transitions.readout) - 1)]
         _map_linearly(
             readout, drive[len(drive) + len(root) - readout.shape[1] :], root, room, room.seen
         )
@@ -111,30 +121,30 @@ def foresee(
 
 
 @inner
-def note_errors(cloud: Cloud, t: int, j: int, readings: np.ndarray, room: Room) -> None:
+def note_errors(cloud: Cloud, t: int, j: int, readings: np.ndarray, room: Workspace) -> None:
     """Note the errors and their variances, in the room and for one particle."""
     for i in range(len(readings)):
         slopes = room.seen[i, : len(room.mean)]
         room.errors[i] = error = readings[i] - room.expected[i]
         cloud.errors[t, i, j] = 0.0 if math.isnan(readings[i]) else error
-        cloud.doubts[t, i, j] = (
+        cloud.inflation[t, i, j] = (
             dot(slopes, slopes) + room.noise[0, i, i] + cloud.levels[t, i, j] ** 2
         )
 
 
 @inner
-def propose(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> float:
+def propose(setup: Setup, cloud: Cloud, t: int, j: int, room: Workspace) -> float:
     """Condition the standard normal behind a Gaussian; return its root's log determinant."""
     nu, shrunk, noise = setup.freedom, room.shrunk, room.noise
     for i in range(len(room.errors)):
         # An outlier must not drag the proposal, and heavy tails need a wider one.
-        surprise = cloud.errors[t, i, j] ** 2 / cloud.doubts[t, i, j]
+        surprise = cloud.errors[t, i, j] ** 2 / cloud.inflation[t, i, j]
         widening = (nu + 2 + surprise) / nu if nu > 0.0 else 1.0
         noise[0, i, i] += widening * cloud.levels[t, i, j] ** 2
     clear(shrunk)
     for i in range(len(shrunk)):
         shrunk[i, i] = 1.0
-    correct(room.seen, noise[0], room.errors, room.sds, shrunk, room.shift, noise[1], room.gain)
+    update(room.seen, noise[0], room.errors, room.sds, shrunk, room.shift, noise[1], room.gain)
     total = 0.0
     for i in range(len(shrunk)):
         total += math.log(shrunk[i, i])
@@ -142,7 +152,7 @@ def propose(setup: Setup, cloud: Cloud, t: int, j: int, room: Room) -> float:
 
 
 @inner
-def place(draw: np.ndarray, root: np.ndarray, room: Room, values: np.ndarray, j: int) -> float:
+def place(draw: np.ndarray, root: np.ndarray, room: Workspace, values: np.ndarray, j: int) -> float:
     """Put a draw from the proposal on a lane; return its prior's exponent less the proposal's."""
     standard = room.gain[: len(draw)]
     copy(room.shift, standard)

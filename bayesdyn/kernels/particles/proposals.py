@@ -12,18 +12,18 @@ from bayesdyn.kernels.dense import (
 )
 from bayesdyn.kernels.jit import kernel
 from bayesdyn.kernels.particles.bootstrap import carry_states
-from bayesdyn.kernels.particles.discretization import Forms
+from bayesdyn.kernels.particles.discretization import Transitions
 from bayesdyn.kernels.particles.gaussians import (
-    Room,
-    foresee,
+    Workspace,
     load,
     note_errors,
     place,
     predict,
+    predict_readings,
     propose,
 )
 from bayesdyn.kernels.particles.sampling import fill_normal, open_stream
-from bayesdyn.kernels.particles.weights import Cloud, Setup, Tally, fold, refresh_tile, weigh
+from bayesdyn.kernels.particles.weights import Cloud, Setup, TileSums, fold, refresh_tile, weigh
 from bayesdyn.kernels.vectors import dot
 
 
@@ -31,12 +31,12 @@ from bayesdyn.kernels.vectors import dot
 def move_guided(
     setup: Setup,
     cloud: Cloud,
-    tally: Tally,
-    forms: Forms,
+    sums: TileSums,
+    transitions: Transitions,
     drive: np.ndarray,
     readings: np.ndarray,
     tick: int,
-    room: Room,
+    room: Workspace,
     first: int,
     last: int,
 ) -> None:
@@ -47,28 +47,28 @@ def move_guided(
         carry_states(setup, cloud, t, drive)
         for j in range(lanes):
             index = t * lanes + j
-            root = forms.roots[min(index, len(forms.roots) - 1)]
+            root = transitions.roots[min(index, len(transitions.roots) - 1)]
             load(setup, cloud, t, j, room)
-            foresee(setup, forms, index, drive, root, room)
+            predict_readings(setup, transitions, index, drive, root, room)
             note_errors(cloud, t, j, readings, room)
             volume = propose(setup, cloud, t, j, room)
             fill_normal(open_stream(setup.seed, tick, index), draw)
             cloud.gains[t, j] = volume + place(draw, root, room, x, j)
         apply(setup.measure, x, cloud.p[t], drive, y)
         weigh(setup, cloud, t, readings, y)
-        fold(setup, cloud, tally, t)
+        fold(setup, cloud, sums, t)
 
 
 @kernel
 def move_components(
     setup: Setup,
     cloud: Cloud,
-    tally: Tally,
-    forms: Forms,
+    sums: TileSums,
+    transitions: Transitions,
     drive: np.ndarray,
     readings: np.ndarray,
     tick: int,
-    room: Room,
+    room: Workspace,
     means: np.ndarray,
     roots: np.ndarray,
     noises: np.ndarray,
@@ -90,8 +90,8 @@ def move_components(
         for i in range(size):
             values[i, 0] = room.mean[i]
         refresh_tile(setup, cloud, t)
-        predict(setup, forms, t, drive, root, room)
-        foresee(setup, forms, t, drive, root, room)
+        predict(setup, transitions, t, drive, root, room)
+        predict_readings(setup, transitions, t, drive, root, room)
         for i in range(channels):
             room.expected[i] += noises[t, 0] * cloud.levels[t, i, 0]
             cloud.levels[t, i, 0] *= noises[t, 1]
@@ -112,12 +112,12 @@ def move_components(
         levels, logarithm = cloud.levels[t], math.log(noises[t, 1])
         for i in range(channels):
             for j in range(lanes):
-                cloud.errors[t, i, j], cloud.doubts[t, i, j] = (
+                cloud.errors[t, i, j], cloud.inflation[t, i, j] = (
                     cloud.errors[t, i, 0],
-                    cloud.doubts[t, i, 0],
+                    cloud.inflation[t, i, 0],
                 )
                 y[i, j] += noises[t, 0] * levels[i, j]
                 levels[channels + i, j] /= noises[t, 1]
                 levels[2 * channels + i, j] += logarithm
         weigh(setup, cloud, t, readings, y)
-        fold(setup, cloud, tally, t)
+        fold(setup, cloud, sums, t)

@@ -8,12 +8,18 @@ from bayesdyn.kernels.dense import (
     clear,
     transposed_multiply_add,
 )
-from bayesdyn.kernels.gaussian.filter import correct
+from bayesdyn.kernels.gaussian.filter import update
 from bayesdyn.kernels.jit import inner, kernel
-from bayesdyn.kernels.particles.discretization import Forms
-from bayesdyn.kernels.particles.gaussians import Room, foresee, load, note_errors, predict
+from bayesdyn.kernels.particles.discretization import Transitions
+from bayesdyn.kernels.particles.gaussians import (
+    Workspace,
+    load,
+    note_errors,
+    predict,
+    predict_readings,
+)
 from bayesdyn.kernels.particles.sampling import gamma, open_stream, uniform
-from bayesdyn.kernels.particles.weights import Cloud, Setup, Tally, fold
+from bayesdyn.kernels.particles.weights import Cloud, Setup, TileSums, fold
 from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
 PRIOR_SHARE = 0.2  # of the draws of a Student-t precision, which bounds their weights
@@ -40,12 +46,12 @@ def _draw_precision(
 def move_filters(
     setup: Setup,
     cloud: Cloud,
-    tally: Tally,
-    forms: Forms,
+    sums: TileSums,
+    transitions: Transitions,
     drive: np.ndarray,
     readings: np.ndarray,
     tick: int,
-    room: Room,
+    room: Workspace,
     roots: np.ndarray,
     first: int,
     last: int,
@@ -57,17 +63,17 @@ def move_filters(
             index, gain = t * lanes + j, 0.0
             root, counter = roots[index], open_stream(setup.seed, tick, index)
             load(setup, cloud, t, j, room)
-            predict(setup, forms, index, drive, root, room)
-            foresee(setup, forms, index, drive, root, room)
+            predict(setup, transitions, index, drive, root, room)
+            predict_readings(setup, transitions, index, drive, root, room)
             note_errors(cloud, t, j, readings, room)
             for i in range(len(readings)):
                 precision = 1.0
                 if nu > 0.0 and abs(room.errors[i]) < math.inf:
-                    surprise = room.errors[i] ** 2 / cloud.doubts[t, i, j]
+                    surprise = room.errors[i] ** 2 / cloud.inflation[t, i, j]
                     precision, ratio, counter = _draw_precision(counter, nu, surprise)
                     gain += ratio
                 noise[0, i, i] += cloud.levels[t, i, j] ** 2 / precision
-            correct(
+            update(
                 room.seen, noise[0], room.errors, room.sds, root, room.shift, noise[1], room.gain
             )
             for i in range(len(readings)):
@@ -77,13 +83,13 @@ def move_filters(
             cloud.gains[t, j] = gain if dot(root, root) < math.inf else math.nan
             for i in range(size):
                 cloud.values[t, setup.unknowns + i, j] = room.mean[i] + room.shift[i]
-        fold(setup, cloud, tally, t)
-        _add_own_covariances(cloud, t, roots[t * lanes : (t + 1) * lanes], room, tally.scatters[t])
+        fold(setup, cloud, sums, t)
+        _add_own_covariances(cloud, t, roots[t * lanes : (t + 1) * lanes], room, sums.scatters[t])
 
 
 @inner
 def _add_own_covariances(
-    cloud: Cloud, t: int, roots: np.ndarray, room: Room, scatter: np.ndarray
+    cloud: Cloud, t: int, roots: np.ndarray, room: Workspace, scatter: np.ndarray
 ) -> None:
     total = room.blocks[0]
     clear(total)

@@ -46,7 +46,7 @@ class Cloud(NamedTuple):
 
     `values` are the standard parameters and then the state. `gains` are the logarithms of what
     the latest sample multiplied the `earlier` weights by. `errors` are the readings less each
-    particle's prediction, and `doubts` their variances.
+    particle's prediction, and `inflation` their variances.
     """
 
     values: np.ndarray
@@ -57,11 +57,11 @@ class Cloud(NamedTuple):
     p: np.ndarray
     levels: np.ndarray
     errors: np.ndarray
-    doubts: np.ndarray
+    inflation: np.ndarray
     work: np.ndarray
 
 
-class Tally(NamedTuple):
+class TileSums(NamedTuple):
     """Each tile's sums. Its weights are relative to its `peaks`, the largest log weight."""
 
     peaks: np.ndarray
@@ -138,13 +138,13 @@ def _size(rows: np.ndarray) -> float:
 @inner
 def _drop_overflows(cloud: Cloud, t: int) -> int:
     """Take the weight from a tile's particles that overflowed, and count those that had any."""
-    values, errors, doubts, gains = (
+    values, errors, inflation, gains = (
         cloud.values[t],
         cloud.errors[t],
-        cloud.doubts[t],
+        cloud.inflation[t],
         cloud.gains[t],
     )
-    if _size(values) + _size(errors) + _size(doubts) + _size(cloud.gains[t : t + 1]) < HUGE:
+    if _size(values) + _size(errors) + _size(inflation) + _size(cloud.gains[t : t + 1]) < HUGE:
         return 0
     lost = 0
     for j in range(len(gains)):
@@ -152,29 +152,29 @@ def _drop_overflows(cloud: Cloud, t: int) -> int:
         for i in range(len(values)):
             size += abs(values[i, j])
         for i in range(len(errors)):
-            size += abs(errors[i, j]) + abs(doubts[i, j])
+            size += abs(errors[i, j]) + abs(inflation[i, j])
         if not size < HUGE:
             lost += cloud.log_weights[t, j] > -math.inf
             gains[j] = -math.inf
             for i in range(len(values)):
                 values[i, j] = 0.0
             for i in range(len(errors)):
-                errors[i, j] = doubts[i, j] = 0.0
+                errors[i, j] = inflation[i, j] = 0.0
     return lost
 
 
 @inner
-def fold(setup: Setup, cloud: Cloud, tally: Tally, t: int) -> None:
+def fold(setup: Setup, cloud: Cloud, sums: TileSums, t: int) -> None:
     """Apply a tile's gains to its weights, and sum it."""
-    tally.overflows[t] = _drop_overflows(cloud, t)
+    sums.overflows[t] = _drop_overflows(cloud, t)
     logs, weights, work = cloud.log_weights[t], cloud.weights[t], cloud.work[t]
     earlier, gains, scaled, peak = cloud.earlier[t], cloud.gains[t], work[-1], -math.inf
     for i in range(cloud.errors.shape[1]):
-        errors, doubts, first, second = cloud.errors[t, i], cloud.doubts[t, i], 0.0, 0.0
+        errors, inflation, first, second = cloud.errors[t, i], cloud.inflation[t, i], 0.0, 0.0
         for j in range(len(logs)):
             first += weights[j] * errors[j]
-            second += weights[j] * (errors[j] * errors[j] + doubts[j])
-        tally.errors[t, i], tally.error_squares[t, i] = first, second
+            second += weights[j] * (errors[j] * errors[j] + inflation[j])
+        sums.errors[t, i], sums.error_squares[t, i] = first, second
     for j in range(len(logs)):
         earlier[j] = logs[j]
         logs[j] += setup.power * gains[j]
@@ -186,8 +186,8 @@ def fold(setup: Setup, cloud: Cloud, tally: Tally, t: int) -> None:
     mass = 0.0
     for j in range(len(logs)):
         mass += weights[j]
-    tally.peaks[t], tally.masses[t], tally.squares[t] = peak, mass, dot(weights, weights)
-    _sum_moments(cloud.values[t], weights, mass, work, tally.means[t], tally.scatters[t])
+    sums.peaks[t], sums.masses[t], sums.squares[t] = peak, mass, dot(weights, weights)
+    _sum_moments(cloud.values[t], weights, mass, work, sums.means[t], sums.scatters[t])
 
 
 @inner
@@ -234,38 +234,38 @@ def _sum_moments(
 
 
 @kernel
-def settle(cloud: Cloud, tally: Tally, log: Log, k: int) -> float:
+def settle(cloud: Cloud, sums: TileSums, log: Log, k: int) -> float:
     """Normalise the weights and write row `k` of the log. Return the ESS, 0 if none is left."""
     peak, total, squares, lost = -math.inf, 0.0, 0.0, 0.0
-    for t in range(len(tally.peaks)):
-        peak, lost = max(peak, tally.peaks[t]), lost + tally.overflows[t]
+    for t in range(len(sums.peaks)):
+        peak, lost = max(peak, sums.peaks[t]), lost + sums.overflows[t]
     if peak == -math.inf:
         return 0.0
-    for t in range(len(tally.peaks)):
-        total += tally.masses[t] * math.exp(tally.peaks[t] - peak)
+    for t in range(len(sums.peaks)):
+        total += sums.masses[t] * math.exp(sums.peaks[t] - peak)
     evidence, mean, size = peak + math.log(total), log.means[k], log.means.shape[1]
     errors, sds = log.innovations[k], log.innovation_sds[k]
-    shares, covariance = np.empty(len(tally.peaks)), np.zeros((size, size))
+    shares, covariance = np.empty(len(sums.peaks)), np.zeros((size, size))
     clear(mean)
     clear(errors)
     clear(sds)
     for t in range(len(shares)):
-        relative = tally.peaks[t] - peak
+        relative = sums.peaks[t] - peak
         shares[t] = share = math.exp(relative) / total if relative > FAINT else 0.0
-        squares += share * share * tally.squares[t]
-        add_scaled(mean, share * tally.masses[t], tally.means[t])
-        add_scaled(errors, 1.0, tally.errors[t])
-        add_scaled(sds, 1.0, tally.error_squares[t])
+        squares += share * share * sums.squares[t]
+        add_scaled(mean, share * sums.masses[t], sums.means[t])
+        add_scaled(errors, 1.0, sums.errors[t])
+        add_scaled(sds, 1.0, sums.error_squares[t])
         logs, weights = cloud.log_weights[t], cloud.weights[t]
         for j in range(len(logs)):
             logs[j] -= evidence
             weights[j] *= share
     for t in range(len(shares)):
         for i in range(size):
-            lever = tally.masses[t] * (tally.means[t, i] - mean[i])
+            lever = sums.masses[t] * (sums.means[t, i] - mean[i])
             for m in range(i + 1):
-                between = lever * (tally.means[t, m] - mean[m])
-                covariance[m, i] += shares[t] * (tally.scatters[t, i, m] + between)
+                between = lever * (sums.means[t, m] - mean[m])
+                covariance[m, i] += shares[t] * (sums.scatters[t, i, m] + between)
     cholesky(covariance, log.roots[k])
     for i in range(len(errors)):
         sds[i] = sqrt(max(sds[i] - errors[i] ** 2, 1e-14 * sds[i]))

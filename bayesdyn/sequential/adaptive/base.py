@@ -23,11 +23,11 @@ WILD_SDS = 30.0  # from the prior's median
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class VariationalPass:
     """A filter's `run`, with each record's noise and the `belief` at the end.
 
     `history` holds the parameters' filtered paths, and `cause` what stopped a run that failed.
-    A pass over a simulator suggests the `anchor` for the next one's tangent.
+    A pass over a simulator suggests the `nominal` for the next one's tangent.
     """
 
     tracking: Tracking
@@ -36,7 +36,7 @@ class Sweep:
     belief: Belief
     history: Moments
     cause: DivergenceError | None = None
-    anchor: np.ndarray | None = None
+    nominal: np.ndarray | None = None
 
     @property
     def log_evidence(self) -> float:
@@ -45,26 +45,30 @@ class Sweep:
 
     @classmethod
     def of(
-        cls, sweeper: "Sweeper", traces: list[Trace], noise: list[NoisePath], belief: Belief
-    ) -> "Sweep":
+        cls,
+        estimator: "VariationalFilter",
+        traces: list[Trace],
+        noise: list[NoisePath],
+        belief: Belief,
+    ) -> "VariationalPass":
         """Gather a whole pass."""
-        count = sweeper.count
+        count = estimator.count
         run = Pass(traces, belief.mean[:count].copy(), belief.root[:count, :count].copy())
-        return cls(sweeper.tracking, run, noise, belief, run.parameter_paths())
+        return cls(estimator.tracking, run, noise, belief, run.parameter_paths())
 
     @classmethod
     def stopped(
         cls,
-        sweeper: "Sweeper",
+        estimator: "VariationalFilter",
         traces: list[Trace],
         noise: list[NoisePath],
         belief: Belief,
         row: int,
         cause: DivergenceError | None = None,
-    ) -> "Sweep":
+    ) -> "VariationalPass":
         """Gather a pass that failed at a row of its last record, keeping the rows before it."""
         # The estimates may have been thrown far off some samples before anything overflowed.
-        wild = np.abs(traces[-1].means[:row, : sweeper.count]).max(axis=1, initial=0.0) > WILD_SDS
+        wild = np.abs(traces[-1].means[:row, : estimator.count]).max(axis=1, initial=0.0) > WILD_SDS
         row = int(np.argmax(wild)) if wild.any() else row
         traces = [*traces[:-1], Trace(*(array[:row] for array in traces[-1]))]
         noise = [*noise[:-1], NoisePath(*(array[:row] for array in noise[-1]))]
@@ -72,11 +76,13 @@ class Sweep:
             belief = belief._replace(mean=traces[-1].means[-1], root=traces[-1].roots[-1])
         sound = np.isfinite(belief.totals).all(0)
         belief = belief._replace(totals=np.where(sound, belief.totals, 0.0))
-        sweep = cls.of(sweeper, traces, noise, belief)
-        return replace(sweep, run=replace(sweep.run, failure=(len(traces) - 1, row)), cause=cause)
+        vb_pass = cls.of(estimator, traces, noise, belief)
+        return replace(
+            vb_pass, run=replace(vb_pass.run, failure=(len(traces) - 1, row)), cause=cause
+        )
 
 
-class Sweeper(ABC):
+class VariationalFilter(ABC):
     """Runs passes over a problem. `drift` is in prior sd for each root second."""
 
     def __init__(self, problem: Problem, tracking: Tracking, drift: Mapping[str, float]) -> None:
@@ -85,39 +91,39 @@ class Sweeper(ABC):
             [drift.get(n, 0.0) for n in problem.unknowns.names[: self.count]], dtype=float
         )
         self.levels = opening_levels(problem)
-        self.doubts = np.zeros(len(self.levels))
+        self.inflation = np.zeros(len(self.levels))
 
     @abstractmethod
-    def sweep(self, earlier: Sweep | None, progress: Progress) -> Sweep:
+    def run(self, earlier: VariationalPass | None, progress: Progress) -> VariationalPass:
         """Filter every record from the prior, linearising about an `earlier` pass if given."""
 
     @abstractmethod
-    def path(self, sweep: Sweep) -> Path:
+    def path(self, vb_pass: VariationalPass) -> Path:
         """Return what a pass knows of the response."""
 
-    def standard(self, sweep: Sweep) -> np.ndarray:
+    def standard(self, vb_pass: VariationalPass) -> np.ndarray:
         """Return a pass's estimate of all the standard parameters."""
-        return np.r_[sweep.run.mean, overall_levels(self.problem, sweep.belief).standard]
+        return np.r_[vb_pass.run.mean, overall_levels(self.problem, vb_pass.belief).standard]
 
     def fit(
         self,
         method: Method,
-        sweep: Sweep,
+        vb_pass: VariationalPass,
         problem: Problem | None = None,
-        noise: Sweep | None = None,
+        noise: VariationalPass | None = None,
     ) -> Fit:
         """Return a pass as a fit with no findings.
 
         `problem` holds its samples, if not all; `noise` is a pass that saw the error better.
         """
-        problem, noise = problem or self.problem, noise or sweep
+        problem, noise = problem or self.problem, noise or vb_pass
         return Fit(
             problem,
             method,
-            joined_posterior(sweep.run, overall_levels(problem, noise.belief)),
-            self.path(sweep),
+            joined_posterior(vb_pass.run, overall_levels(problem, noise.belief)),
+            self.path(vb_pass),
             noise.run.errors,
-            sweep.history,
+            vb_pass.history,
             log_evidence=None if noise.run.failure else noise.log_evidence,
             extras={"noise": noise_dataset(problem, noise.noise, noise.tracking)},
         )

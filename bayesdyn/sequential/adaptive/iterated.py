@@ -10,14 +10,16 @@ from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.method import Method
 from bayesdyn.progress import Progress
-from bayesdyn.sequential.adaptive.base import Sweep, Sweeper
+from bayesdyn.sequential.adaptive.base import VariationalFilter, VariationalPass
 from bayesdyn.sequential.partial_fits import carrying, filter_divergence
 
 MOST_PASSES = 12
 # A pass that moves each parameter by fewer sd, and changes its sd by a smaller share, is the last.
-SETTLED_SDS = 0.2
-SETTLED_WIDTH = 0.1
-DOUBT = 0.15  # the noise added in a first pass that others will follow, as a share of the signal
+CONVERGED_SDS = 0.2
+CONVERGED_WIDTH = 0.1
+INFLATION = (
+    0.15  # the noise added in a first pass that others will follow, as a share of the signal
+)
 MEMORY_STEP = 2.5
 SHORTEST_MEMORY = 5  # samples
 
@@ -25,91 +27,105 @@ SHORTEST_MEMORY = 5  # samples
 class Outcome(NamedTuple):
     """The `last` pass, whether it changed next to nothing, and the one that best saw the noise."""
 
-    last: Sweep
-    settled: bool
+    last: VariationalPass
+    converged: bool
     passes: int
-    likeliest: Sweep | None = None
+    likeliest: VariationalPass | None = None
 
 
 def run_passes(
-    sweeper: Sweeper, passes: int | None, choose_memory: bool, progress: Progress, log: list[str]
+    estimator: VariationalFilter,
+    passes: int | None,
+    choose_memory: bool,
+    progress: Progress,
+    log: list[str],
 ) -> Outcome:
     """Filter until the linearisation has settled, or for a number of passes."""
-    scouting = passes is None and sweeper.count and sweeper.tracking.adaptive
-    first = (_doubting(sweeper) if scouting else sweeper).sweep(None, progress)
+    scouting = passes is None and estimator.count and estimator.tracking.adaptive
+    first = (_inflated(estimator) if scouting else estimator).run(None, progress)
     log += ["A first pass with inflated sensor noise gave the others a start."] * bool(scouting)
-    outcome = _settle(sweeper, first, passes, progress, log)
+    outcome = _converge(estimator, first, passes, progress, log)
     if not choose_memory or outcome.last.run.failure:
         return outcome
-    likeliest = _likeliest_memory(sweeper, outcome.last, progress)
+    likeliest = _likeliest_memory(estimator, outcome.last, progress)
     # A mean that lags biases the parameters, and one that hurries only widens their intervals.
     memory = max(_memory(likeliest) / MEMORY_STEP, SHORTEST_MEMORY)
-    cautious = _remembering(memory, sweeper, outcome.last, progress)
+    cautious = _remembering(memory, estimator, outcome.last, progress)
     if cautious.run.failure:
         return outcome
-    sweeper.tracking = cautious.tracking
+    estimator.tracking = cautious.tracking
     log.append(f"A search of the evidence set mean_forgetting to {1 - 1 / memory:.4g}.")
-    last = _settle(sweeper, cautious, passes, progress, log)
+    last = _converge(estimator, cautious, passes, progress, log)
     return last._replace(likeliest=likeliest, passes=outcome.passes + last.passes)
 
 
-def _doubting(sweeper: Sweeper) -> Sweeper:
+def _inflated(estimator: VariationalFilter) -> VariationalFilter:
     """Return a sweeper that distrusts its sensors, which keeps it from locking on early."""
-    scout, readings = copy(sweeper), sweeper.problem.data.readings
+    scout, readings = copy(estimator), estimator.problem.data.readings
     with np.errstate(over="ignore"):
-        scout.doubts = np.nan_to_num(DOUBT * amplitudes(readings), posinf=0.0)
+        scout.inflation = np.nan_to_num(INFLATION * amplitudes(readings), posinf=0.0)
     return scout
 
 
-def _settle(
-    sweeper: Sweeper, first: Sweep, passes: int | None, progress: Progress, log: list[str]
+def _converge(
+    estimator: VariationalFilter,
+    first: VariationalPass,
+    passes: int | None,
+    progress: Progress,
+    log: list[str],
 ) -> Outcome:
-    sweep, settled, made = first, not sweeper.count, 1
+    vb_pass, converged, made = first, not estimator.count, 1
     for _ in progress.over(range((passes or MOST_PASSES) - 1), "passes"):
-        if sweep.run.failure or (settled and passes is None):
+        if vb_pass.run.failure or (converged and passes is None):
             break
-        again = sweeper.sweep(sweep, progress)
+        again = estimator.run(vb_pass, progress)
         if again.run.failure:
             log.append(f"Pass {made + 1} diverged, so the one before it was kept.")
-            return Outcome(sweep, False, made)
-        moved, widened = pass_changes(sweep.run, again.run)
-        sweep, made = again, made + 1
-        settled = bool(np.all((moved < SETTLED_SDS) & (abs(widened - 1) < SETTLED_WIDTH)))
-    return Outcome(sweep, settled, made)
+            return Outcome(vb_pass, False, made)
+        moved, widened = pass_changes(vb_pass.run, again.run)
+        vb_pass, made = again, made + 1
+        converged = bool(np.all((moved < CONVERGED_SDS) & (abs(widened - 1) < CONVERGED_WIDTH)))
+    return Outcome(vb_pass, converged, made)
 
 
-def _memory(sweep: Sweep) -> float:
-    return 1 / (1 - sweep.tracking.mean_forgetting)
+def _memory(vb_pass: VariationalPass) -> float:
+    return 1 / (1 - vb_pass.tracking.mean_forgetting)
 
 
-def _likeliest_memory(sweeper: Sweeper, sweep: Sweep, progress: Progress) -> Sweep:
+def _likeliest_memory(
+    estimator: VariationalFilter, vb_pass: VariationalPass, progress: Progress
+) -> VariationalPass:
     """Lengthen or shorten the mean's memory while the evidence grows, on one linearisation."""
-    best, longest = sweep, max(map(len, sweeper.problem.data.tracks))
+    best, longest = vb_pass, max(map(len, estimator.problem.data.tracks))
     for factor in (MEMORY_STEP, 1 / MEMORY_STEP):
         while SHORTEST_MEMORY <= factor * _memory(best) <= MEMORY_STEP * longest:
-            trial = _remembering(factor * _memory(best), sweeper, sweep, progress)
+            trial = _remembering(factor * _memory(best), estimator, vb_pass, progress)
             if trial.run.failure or trial.log_evidence <= best.log_evidence:
                 break
             best = trial
-        if best is not sweep:
+        if best is not vb_pass:
             break
     return best
 
 
-def _remembering(memory: float, sweeper: Sweeper, earlier: Sweep, progress: Progress) -> Sweep:
+def _remembering(
+    memory: float, estimator: VariationalFilter, earlier: VariationalPass, progress: Progress
+) -> VariationalPass:
     """Make a pass in which the error's mean remembers this many samples."""
-    trial = copy(sweeper)
-    trial.tracking = sweeper.tracking._replace(mean_forgetting=1 - 1 / memory)
-    return trial.sweep(earlier, progress)
+    trial = copy(estimator)
+    trial.tracking = estimator.tracking._replace(mean_forgetting=1 - 1 / memory)
+    return trial.run(earlier, progress)
 
 
-def pass_divergence(method: Method, sweeper: Sweeper, sweep: Sweep) -> DivergenceError:
+def pass_divergence(
+    method: Method, estimator: VariationalFilter, vb_pass: VariationalPass
+) -> DivergenceError:
     """Describe a pass that failed, with a fit of the samples before it."""
-    assert sweep.run.failure is not None
-    problem, (index, row) = sweeper.problem, sweep.run.failure
-    error = sweep.cause or filter_divergence(method, problem, index, row)
+    assert vb_pass.run.failure is not None
+    problem, (index, row) = estimator.problem, vb_pass.run.failure
+    error = vb_pass.cause or filter_divergence(method, problem, index, row)
     if row < 2:
         return error
     return carrying(
-        error, sweeper.fit(method, sweep, problem.changed(data=problem.data.until(index, row)))
+        error, estimator.fit(method, vb_pass, problem.changed(data=problem.data.until(index, row)))
     )

@@ -22,10 +22,10 @@ from bayesdyn.kernels.gaussian.filter import Samples
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
-from bayesdyn.sequential.adaptive.base import Sweep, Sweeper
+from bayesdyn.sequential.adaptive.base import VariationalFilter, VariationalPass
 from bayesdyn.sequential.adaptive.iterated import Outcome, pass_divergence, run_passes
-from bayesdyn.sequential.adaptive.model import ModelSweeper
-from bayesdyn.sequential.adaptive.simulator import SimulatorSweeper
+from bayesdyn.sequential.adaptive.model import ModelFilter
+from bayesdyn.sequential.adaptive.simulator import SimulatorFilter
 from bayesdyn.structure.quantities import is_number
 
 VARIANTS = ("variational", "map", "non-adaptive")
@@ -92,23 +92,23 @@ class AdaptiveVB(Method):
         self._check(problem)
         log: list[str] = []
 
-        def attempt(problem: Any) -> tuple[tuple[Sweeper, Outcome], np.ndarray]:
+        def attempt(problem: Any) -> tuple[tuple[VariationalFilter, Outcome], np.ndarray]:
             given = (problem, self._tracking(problem), self.drift or {})
             stepped = isinstance(problem, ModelProblem)
-            sweeper = ModelSweeper(*given) if stepped else SimulatorSweeper(*given, self.tolerance)
+            estimator = ModelFilter(*given) if stepped else SimulatorFilter(*given, self.tolerance)
             open_choice = self.passes is None and self.mean_forgetting is None
-            choose_memory = open_choice and sweeper.tracking.adaptive
-            outcome = run_passes(sweeper, self.passes, choose_memory, progress, log)
+            choose_memory = open_choice and estimator.tracking.adaptive
+            outcome = run_passes(estimator, self.passes, choose_memory, progress, log)
             if outcome.last.run.failure:
-                raise pass_divergence(self, sweeper, outcome.last)
-            return (sweeper, outcome), sweeper.standard(outcome.last)
+                raise pass_divergence(self, estimator, outcome.last)
+            return (estimator, outcome), estimator.standard(outcome.last)
 
         problem = for_stepping(problem) if isinstance(problem, ModelProblem) else problem
-        (sweeper, outcome), error = with_step_control(problem, attempt, log)
-        fit = sweeper.fit(self, outcome.last, noise=outcome.likeliest)
+        (estimator, outcome), error = with_step_control(problem, attempt, log)
+        fit = estimator.fit(self, outcome.last, noise=outcome.likeliest)
         # A pass that has converged needs no other, so its traces can go.
-        unsettled = None if outcome.settled else (sweeper, outcome.last)
-        fit.findings = partial(_findings, fit.problem, fit.posterior, unsettled, error)
+        unconverged = None if outcome.converged else (estimator, outcome.last)
+        fit.findings = partial(_findings, fit.problem, fit.posterior, unconverged, error)
         fit.stats |= {"passes": outcome.passes, "log": log}
         return fit
 
@@ -122,7 +122,7 @@ class AdaptiveVB(Method):
             raise MethodError("A stream sees each sample once. Leave out passes=, or use bd.infer.")
         self._check(problem)
         return OnlineVB(
-            self, ModelSweeper(for_stepping(problem), self._tracking(problem), self.drift or {})
+            self, ModelFilter(for_stepping(problem), self._tracking(problem), self.drift or {})
         )
 
     def _tracking(self, problem: Problem) -> Tracking:
@@ -156,41 +156,47 @@ class AdaptiveVB(Method):
 
 
 def _findings(
-    problem: Problem, posterior: Posterior, unsettled: tuple[Sweeper, Sweep] | None, error: float
+    problem: Problem,
+    posterior: Posterior,
+    unconverged: tuple[VariationalFilter, VariationalPass] | None,
+    error: float,
 ) -> list[Finding]:
     found = integration_findings(error)
-    if unsettled:
-        sweeper, sweep = unsettled
-        again = sweeper.sweep(sweep, SILENT)
-        found += pass_findings(problem, sweep.run, again.run, str(again.cause or ""))
+    if unconverged:
+        estimator, vb_pass = unconverged
+        again = estimator.run(vb_pass, SILENT)
+        found += pass_findings(problem, vb_pass.run, again.run, str(again.cause or ""))
     return found + load_model_findings(problem, posterior.mean, posterior.covariance)
 
 
 class OnlineVB:
     """One forward pass that keeps only its belief and its latest samples; see `Online`."""
 
-    def __init__(self, method: Method, sweeper: ModelSweeper) -> None:
-        self.method, self.sweeper = method, sweeper
-        self.belief = sweeper.opening(sweeper.joint.prepare(0, sweeper.p)[1])
-        self._latest: Sweep | None = None
+    def __init__(self, method: Method, estimator: ModelFilter) -> None:
+        self.method, self.estimator = method, estimator
+        self.belief = estimator.opening(estimator.joint.prepare(0, estimator.p)[1])
+        self._latest: VariationalPass | None = None
 
     def advance(self, track: Track) -> None:
         """Consume the next samples. If they diverge, the belief stays as it was before them."""
         belief = Belief(*map(np.copy, self.belief))
-        trace, noise, done = self.sweeper.advance(self._samples(track), belief)
+        trace, noise, done = self.estimator.advance(self._samples(track), belief)
         if done < len(track):
             raise DivergenceError(
                 f"AdaptiveVB diverged at t = {track.time[done]:g} s. Check the readings and inputs "
                 "there, and that the priors allow no unstable structure.",
                 done,
             )
-        self.belief, self._latest = belief, Sweep.of(self.sweeper, [trace], [noise], belief)
+        self.belief, self._latest = (
+            belief,
+            VariationalPass.of(self.estimator, [trace], [noise], belief),
+        )
 
     def fit(self, latest: ModelProblem) -> Fit:
         """Return the present estimate, with its paths over the samples of the last `advance`."""
         if self._latest is None:
             raise MethodError("The stream has had no samples yet. Call update first.")
-        return self.sweeper.fit(self.method, self._latest, latest)
+        return self.estimator.fit(self.method, self._latest, latest)
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Return a copy of the belief."""
@@ -201,7 +207,7 @@ class OnlineVB:
         self.belief = Belief(*(np.array(checkpoint[n], float, order="C") for n in Belief._fields))
 
     def _samples(self, track: Track) -> Samples:
-        joint, problem = copy(self.sweeper.joint), self.sweeper.problem
+        joint, problem = copy(self.estimator.joint), self.estimator.problem
         joint.problem = problem.with_data(tracks=[track])
         vars(joint.problem)["max_step"] = problem.max_step
-        return joint.prepare(0, self.sweeper.p)[0]
+        return joint.prepare(0, self.estimator.p)[0]

@@ -33,7 +33,7 @@ def opening_levels(problem: Problem) -> np.ndarray:
 def opening_belief(
     tracking: Tracking,
     levels: np.ndarray,
-    doubts: np.ndarray,
+    inflation: np.ndarray,
     count: int,
     initial: np.ndarray,
     before: Belief | None,
@@ -41,7 +41,7 @@ def opening_belief(
     """Start a record, with `count` parameters and the root `initial` of its first state.
 
     The parameters and the running totals come from the belief `before`, but the noise starts anew.
-    Its sds start at `levels`, and have `doubts` added to them throughout.
+    Its sds start at `levels`, and have `inflation` added to them throughout.
     """
     channels, states = len(levels), slice(count, count + len(initial))
     size = states.stop + channels
@@ -56,11 +56,11 @@ def opening_belief(
     return Belief(
         mean=mean,
         root=root,
-        scale=weight * np.diag(levels**2 + doubts**2),
+        scale=weight * np.diag(levels**2 + inflation**2),
         weight=np.array([weight]),
         counts=np.full(channels, weight),
         confidence=np.full(channels, 1.0 if tracking.adaptive else np.inf),
-        floor=FLOOR * levels**2 + doubts**2,
+        floor=FLOOR * levels**2 + inflation**2,
         totals=totals,
         log_evidence=evidence,
     )

@@ -31,7 +31,7 @@ from bayesdyn.sequential.partial_fits import divergence
 from bayesdyn.structure.quantities import Frozen, is_number
 
 OPENING_PASSES = 3  # of the unscented smoother, which bring the linearisation near the estimate
-SETTLED_SDS = 0.1
+CONVERGED_SDS = 0.1
 STALLED = "See bd.identifiability, or use bd.Laplace()."
 PATIENCE = 6  # iterations without a new best likelihood
 
@@ -43,7 +43,7 @@ class _State:
     structure: np.ndarray
     scales: Optimum
     blocks: Blocks
-    anchors: GaussianPath
+    nominal: GaussianPath
     stretch: float = 1.0
     trace: list[float] = field(default_factory=list)
 
@@ -122,8 +122,8 @@ class EM(Method):
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Start from a few passes of the unscented smoother, and iterate."""
         wanted = True if self.R_pseudo is not None else self.pseudo_measurements
-        anchored = setup.anchored_loads(problem, wanted)
-        names, rows = setup.layout(problem, anchored)
+        held_near_zero = setup.pseudo_measured_loads(problem, wanted)
+        names, rows = setup.layout(problem, held_near_zero)
         given = {option: getattr(self, option) for option in setup.BLOCKS}
         initial = None if self.P0 is None else checked_covariance("P0", self.P0, names["Q"])
         opening = partial(
@@ -137,7 +137,7 @@ class EM(Method):
         blocks, error = opening(problem.unknowns.values(first.standard)), first.integration_error
         joint, problem = first.joint, _handing_over(first.joint.problem, blocks)
         steps = Steps(
-            smoother.joint_filter(setup.with_pseudo_sensors(problem, anchored)), rows, initial
+            smoother.joint_filter(setup.with_pseudo_sensors(problem, held_near_zero)), rows, initial
         )
         levels = Optimum.unfitted(np.array([found[name] for name in problem.unknowns.scales]))
         state = _State(first.run.mean, levels, blocks, joint.smooth(first.run))
@@ -150,13 +150,13 @@ class EM(Method):
         noisy = problem.has_process_noise or "Q" in blocks
         biased = joint.count and noisy and "Q_parameters" not in blocks
         if biased and self.polish:
-            best = steps.marginal_mode(standard, state.blocks, progress)
+            best = steps.marginal_map(standard, state.blocks, progress)
             posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
             log.append(POLISHED)
 
         def findings() -> list[Finding]:
             found = integration_findings(error)
-            found += load_model_findings(problem, standard, covariance, anchored)
+            found += load_model_findings(problem, standard, covariance, held_near_zero)
             if stop != "converged":
                 remedy = "Raise iterations=." if stop == "iterations" else STALLED
                 message = f"EM stopped while its estimates were still moving. {remedy}"
@@ -197,7 +197,7 @@ class EM(Method):
                 best = (replace(state), run, paths)
             moved = np.abs(run.mean - before) / np.sqrt(np.diag(run.covariance))
             gain = abs(state.trace[-1] - state.trace[-2]) if number > 1 else np.inf
-            if gain <= self.tolerance and moved.max(initial=0.0) < SETTLED_SDS:
+            if gain <= self.tolerance and moved.max(initial=0.0) < CONVERGED_SDS:
                 return state, run, paths, "converged"
             if number - np.argmax(state.trace) > PATIENCE:
                 return *best, "stalled"
@@ -210,17 +210,17 @@ class EM(Method):
 
         def innovations(scales: np.ndarray) -> list:
             standard = np.r_[state.structure, scales]
-            return steps.run(standard, state.blocks, state.anchors, Keep.NOTHING).errors
+            return steps.run(standard, state.blocks, state.nominal, Keep.NOTHING).errors
 
         problem = steps.joint.problem
         state.scales = score_scales(problem, innovations, state.scales.standard, progress)
-        run = steps.run(state.standard, state.blocks, state.anchors, Keep.ALL)
+        run = steps.run(state.standard, state.blocks, state.nominal, Keep.ALL)
         if run.failure:
             raise divergence(self, problem, run, state.scales)
         paths = run.parameter_paths()
         state.trace.append(run.log_likelihood - 0.5 * state.scales.standard @ state.scales.standard)
         moments = steps.expect(state.standard, state.blocks, run)
-        state.structure, state.anchors = run.mean, run.path
+        state.structure, state.nominal = run.mean, run.path
         return run, paths, moments
 
 
@@ -231,7 +231,7 @@ def _maximize(steps: Steps, state: _State, moments: Mapping[str, np.ndarray]) ->
     stretches = (1.0, 3 * state.stretch)
     trials = [{n: b.moved(moments[n], s) for n, b in state.blocks.items()} for s in stretches]
     plain, longer = (
-        steps.run(state.standard, t, state.anchors, Keep.NOTHING).log_likelihood for t in trials
+        steps.run(state.standard, t, state.nominal, Keep.NOTHING).log_likelihood for t in trials
     )
     better = bool(longer > plain)
     state.blocks, state.stretch = (

@@ -17,7 +17,7 @@ from bayesdyn.structure.sensors import InputProbe
 BLOCKS = ("Q", "Q_parameters", "Q_inputs", "R", "R_pseudo")
 
 
-def anchored_loads(problem: ModelProblem, wanted: bool | None) -> list[str]:
+def pseudo_measured_loads(problem: ModelProblem, wanted: bool | None) -> list[str]:
     """Return the loads that get pseudo-measurements: by default, those that would drift."""
     if wanted is not None:
         return list(problem.system.loads) if wanted else []
@@ -71,7 +71,7 @@ def standard_units(problem: ModelProblem) -> np.ndarray:
 
 
 def layout(
-    problem: ModelProblem, anchored: list[str]
+    problem: ModelProblem, held_near_zero: list[str]
 ) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
     """Return each block's row names, and where they lie in the joint state or among the sensors."""
     count, states, sensors = (
@@ -84,14 +84,14 @@ def layout(
         list(problem.unknowns.names[:count]),
         list(problem.system.loads),
         sensors,
-        anchored,
+        held_near_zero,
     ]
     rows = [
         count + np.arange(len(states)),
         np.arange(count),
         count + np.array([block.start for block in problem.system.loads.values()], dtype=int),
         np.arange(len(sensors)),
-        len(sensors) + np.arange(len(anchored)),
+        len(sensors) + np.arange(len(held_near_zero)),
     ]
     return dict(zip(BLOCKS, names, strict=True)), dict(zip(BLOCKS, rows, strict=True))
 

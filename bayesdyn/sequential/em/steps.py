@@ -31,12 +31,12 @@ class Steps:
     initial: np.ndarray | None = None
 
     def run(
-        self, standard: np.ndarray, blocks: Blocks, anchors: GaussianPath | None, keep: Keep
+        self, standard: np.ndarray, blocks: Blocks, nominal: GaussianPath | None, keep: Keep
     ) -> Pass:
         """Filter under some blocks."""
         p = self.joint.problem.unknowns.values(standard)
         prepared = [self._prepare(i, p, blocks) for i in range(len(self.joint.problem.data.tracks))]
-        return self.joint.run(standard, keep, anchors, prepared=prepared)
+        return self.joint.run(standard, keep, nominal, prepared=prepared)
 
     def expect(self, standard: np.ndarray, blocks: Blocks, run: Pass) -> dict[str, np.ndarray]:
         """Smooth a pass in place, and return the mean second moment of each block's noise."""
@@ -58,7 +58,7 @@ class Steps:
             )
         return moments
 
-    def marginal_mode(self, standard: np.ndarray, blocks: Blocks, progress: Progress) -> Optimum:
+    def marginal_map(self, standard: np.ndarray, blocks: Blocks, progress: Progress) -> Optimum:
         """Maximise over the parameters too, with the states integrated out.
 
         The smoother finds the joint mode of parameters and states, which process noise biases.
@@ -75,7 +75,7 @@ class Steps:
         def innovations(point: np.ndarray) -> list:
             return steps.run(point, blocks, None, Keep.NOTHING).errors
 
-        return score_scales(given, innovations, standard, progress, problem.likelihood.nudge)
+        return score_scales(given, innovations, standard, progress, problem.likelihood.increment)
 
     def _prepare(self, index: int, p: np.ndarray, blocks: Blocks) -> tuple[Samples, np.ndarray]:
         samples, initial = self.joint.prepare(index, p)

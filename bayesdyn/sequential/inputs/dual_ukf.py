@@ -96,11 +96,11 @@ class _DualFilter(Filter):
         mean: np.ndarray,
         root: np.ndarray,
         keep: Keep,
-        anchors: tuple[np.ndarray, np.ndarray] | None = None,
+        nominal: tuple[np.ndarray, np.ndarray] | None = None,
         progress: Progress = SILENT,
     ) -> tuple[Trace, int]:
         """Filter forwards; there is nothing to smooth or to anchor."""
-        assert keep < Keep.ALL and anchors is None
+        assert keep < Keep.ALL and nominal is None
         count, size, readings = len(samples.drive), self.size, samples.readings
         kept, nothing = count if keep else 0, (np.empty((0, size)), np.empty((0, size, size)))
         # Rows that a divergence leaves unwritten read as they do in the joint filter.

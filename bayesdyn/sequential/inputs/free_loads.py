@@ -18,7 +18,7 @@ from bayesdyn.kernels.gaussian.filter import Samples
 from bayesdyn.kernels.gaussian.moments import Rule
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
-from bayesdyn.sequential.inputs.integrals import centred_integrals, corner_rate, find_integrals
+from bayesdyn.sequential.inputs.integrals import centred_integrals, corner_omega, find_integrals
 
 FREEDOM = 3.0  # a load's sd in each step, over the largest that the readings show
 OFF_SDS = 3.0
@@ -69,7 +69,7 @@ class FreeLoadFilter(JointFilter):
         direct = np.abs(feedthrough(problem, problem.unknowns.medians))
         # The sensors that give the loads go first, so that the others' errors are not the loads'.
         self.order = np.argsort(~direct.any(axis=1), kind="stable")
-        widened, self.doubts = _with_integrals(problem, self.order, cutoff)
+        widened, self.extra_noise = _with_integrals(problem, self.order, cutoff)
         super().__init__(widened, rule, drift)
         self.declared = problem
         peaks = np.max(
@@ -90,7 +90,7 @@ class FreeLoadFilter(JointFilter):
             along[:, load] = 1.0
             noise += variance * along[:, :, None] * along[:, None, :]
             initial[block.start, block.start] += variance
-        sensor_noise = samples.sensor_noise + np.diag(self.doubts[index])
+        sensor_noise = samples.sensor_noise + np.diag(self.extra_noise[index])
         return samples._replace(process_noise=noise, sensor_noise=sensor_noise), initial
 
     def declared_part(self, run: Pass) -> Pass:
@@ -126,8 +126,8 @@ def _with_integrals(
     """Add the pseudo-measurements as sensors; return each record's extra noise variances too."""
     system, integrals = problem.system, find_integrals(problem)
     p, real = problem.unknowns.medians, np.zeros(len(system.sensors))
-    corner = corner_rate(problem, cutoff, CORNER_SHARE)
-    records, doubts = list(problem.data.records), []
+    corner = corner_omega(problem, cutoff, CORNER_SHARE)
+    records, extra_noise = list(problem.data.records), []
     names = list(problem.model.sensors)
     sensors = {names[i]: problem.model.sensors[names[i]] for i in order}
     model = problem.model.replace(sensors=sensors | integrals.sensors)
@@ -139,10 +139,10 @@ def _with_integrals(
             values[:] = np.nan  # real sensors see the slow motion, which the integrals deny
         # Their error is slow, so all the samples within 1 / corner count as a single reading.
         variances = TYPICAL_DAMPING * np.mean(values**2, axis=0) / (corner * track.dt)
-        doubts.append(np.r_[real, np.nan_to_num(variances)])
+        extra_noise.append(np.r_[real, np.nan_to_num(variances)])
         channels = zip(integrals.sensors, values.T, strict=True)
         records[index] = records[index].assign({name: ("time", v) for name, v in channels})
-    return problem.changed(model=model).with_data(records=tuple(records)), doubts
+    return problem.changed(model=model).with_data(records=tuple(records)), extra_noise
 
 
 def scales_at(problem: ModelProblem, structure: np.ndarray, progress: Progress) -> Optimum:
@@ -160,7 +160,9 @@ def has_unknown_noise(problem: ModelProblem) -> bool:
     return any(sensor.noise_quantity(name) in problem.unknowns.scales for name, sensor in sensors)
 
 
-def audit(problem: ModelProblem, posterior: Gaussian, tracking: bool) -> list[Finding]:
+def load_filter_findings(
+    problem: ModelProblem, posterior: Gaussian, tracking: bool
+) -> list[Finding]:
     """Climb the declared model's posterior from the estimate, and report a long way to go."""
     count, point = problem.unknowns.structural, posterior.mean
     findings = [*load_model_findings(problem, point, posterior.covariance), *_gaps(problem, point)]

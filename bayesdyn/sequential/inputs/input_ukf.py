@@ -105,17 +105,20 @@ class InputUKF(UKF):
         standard: np.ndarray,
         progress: Progress,
     ) -> Pass:
-        anchors = None
+        nominal = None
         for left in progress.over(range(self.passes)[::-1], "passes"):
             keep = Keep.ALL if self.smooth or left else Keep.FILTERED
-            run = joint.run(standard, keep, anchors, progress=progress)
+            run = joint.run(standard, keep, nominal, progress=progress)
             if run.failure or not left:
                 break
-            anchors = joint.smooth(run)
+            nominal = joint.smooth(run)
         return run
 
 
 def _findings(
     problem: ModelProblem, posterior: Gaussian, tracking: bool, error: float
 ) -> list[Finding]:
-    return [*integration_findings(error), *free_loads.audit(problem, posterior, tracking)]
+    return [
+        *integration_findings(error),
+        *free_loads.load_filter_findings(problem, posterior, tracking),
+    ]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal
 
-from bayesdyn.dynamics.scales import slowest_rate
+from bayesdyn.dynamics.scales import lowest_omega
 from bayesdyn.errors import MethodError
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.structure.inputs import GroundMotion
@@ -73,13 +73,13 @@ def find_integrals(problem: ModelProblem) -> Integrals:
     return Integrals(list(chosen), sensors, np.array(ground))
 
 
-def corner_rate(problem: ModelProblem, cutoff: float | None, share: float) -> float:
+def corner_omega(problem: ModelProblem, cutoff: float | None, share: float) -> float:
     """Return the filter's corner in rad/s: `cutoff` Hz, or a `share` of the lowest frequency."""
     nyquist = 0.5 / problem.data.dt
     if cutoff is None:
         p = problem.unknowns.medians
         longest = max(problem.data.tracks, key=lambda track: np.ptp(track.time))
-        return min(share * slowest_rate(problem.system, p, longest), np.pi * nyquist)
+        return min(share * lowest_omega(problem.system, p, longest), np.pi * nyquist)
     if cutoff >= nyquist:
         raise MethodError(
             f"cutoff={cutoff:g} Hz is not below the record's Nyquist frequency, {nyquist:g} Hz. "

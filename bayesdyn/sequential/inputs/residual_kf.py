@@ -22,7 +22,7 @@ from bayesdyn.results.bands import over_time
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.inputs import free_loads
 from bayesdyn.sequential.inputs.free_loads import FreeLoadFilter
-from bayesdyn.sequential.inputs.integrals import corner_rate, find_integrals
+from bayesdyn.sequential.inputs.integrals import corner_omega, find_integrals
 from bayesdyn.sequential.inputs.residual_runs import ResidualRun, Tuning
 from bayesdyn.sequential.partial_fits import divergence
 from bayesdyn.structure.quantities import is_number
@@ -85,7 +85,7 @@ class ResidualKF(Method):
         _check(problem)
         problem = for_stepping(problem)
         drift = self.drift_rates(problem)
-        corner = corner_rate(problem, self.cutoff, CORNER_SHARE)
+        corner = corner_omega(problem, self.cutoff, CORNER_SHARE)
         tuning = Tuning(corner, drift, float(self.regularization or 0), float(self.caution))
         scales = _opening_scales(problem, tuning, progress)
         runs = _runs(problem, scales, tuning)
@@ -98,7 +98,7 @@ class ResidualKF(Method):
         if run.failure:
             raise divergence(self, problem, run, scales)
         posterior = joined_posterior(run, scales)
-        findings = partial(free_loads.audit, problem, posterior, bool(drift.any()))
+        findings = partial(free_loads.load_filter_findings, problem, posterior, bool(drift.any()))
         sds = [np.linalg.norm(roots, axis=1) for _, roots in estimates]
         paths = [(path, sd) for (path, _), sd in zip(estimates, sds, strict=True)]
         extras = {"correlation": _correlation(problem, estimates, sds)}

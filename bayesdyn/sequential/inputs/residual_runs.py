@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesdyn.dynamics.modes import undamped_modes
-from bayesdyn.dynamics.scales import slowest_rate
+from bayesdyn.dynamics.scales import lowest_omega
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import make_track
 from bayesdyn.errors import MethodError
@@ -154,9 +154,9 @@ class ResidualRun:
     def _gain(self, used: np.ndarray, size: int) -> np.ndarray:
         """Return the steady Kalman gain, transposed, under noise of equal energy in each mode."""
         system, linear = self.system, self.system.at_rest(self.p)
-        rates, shapes, _ = undamped_modes(system, self.p)
-        rates = np.maximum(rates, slowest_rate(system, self.p, self.track))
-        noise = linalg.block_diag((shapes / rates**2) @ shapes.T, shapes @ shapes.T)
+        omegas, shapes, _ = undamped_modes(system, self.p)
+        omegas = np.maximum(omegas, lowest_omega(system, self.p, self.track))
+        noise = linalg.block_diag((shapes / omegas**2) @ shapes.T, shapes @ shapes.T)
         noise = np.pad(noise, (0, size - len(noise)))
         units = np.sqrt(np.where(np.diag(noise) > 0, np.diag(noise), noise[0, 0]))
         noise = noise / np.outer(units, units)

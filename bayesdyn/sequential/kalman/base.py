@@ -18,7 +18,7 @@ from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.estimation.joint_filter import JointFilter, Pass, joined_posterior
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.noise_levels import scale_evidence
-from bayesdyn.estimation.optimiser import climb
+from bayesdyn.estimation.optimiser import local_map
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.retries import (
     for_stepping,
@@ -104,15 +104,15 @@ class GaussianFilter(Method):
         evidence = self._log_likelihood(end, passes, log) + scale_evidence(end.scales)
         biased = passes > 1 and _joint_map_is_biased(problem) and not joint.drift.any()
         if biased and self.polish:
-            best = climb(problem, standard, 0.01)
+            best = local_map(problem, standard, 0.01)
             posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
             log.append(POLISHED)
         # Only what the checks need is kept for them, and not the smoother's arrays.
         last, error = Pass([], run.mean, run.root), end.integration_error
-        anchors = run.path if self.smooth or self.passes > 1 else None
+        nominal = run.path if self.smooth or self.passes > 1 else None
 
         def findings() -> list[Finding]:
-            found = joint_filter_findings(joint, last, standard, anchors)
+            found = joint_filter_findings(joint, last, standard, nominal)
             if biased:
                 found = found or unpolished_findings(self, problem, posterior)
                 found += approximation_findings(problem, posterior)

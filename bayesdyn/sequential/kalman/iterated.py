@@ -8,13 +8,13 @@ import numpy as np
 
 from bayesdyn.estimation.joint_filter import JointFilter, Pass
 from bayesdyn.estimation.noise_levels import learn_scales
-from bayesdyn.estimation.optimiser import climb, climb_by_windows, path_at
+from bayesdyn.estimation.optimiser import local_map, map_by_windows, path_at
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.likelihoods.filtering import JACOBIAN, Keep
 from bayesdyn.progress import Progress
 
-SETTLED_SDS = 1.0  # the most that the last pass may move a parameter
+CONVERGED_SDS = 1.0  # the most that the last pass may move a parameter
 
 
 class Filtered(NamedTuple):
@@ -54,7 +54,7 @@ class Passes:
         structure, tracking = np.zeros(count), joint.drift.any()
         if self.polish and count and problem.has_process_noise and unknown_scales and not tracking:
             # A first pass from wide priors is too erratic to tell a load's size from the noise.
-            best = climb_by_windows(problem, np.zeros(problem.likelihood.size))
+            best = map_by_windows(problem, np.zeros(problem.likelihood.size))
             precision = np.linalg.inv(best.posterior.covariance[count:, count:])
             scales = Optimum(best.standard[count:], 0.0, precision, best.converged)
             self.log.append(
@@ -70,7 +70,7 @@ class Passes:
         if not (count and self.polish) or (first.converged and first.run.is_white):
             return first
         # Relinearising is a local search, and the first pass may have left it too far away.
-        best = best or climb_by_windows(problem, np.zeros(problem.likelihood.size))
+        best = best or map_by_windows(problem, np.zeros(problem.likelihood.size))
         chosen, outcome = self._restart(first, best)
         fault = "left correlated innovations" if first.converged else "did not converge"
         self.log.append(
@@ -84,7 +84,7 @@ class Passes:
         kept = (first, "That did no better, and the first result was kept.")
         if not (first.run.failure or first.converged or drift.any()):
             start = np.pad(first.standard, (0, problem.likelihood.size - len(problem.unknowns)))
-            best = max(best, climb(problem, start, 0.02, 40), key=lambda end: end.log_density)
+            best = max(best, local_map(problem, start, 0.02, 40), key=lambda end: end.log_density)
         if not np.isfinite(best.log_density):
             return kept
         tangent = JointFilter(
@@ -108,21 +108,21 @@ class Passes:
         for number in progress.over(range(2, self.count + 1), "passes"):
             if run.failure:
                 break
-            anchors, before = joint.smooth(run), run.mean
-            trial = partial(_innovations, joint, before, anchors)
+            nominal, before = joint.smooth(run), run.mean
+            trial = partial(_innovations, joint, before, nominal)
             scales = learn_scales(joint.problem, trial, scales.standard, progress)
             standard = np.r_[before, scales.standard]
-            run = joint.run(standard, self._keep(number), anchors, progress=progress)
+            run = joint.run(standard, self._keep(number), nominal, progress=progress)
         if run.failure:
             return Filtered(joint, run, scales, False)
         moved = np.abs(run.mean - before) / np.sqrt(np.diag(run.covariance))
-        return Filtered(joint, run, scales, bool(moved.max(initial=0.0) <= SETTLED_SDS))
+        return Filtered(joint, run, scales, bool(moved.max(initial=0.0) <= CONVERGED_SDS))
 
     def _keep(self, number: int) -> Keep:
         return Keep.ALL if self.smooth or number < self.count else Keep.FILTERED
 
 
 def _innovations(
-    joint: JointFilter, structure: np.ndarray, anchors: GaussianPath | None, scales: np.ndarray
+    joint: JointFilter, structure: np.ndarray, nominal: GaussianPath | None, scales: np.ndarray
 ) -> list:
-    return joint.run(np.r_[structure, scales], Keep.NOTHING, anchors).errors
+    return joint.run(np.r_[structure, scales], Keep.NOTHING, nominal).errors

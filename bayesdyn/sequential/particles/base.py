@@ -19,10 +19,10 @@ from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.partial_fits import carrying
-from bayesdyn.sequential.particles.cloud import Swarm
+from bayesdyn.sequential.particles.cloud import ParticleSet
 from bayesdyn.sequential.particles.health import better_methods
 from bayesdyn.sequential.particles.loop import ParticleLoop
-from bayesdyn.sequential.particles.results import Stretch, make_fit
+from bayesdyn.sequential.particles.results import Segment, make_fit
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class ParticleMethod(Method):
         return not self.drift
 
     @abstractmethod
-    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
+    def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Draw this method's particles from the priors."""
 
     def online(self, problem: ModelProblem) -> ParticleLoop:
@@ -61,25 +61,29 @@ class ParticleMethod(Method):
         require_noise(problem, "every particle would have a weight of zero")
         self.drift_rates(problem)
         seed = int(np.random.default_rng(self.seed).integers(2**62))
-        return ParticleLoop(self.swarm(for_stepping(problem), seed))
+        return ParticleLoop(self.draw_particles(for_stepping(problem), seed))
 
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Filter, under step control."""
         loop, log = self.online(problem), list[str]()
 
-        def attempt(problem: ModelProblem) -> tuple[list[Stretch], np.ndarray]:
+        def attempt(problem: ModelProblem) -> tuple[list[Segment], np.ndarray]:
             nonlocal loop
-            loop = loop if problem is loop.swarm.problem else self.online(problem)
-            stretches, swarm = _through_records(loop, progress), loop.swarm
-            return stretches, np.r_[stretches[-1].log.means[-1, : swarm.unknowns], swarm.fixed]
+            loop = loop if problem is loop.particles.problem else self.online(problem)
+            segments, particles = _through_records(loop, progress), loop.particles
+            return segments, np.r_[
+                segments[-1].log.means[-1, : particles.unknowns], particles.fixed
+            ]
 
-        stretches, error = with_step_control(loop.swarm.problem, attempt, log, not loop.swarm.exact)
-        swarm, problem = loop.swarm, loop.swarm.problem
-        findings = [*loop.health.findings(swarm), *integration_findings(error)]
-        fit = make_fit(problem, swarm, stretches, findings, loop.log_evidence)
+        segments, error = with_step_control(
+            loop.particles.problem, attempt, log, not loop.particles.exact
+        )
+        particles, problem = loop.particles, loop.particles.problem
+        findings = [*loop.health.findings(particles), *integration_findings(error)]
+        fit = make_fit(problem, particles, segments, findings, loop.log_evidence)
         fit.stats["log"] += log
         if self.is_audited and all(finding.code != "diversity_collapsed" for finding in findings):
-            remedy = f"Use more particles, or {better_methods(swarm)}."
+            remedy = f"Use more particles, or {better_methods(particles)}."
             fit.findings = partial(self._audit, problem, fit.posterior, remedy, findings)
         return fit
 
@@ -92,24 +96,24 @@ class ParticleMethod(Method):
         return [*findings, *found]
 
 
-def _through_records(loop: ParticleLoop, progress: Progress) -> list[Stretch]:
-    problem = loop.swarm.problem
-    stretches: list[Stretch] = []
+def _through_records(loop: ParticleLoop, progress: Progress) -> list[Segment]:
+    problem = loop.particles.problem
+    segments: list[Segment] = []
     for track, initial in zip(problem.data.tracks, problem.data.initial_covariances, strict=True):
-        loop.swarm.open_record(initial)
+        loop.particles.open_record(initial)
         try:
             loop.advance(track, progress)
         except DivergenceError as error:
-            raise _with_partial(error, loop, stretches) from None
+            raise _with_partial(error, loop, segments) from None
         assert loop.latest is not None
-        stretches.append(loop.latest)
-    return stretches
+        segments.append(loop.latest)
+    return segments
 
 
 def _with_partial(
-    error: DivergenceError, loop: ParticleLoop, done: list[Stretch]
+    error: DivergenceError, loop: ParticleLoop, done: list[Segment]
 ) -> DivergenceError:
-    problem, index, row = loop.swarm.problem, len(done), error.step
+    problem, index, row = loop.particles.problem, len(done), error.step
     assert row is not None and loop.latest is not None
     message = f"In record {index}, {error}" if len(problem.data.records) > 1 else str(error)
     error = DivergenceError(message, row)
@@ -118,7 +122,9 @@ def _with_partial(
         return error
     return carrying(
         error,
-        make_fit(problem.changed(data=problem.data.until(index, row)), loop.swarm, done, (), None),
+        make_fit(
+            problem.changed(data=problem.data.until(index, row)), loop.particles, done, (), None
+        ),
     )
 
 
@@ -148,6 +154,6 @@ class ParticleFilter(ParticleMethod):
         By default every core, once there are particles enough to repay it.
     """
 
-    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
+    def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Draw bare points."""
-        return Swarm(self, problem, seed, spreads=False)
+        return ParticleSet(self, problem, seed, spreads=False)

@@ -12,19 +12,19 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.memory import aligned, require_memory
 from bayesdyn.kernels.particles.bootstrap import move_points
-from bayesdyn.kernels.particles.discretization import Forms
-from bayesdyn.kernels.particles.gaussians import Room
+from bayesdyn.kernels.particles.discretization import Transitions
+from bayesdyn.kernels.particles.gaussians import Workspace
 from bayesdyn.kernels.particles.sampling import inherit, systematic
-from bayesdyn.kernels.particles.weights import Cloud, Setup, Tally, refresh
+from bayesdyn.kernels.particles.weights import Cloud, Setup, TileSums, refresh
 from bayesdyn.likelihoods.filtering import Filter, default_rule, prior_map
 from bayesdyn.likelihoods.problem import ModelProblem
-from bayesdyn.sequential.particles.discretization import NO_FORMS, Discretizer
+from bayesdyn.sequential.particles.discretization import NO_TRANSITIONS, Discretizer
 from bayesdyn.sequential.particles.rejuvenation import spread
 
 _EXP, _LOG = (Native([apply(name, *variables("x", 1))]) for name in ("exp", "log"))
 
 
-class Swarm:
+class ParticleSet:
     """Points over the parameters and the state, moved by the model's own transition.
 
     Attributes
@@ -54,10 +54,10 @@ class Swarm:
         job = f"{type(method).__name__} with {self.count} particles"
         require_memory(tiles * lanes * self.footprint(), job, "Use fewer particles, or bd.UKF().")
         self.setup = self._set_up(seed)
-        self.cloud, self.tally = self._allocate(tiles, lanes)
-        self.founders = np.arange(tiles * lanes)
+        self.cloud, self.sums = self._allocate(tiles, lanes)
+        self.ancestors = np.arange(tiles * lanes)
         self.initial = problem.data.initial_covariances[0]
-        self.forms = NO_FORMS
+        self.transitions = NO_TRANSITIONS
         self._step: tuple[float, float] | None = None
         self._drift = np.array([(method.drift or {}).get(n, 0.0) for n in problem.unknowns.names])
         self.start(self.generator(0, 0))
@@ -78,8 +78,8 @@ class Swarm:
             or self.system.has_process_noise
             or self.problem.data.initial_covariances[0].any()
         )
-        forms = self.discretizer.footprint if formed else 0
-        return 10 * self.size + 6 * len(self.system.sensors) + 8 + forms
+        transitions = self.discretizer.footprint if formed else 0
+        return 10 * self.size + 6 * len(self.system.sensors) + 8 + transitions
 
     def _set_up(self, seed: int) -> Setup:
         system, sensors = self.system, self.system.sensors.items()
@@ -91,7 +91,7 @@ class Swarm:
         handles = (function.handle(WIDTH) for function in self._functions)
         return Setup._make([*handles, *numbers, system.carry, 1.0])
 
-    def _allocate(self, tiles: int, lanes: int) -> tuple[Cloud, Tally]:
+    def _allocate(self, tiles: int, lanes: int) -> tuple[Cloud, TileSums]:
         size, channels = self.size, len(self.system.sensors)
         rows = (
             len(self.problem.unknowns),
@@ -106,9 +106,9 @@ class Swarm:
             :, None
         ]
         shapes = [(), (), (), (), (channels,), (channels,), (size,), (size, size)]
-        return cloud, Tally(*(np.zeros((tiles, *shape)) for shape in shapes))
+        return cloud, TileSums(*(np.zeros((tiles, *shape)) for shape in shapes))
 
-    def make_room(self, unknowns: int = 0) -> Room:
+    def make_workspace(self, unknowns: int = 0) -> Workspace:
         """Return room for a Gaussian over the first parameters and the state."""
         states, channels = len(self.system.states), len(self.system.sensors)
         size, priors = unknowns + states, list(self.problem.unknowns.priors.values())[:unknowns]
@@ -117,7 +117,7 @@ class Swarm:
         shapes = [(size,), (states, 2 * size + 1), (channels, 2 * size + 1), (states + channels,)]
         shapes += [(channels,), (channels,), (2, channels, channels), (3, states, states)]
         shapes += [(size + channels,), (size, size), (size,)]
-        return Room(rule, lanes, *map(np.zeros, shapes))
+        return Workspace(rule, lanes, *map(np.zeros, shapes))
 
     def generator(self, tick: int, purpose: int) -> np.random.Generator:
         """Return random numbers that depend only on the seed, the sample and the purpose."""
@@ -171,14 +171,14 @@ class Swarm:
         """Set the covariance from which the next record's first state is drawn."""
         self.initial, self._step = initial, None
         if not self.unknowns:
-            self.founders = np.arange(len(self.founders))
+            self.ancestors = np.arange(len(self.ancestors))
 
     def prepare(self, dt: float, following: float, tick: int) -> None:
         """Let the parameters drift, and make the forms of a step."""
         if dt and self._drift.any():
             self.wander(math.sqrt(dt) * self._drift[: self.unknowns], self.generator(tick, 1))
         if self._step != (dt, following):
-            self.forms, self._step = self.make_forms(dt, following), (dt, following)
+            self.transitions, self._step = self.make_transitions(dt, following), (dt, following)
 
     def wander(self, sds: np.ndarray, rng: np.random.Generator) -> None:
         """Add a step of a random walk to the standard parameters."""
@@ -186,11 +186,11 @@ class Swarm:
         standard += sds[:, None] * rng.standard_normal(standard.shape)
         self.refresh()
 
-    def make_forms(self, dt: float, following: float) -> Forms:
+    def make_transitions(self, dt: float, following: float) -> Transitions:
         """Return each particle's forms, or none if the step has no noise."""
         if self.system.has_process_noise or self.exact or (not dt and self.initial.any()):
-            return self.discretizer.forms(untiled(self.cloud.p), self.initial, dt, following)
-        return NO_FORMS
+            return self.discretizer.transitions(untiled(self.cloud.p), self.initial, dt, following)
+        return NO_TRANSITIONS
 
     @property
     def is_plain(self) -> bool:
@@ -202,16 +202,16 @@ class Swarm:
     ) -> None:
         """Take the tiles from one up to another through a sample, perhaps `again`."""
         sample = (track.drive[row], track.readings[row], tick, not again)
-        move_points(setup, self.cloud, self.tally, self.forms.roots, *sample, *tiles)
+        move_points(setup, self.cloud, self.sums, self.transitions.roots, *sample, *tiles)
 
     def rewind(self) -> None:
         """Undo what weighing the latest sample did to the particles; to points it did nothing."""
 
-    def needs_renewal(self, ess: float) -> bool:
-        """Tell whether to `renew` after a sample that left this ESS."""
+    def needs_resampling(self, ess: float) -> bool:
+        """Tell whether to `resample` after a sample that left this ESS."""
         return ess <= self.method.threshold * self.count
 
-    def renew(self, tick: int, stage: int = 0) -> np.ndarray:
+    def resample(self, tick: int, stage: int = 0) -> np.ndarray:
         """Resample, and return each new particle's parent."""
         weights = self.weights()
         parents = systematic(weights, self.count, self.setup.seed + stage, tick)
@@ -223,7 +223,7 @@ class Swarm:
             : 3 if self.unknowns else 1
         ]:
             inherit(array, parents)
-        for rows in (self.founders, *(form for form in self.forms if len(form) > 1)):
+        for rows in (self.ancestors, *(form for form in self.transitions if len(form) > 1)):
             rows[: self.count] = rows[parents]
         return parents
 
@@ -238,7 +238,7 @@ class Swarm:
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that hold the whole of its state, not copied."""
         names = ("values", "log_weights", "weights")
-        return {name: getattr(self.cloud, name) for name in names} | {"founders": self.founders}
+        return {name: getattr(self.cloud, name) for name in names} | {"founders": self.ancestors}
 
     def restore(self, arrays: Mapping[str, np.ndarray], seed: int) -> None:
         """Take over saved `arrays`, and the seed that went with them."""

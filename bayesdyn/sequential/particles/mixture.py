@@ -17,16 +17,16 @@ from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.kernels.particles.discretization import Forms
-from bayesdyn.kernels.particles.gaussians import Room
+from bayesdyn.kernels.particles.discretization import Transitions
+from bayesdyn.kernels.particles.gaussians import Workspace
 from bayesdyn.kernels.particles.proposals import move_components
 from bayesdyn.kernels.particles.weights import Setup
 from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.cloud import Swarm
-from bayesdyn.sequential.particles.discretization import NO_FORMS
+from bayesdyn.sequential.particles.cloud import ParticleSet
+from bayesdyn.sequential.particles.discretization import NO_TRANSITIONS
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
 from bayesdyn.sequential.particles.rejuvenation import whitened
 from bayesdyn.structure.quantities import is_number
@@ -77,11 +77,11 @@ class MixturePF(ParticleMethod):
         plain = self.sensor_mixture == ((1, 0, 1),) and self.process_mixture == ((1, 1),)
         return plain and super().is_audited
 
-    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
+    def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Start every component at the prior."""
         if self.process_mixture != ((1, 1),) and not problem.system.has_process_noise:
             raise MethodError("process_mixture needs an unknown input, and the model has none.")
-        return MixtureSwarm(self, problem, seed)
+        return MixtureParticles(self, problem, seed)
 
 
 def _checked_terms(option: str, given: Any, term: str) -> tuple[tuple[float, ...], ...]:
@@ -99,7 +99,7 @@ def _checked_terms(option: str, given: Any, term: str) -> tuple[tuple[float, ...
     return tuple(tuple(map(float, row)) for row in rows)
 
 
-class MixtureSwarm(Swarm):
+class MixtureParticles(ParticleSet):
     """Gaussian components. Each pairing of one with the noise terms fills a tile with particles.
 
     `strain` sums how uneven the weights have been since the last EM fit, and `distinct` counts
@@ -118,7 +118,9 @@ class MixtureSwarm(Swarm):
         self._sources = np.repeat(np.arange(method.components), len(terms))
         super().__init__(method, problem, seed, spreads=True)
         self.tempers = False
-        self._rooms: dict[int, Room] = defaultdict(partial(self.make_room, self.unknowns))
+        self._workspaces: dict[int, Workspace] = defaultdict(
+            partial(self.make_workspace, self.unknowns)
+        )
 
     def _divide(self, problem: ModelProblem) -> int:
         return len(problem.unknowns) - len(self.scales.standard)
@@ -158,41 +160,43 @@ class MixtureSwarm(Swarm):
         extra = np.diag(np.pad(sds**2, (0, self.size - len(sds))))
         self.roots[:] = [root_of(root.T @ root + extra) for root in self.roots]
 
-    def make_forms(self, dt: float, following: float) -> Forms:
+    def make_transitions(self, dt: float, following: float) -> Transitions:
         """Return each tile's forms, at its component's mean."""
         if dt and not (self.system.has_process_noise or self.exact):
-            return NO_FORMS._replace(roots=np.zeros((1, *self.initial.shape)))
-        forms = self.discretizer.forms(self.cloud.p[:, :, 0].T, self.initial, dt, following)
-        tiles = np.minimum(np.arange(len(self._terms)), len(forms.roots) - 1)
-        forms = Forms(*(form[tiles] if len(form) else form for form in forms))
-        forms.roots[:] *= self._terms[:, 4, None, None] if dt else 1.0
-        return forms
+            return NO_TRANSITIONS._replace(roots=np.zeros((1, *self.initial.shape)))
+        transitions = self.discretizer.transitions(
+            self.cloud.p[:, :, 0].T, self.initial, dt, following
+        )
+        tiles = np.minimum(np.arange(len(self._terms)), len(transitions.roots) - 1)
+        transitions = Transitions(*(form[tiles] if len(form) else form for form in transitions))
+        transitions.roots[:] *= self._terms[:, 4, None, None] if dt else 1.0
+        return transitions
 
     def move(
         self, setup: Setup, track: Track, row: int, tick: int, again: bool, *tiles: int
     ) -> None:
         """Take some components through a sample."""
-        sample = (track.drive[row], track.readings[row], tick, self._rooms[tiles[0]])
-        move_components(setup, self.cloud, self.tally, self.forms, *sample, *self._tiled, *tiles)
+        sample = (track.drive[row], track.readings[row], tick, self._workspaces[tiles[0]])
+        move_components(
+            setup, self.cloud, self.sums, self.transitions, *sample, *self._tiled, *tiles
+        )
 
-    def needs_renewal(self, ess: float) -> bool:
+    def needs_resampling(self, ess: float) -> bool:
         """Ask for it after every sample."""
         return True
 
-    def renew(self, tick: int, stage: int = 0) -> np.ndarray:
+    def resample(self, tick: int, stage: int = 0) -> np.ndarray:
         """Refit the components to the weighted particles.
 
         While the weights within each tile stay level, a tile is still a Gaussian, and its own
         moments are the fit. EM at every sample would only add Monte Carlo noise to the shape.
         """
-        tally, shares, lanes = self.tally, self.cloud.weights.sum(1), self.cloud.weights.shape[1]
+        sums, shares, lanes = self.sums, self.cloud.weights.sum(1), self.cloud.weights.shape[1]
         if len(shares) == len(self.shares) and shares.min() > 1e-3:
-            self.strain += shares @ (lanes * tally.squares / tally.masses**2 - 1)
+            self.strain += shares @ (lanes * sums.squares / sums.masses**2 - 1)
             if self.strain < STRAIN:
-                self.shares[:], self.means[:] = shares, tally.means
-                for root, scatter, mass in zip(
-                    self.roots, tally.scatters, tally.masses, strict=True
-                ):
+                self.shares[:], self.means[:] = shares, sums.means
+                for root, scatter, mass in zip(self.roots, sums.scatters, sums.masses, strict=True):
                     root[:] = root_of(np.ascontiguousarray(scatter.T) / mass)
                 return self._sources
         self._refit(np.repeat(self._sources, lanes))

@@ -8,7 +8,7 @@ from scipy import special
 from bayesdyn.errors import MethodError
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.cloud import Swarm
+from bayesdyn.sequential.particles.cloud import ParticleSet
 
 
 @dataclass(frozen=True)
@@ -50,16 +50,16 @@ class MutationPF(ParticleMethod):
         if self.radius is not None and self.bandwidth is not None:
             raise MethodError("Give MutationPF a bandwidth or a radius, not both.")
 
-    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
+    def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Draw points that will mutate."""
         if self.radius is None:
-            return Swarm(self, problem, seed, spreads=True)
-        swarm = CreepingSwarm(self, problem, seed, spreads=True)
-        swarm.tempers = False
-        return swarm
+            return ParticleSet(self, problem, seed, spreads=True)
+        particles = CreepParticles(self, problem, seed, spreads=True)
+        particles.tempers = False
+        return particles
 
 
-class CreepingSwarm(Swarm):
+class CreepParticles(ParticleSet):
     """Points whose surplus copies, which took the places of the unfit, mutate by a small factor."""
 
     method: MutationPF

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdyn.dynamics.track import Track
-from bayesdyn.kernels.particles.discretization import Forms
-from bayesdyn.kernels.particles.gaussians import Room
+from bayesdyn.kernels.particles.discretization import Transitions
+from bayesdyn.kernels.particles.gaussians import Workspace
 from bayesdyn.kernels.particles.rao_blackwell import move_filters
 from bayesdyn.kernels.particles.weights import Setup
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.cloud import Swarm, untiled
+from bayesdyn.sequential.particles.cloud import ParticleSet, untiled
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,14 @@ class RaoBlackwellPF(ParticleMethod):
         See `ParticleFilter`.
     """
 
-    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
+    def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Draw filters; from rest under measured inputs, each has no variance and is a point."""
         if problem.system.has_process_noise or any(map(np.any, problem.data.initial_covariances)):
-            return FilterSwarm(self, problem, seed)
-        return Swarm(self, problem, seed, spreads=True)
+            return FilterParticles(self, problem, seed)
+        return ParticleSet(self, problem, seed, spreads=True)
 
 
-class FilterSwarm(Swarm):
+class FilterParticles(ParticleSet):
     """Particles whose states are the means of their own filters, with covariance `roots`."""
 
     widest = 32
@@ -49,7 +49,7 @@ class FilterSwarm(Swarm):
         states = len(self.system.states)
         self.roots = np.zeros((self.cloud.weights.size, states, states))
         self._before = (self.cloud.values.copy(), self.roots.copy())
-        self._rooms: dict[int, Room] = defaultdict(self.make_room)
+        self._workspaces: dict[int, Workspace] = defaultdict(self.make_workspace)
 
     def _lay_out(self) -> tuple[int, int, int]:
         # With nothing to sample, every particle would run the very same filter.
@@ -60,12 +60,12 @@ class FilterSwarm(Swarm):
         """Count a particle's numbers, with its covariance."""
         return super().footprint() + 3 * len(self.system.states) ** 2
 
-    def make_forms(self, dt: float, following: float) -> Forms:
+    def make_transitions(self, dt: float, following: float) -> Transitions:
         """Return each particle's forms, and remember them for a sample taken in stages."""
         self._span = (dt, following)
         if self.system.has_process_noise or self.exact or not dt:
-            return self.discretizer.forms(untiled(self.cloud.p), self.initial, dt, following)
-        return self.forms._replace(roots=np.zeros((1, *self.initial.shape)))
+            return self.discretizer.transitions(untiled(self.cloud.p), self.initial, dt, following)
+        return self.transitions._replace(roots=np.zeros((1, *self.initial.shape)))
 
     def move(
         self, setup: Setup, track: Track, row: int, tick: int, again: bool, *tiles: int
@@ -76,19 +76,19 @@ class FilterSwarm(Swarm):
             rows = slice(first * lanes, last * lanes)
             self._before[0][first:last] = self.cloud.values[first:last]
             self._before[1][rows] = self.roots[rows]
-        sample = (track.drive[row], track.readings[row], tick, self._rooms[tiles[0]])
-        move_filters(setup, self.cloud, self.tally, self.forms, *sample, self.roots, *tiles)
+        sample = (track.drive[row], track.readings[row], tick, self._workspaces[tiles[0]])
+        move_filters(setup, self.cloud, self.sums, self.transitions, *sample, self.roots, *tiles)
 
     def rewind(self) -> None:
         """Put the filters back where they were before the latest sample."""
         self.cloud.values[:], self.roots[:] = self._before
 
-    def renew(self, tick: int, stage: int = 0) -> np.ndarray:
+    def resample(self, tick: int, stage: int = 0) -> np.ndarray:
         """Resample the filters, covariances and all."""
-        parents = super().renew(tick, stage)
+        parents = super().resample(tick, stage)
         self.roots[: self.count] = self.roots[parents]
         if stage:
-            self.forms = self.make_forms(*self._span)
+            self.transitions = self.make_transitions(*self._span)
         return parents
 
     def arrays(self) -> dict[str, np.ndarray]:

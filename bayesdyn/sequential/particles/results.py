@@ -15,62 +15,64 @@ from bayesdyn.kernels.particles.weights import Log
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.results.bands import over_time
 from bayesdyn.results.fit import Fit
-from bayesdyn.sequential.particles.cloud import Swarm
+from bayesdyn.sequential.particles.cloud import ParticleSet
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """Some samples, their log and, if paths are kept, each one's particles over their weights."""
 
     track: Track
     log: Log
     clouds: np.ndarray
 
-    def head(self, rows: int) -> "Stretch":
+    def head(self, rows: int) -> "Segment":
         """Return the first samples."""
         log = Log(*(array[:rows] for array in self.log))
-        return Stretch(self.track.rows(0, rows), log, self.clouds[:rows])
+        return Segment(self.track.rows(0, rows), log, self.clouds[:rows])
 
 
 def make_fit(
     problem: ModelProblem,
-    swarm: Swarm,
-    stretches: Sequence[Stretch],
+    particles: ParticleSet,
+    segments: Sequence[Segment],
     findings: Sequence[Finding] | Callable[[], Sequence[Finding]],
     log_evidence: float | None,
 ) -> Fit:
     """Gather a stretch for each record. No `log_evidence` means that the particles were lost."""
-    logs, count = [stretch.log for stretch in stretches], swarm.unknowns
+    logs, count = [segment.log for segment in segments], particles.unknowns
     posterior: Posterior = (
-        Sampled(swarm.draws()[None]) if log_evidence is not None else _last(swarm, logs[-1])
+        Sampled(particles.draws()[None]) if log_evidence is not None else _last(particles, logs[-1])
     )
     histories = [
         (log.means[:, :count], np.linalg.norm(log.roots[:, :count, :count], axis=1)) for log in logs
     ]
     return Fit(
         problem,
-        swarm.method,
+        particles.method,
         posterior,
         GaussianPath(tuple(log.means for log in logs), tuple(log.roots for log in logs)),
-        [_errors(stretch, swarm.method.student_t) for stretch in stretches],
+        [_errors(segment, particles.method.student_t) for segment in segments],
         histories,
         findings,
-        None if log_evidence is None else swarm.evidence(log_evidence),
-        extras=_extras(problem, swarm, stretches),
-        stats={"log": ["An unscented filter learnt the scales first."] * bool(len(swarm.fixed))},
+        None if log_evidence is None else particles.evidence(log_evidence),
+        extras=_extras(problem, particles, segments),
+        stats={
+            "log": ["An unscented filter learnt the scales first."] * bool(len(particles.fixed))
+        },
     )
 
 
-def _last(swarm: Swarm, log: Log) -> Gaussian:
-    count = swarm.unknowns
-    root = np.zeros((len(swarm.problem.unknowns),) * 2)
+def _last(particles: ParticleSet, log: Log) -> Gaussian:
+    count = particles.unknowns
+    root = np.zeros((len(particles.problem.unknowns),) * 2)
     root[:count, :count] = log.roots[-1, :count, :count]
-    return Gaussian(np.r_[log.means[-1, :count], swarm.fixed], root.T @ root)
+    return Gaussian(np.r_[log.means[-1, :count], particles.fixed], root.T @ root)
 
 
-def _errors(stretch: Stretch, freedom: float | None) -> tuple[np.ndarray, np.ndarray]:
+def _errors(segment: Segment, freedom: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Return innovations whose ratio to their sds is standard normal, under either noise."""
-    gaps = 0 * stretch.track.readings
-    errors, sds = stretch.log.innovations + gaps, stretch.log.innovation_sds + gaps
+    gaps = 0 * segment.track.readings
+    errors, sds = segment.log.innovations + gaps, segment.log.innovation_sds + gaps
     if freedom:
         ratios = np.maximum(np.abs(errors) / sds, 1e-3)
         tails = np.maximum(special.stdtr(freedom, -ratios), 1e-300)
@@ -79,17 +81,17 @@ def _errors(stretch: Stretch, freedom: float | None) -> tuple[np.ndarray, np.nda
 
 
 def _extras(
-    problem: ModelProblem, swarm: Swarm, stretches: Sequence[Stretch]
+    problem: ModelProblem, particles: ParticleSet, segments: Sequence[Segment]
 ) -> dict[str, xr.Dataset]:
-    times = [stretch.track.time for stretch in stretches]
-    columns = [np.column_stack([s.log.ess, s.log.evidence]) for s in stretches]
+    times = [segment.track.time for segment in segments]
+    columns = [np.column_stack([s.log.ess, s.log.evidence]) for s in segments]
     extras = {"particles": over_time(["ess", "log_density"], times, columns)}
-    if swarm.method.paths:
-        count, clouds = swarm.unknowns, [stretch.clouds.copy() for stretch in stretches]
+    if particles.method.paths:
+        count, clouds = particles.unknowns, [segment.clouds.copy() for segment in segments]
         for cloud in clouds:
             for i, prior in enumerate(list(problem.unknowns.priors.values())[:count]):
                 cloud[:, i] = prior.value(cloud[:, i])
-        names = [*problem.unknowns.names[:count], *swarm.system.states, "particle.weight"]
+        names = [*problem.unknowns.names[:count], *particles.system.states, "particle.weight"]
         arrays = [np.moveaxis(cloud, -1, 0) for cloud in clouds]
         extras["paths"] = over_time(names, times, arrays, ("particle",))
     return extras

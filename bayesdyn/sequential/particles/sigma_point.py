@@ -4,12 +4,12 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from bayesdyn.dynamics.track import Track
-from bayesdyn.kernels.particles.gaussians import Room
+from bayesdyn.kernels.particles.gaussians import Workspace
 from bayesdyn.kernels.particles.proposals import move_guided
 from bayesdyn.kernels.particles.weights import Setup
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.cloud import Swarm, has_constants
+from bayesdyn.sequential.particles.cloud import ParticleSet, has_constants
 
 
 @dataclass(frozen=True)
@@ -25,23 +25,23 @@ class SigmaPointPF(ParticleMethod):
         See `ParticleFilter`.
     """
 
-    def swarm(self, problem: ModelProblem, seed: int) -> Swarm:
+    def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Draw points that will be guided."""
-        return GuidedSwarm(self, problem, seed)
+        return GuidedParticles(self, problem, seed)
 
 
-class GuidedSwarm(Swarm):
+class GuidedParticles(ParticleSet):
     """Points with a sigma-point proposal. A step that has no noise leaves nothing to guide."""
 
     def __init__(self, method: SigmaPointPF, problem: ModelProblem, seed: int) -> None:
         self.effort = 15 if problem.system.has_process_noise else 1
         super().__init__(method, problem, seed, spreads=has_constants(problem))
-        self._rooms: dict[int, Room] = defaultdict(self.make_room)
+        self._workspaces: dict[int, Workspace] = defaultdict(self.make_workspace)
 
     @property
     def is_plain(self) -> bool:
         """Whether the coming step has no noise."""
-        return not len(self.forms.roots)
+        return not len(self.transitions.roots)
 
     def prepare(self, dt: float, following: float, tick: int) -> None:
         """Make the forms. A guided weight holds more than the likelihood, so has no stages."""
@@ -54,5 +54,5 @@ class GuidedSwarm(Swarm):
         """Take some tiles through a sample."""
         if self.is_plain:
             return super().move(setup, track, row, tick, again, *tiles)
-        sample = (track.drive[row], track.readings[row], tick, self._rooms[tiles[0]])
-        return move_guided(setup, self.cloud, self.tally, self.forms, *sample, *tiles)
+        sample = (track.drive[row], track.readings[row], tick, self._workspaces[tiles[0]])
+        return move_guided(setup, self.cloud, self.sums, self.transitions, *sample, *tiles)

@@ -32,10 +32,10 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.kalman.base import GaussianFilter
 from bayesdyn.sequential.kalman.filters import KF
 from bayesdyn.sequential.streaming.handover import shifted
-from bayesdyn.sequential.streaming.steps import JointSteps, LinearSteps, Steps, Stretch
+from bayesdyn.sequential.streaming.steps import JointSteps, LinearSteps, Segment, Steps
 
 BLOCK = 500  # samples between changes of the scales
-NUDGE = 1e-4  # in prior sd
+INCREMENT = 1e-4  # in prior sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class GaussianOnline:
         self._start = start or Gaussian(np.zeros(count), np.eye(count))
         self._state: State | None = None
         self._filters: tuple[tuple, list[Steps]] = ((), [])
-        self._last: list[tuple[State, Track, Stretch]] = []
+        self._last: list[tuple[State, Track, Segment]] = []
 
     @property
     def state(self) -> State:
@@ -147,14 +147,14 @@ class GaussianOnline:
         information = np.linalg.inv(opening.posterior.covariance[count:, count:])
         known = (self._start.mean, root_of(np.ascontiguousarray(self._start.covariance)))
         starts = [steps.start(*known) for steps in self._steps(substeps, scales)]
-        doubts = opening.method_findings()
+        inherited = opening.method_findings()
         if opening.problem.data.initial != problem.data.initial:
             message = (
                 "The stream was taken to start at rest, but its opening fits a moving start "
                 "better, so its estimates are biased. Start it again with initial='unknown'."
             )
-            doubts = [*doubts, Finding("not_at_rest", message)]
-        findings = json.dumps(pack_findings(doubts)).encode()
+            inherited = [*inherited, Finding("not_at_rest", message)]
+        findings = json.dumps(pack_findings(inherited)).encode()
         return State(
             substeps=substeps,
             opening=len(problem.data.tracks[0]),
@@ -172,8 +172,8 @@ class GaussianOnline:
 
     def _values(self, scales: np.ndarray) -> list[np.ndarray]:
         """Return the parameters at some scales, and then with each scale nudged."""
-        nudged = scales + NUDGE * np.eye(len(scales) + 1, len(scales), -1)
-        return [self._problem.unknowns.values(np.r_[self._start.mean, row]) for row in nudged]
+        perturbed = scales + INCREMENT * np.eye(len(scales) + 1, len(scales), -1)
+        return [self._problem.unknowns.values(np.r_[self._start.mean, row]) for row in perturbed]
 
     def _steps(self, substeps: int, scales: np.ndarray) -> list[Steps]:
         """Return the filter, and then any others that learning the scales needs.
@@ -220,7 +220,7 @@ class GaussianOnline:
         learning = len(state.scales) and state.rows >= state.opening
         return self._scored(moved, runs) if learning else moved
 
-    def _scored(self, state: State, runs: list[Stretch]) -> State:
+    def _scored(self, state: State, runs: list[Segment]) -> State:
         runs = runs[-1 - len(state.scales) * self._problem.has_process_noise :]
         seen = runs[0].sds > 0
         errors = np.array([run.errors[seen] for run in runs])
@@ -230,7 +230,7 @@ class GaussianOnline:
             levels = np.array([self._problem.noise(p) for p in self._values(state.scales)])
             ratios = np.divide(levels, levels[0], out=np.ones_like(levels), where=levels[0] > 0)
             sds, errors = sds * ratios[:, np.nonzero(seen)[1]], errors.repeat(len(levels), axis=0)
-        added = fisher_score(errors, sds, NUDGE)
+        added = fisher_score(errors, sds, INCREMENT)
         return replace(
             state,
             score=state.score + added.gradient,
@@ -238,7 +238,7 @@ class GaussianOnline:
             leverage=np.maximum(state.leverage, added.sd_sensitivity),
         )
 
-    def _findings(self, state: State, last: list[tuple[State, Track, Stretch]]) -> list[Finding]:
+    def _findings(self, state: State, last: list[tuple[State, Track, Segment]]) -> list[Finding]:
         """Repeat what the opening showed, and see whether its substeps still serve."""
         findings = [
             finding if state.rows <= state.opening else of_the_opening(finding)

@@ -12,7 +12,7 @@ from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordError
 from bayesdyn.estimation.method import Method, Online, require_count, require_method
 from bayesdyn.estimation.posterior import Gaussian
-from bayesdyn.likelihoods.building import INITIAL, pose
+from bayesdyn.likelihoods.building import INITIAL, make_problem
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.reports.storage.fits import (
@@ -48,10 +48,10 @@ class Plan:
     keep: int
     substeps: int
 
-    def pose(self, record: xr.Dataset) -> ModelProblem:
+    def make_problem(self, record: xr.Dataset) -> ModelProblem:
         """Return the problem of the opening samples."""
         try:
-            problem = pose(self.model, record, self.initial)
+            problem = make_problem(self.model, record, self.initial)
         except RecordError as error:
             count = record.sizes["time"]
             raise RecordError(f"In the stream's first {count} samples: {error}") from None
@@ -65,7 +65,7 @@ class Plan:
 
     def open(self, record: xr.Dataset) -> tuple[Online, dict[str, Any]]:
         """Return the estimator, and the fields of `Position` that the opening samples settle."""
-        problem, method = self.pose(record), self.method
+        problem, method = self.make_problem(record), self.method
         if _is_gaussian(method):
             head = problem.data.records[0].isel(time=slice(2)).copy(deep=True)
             return self.online(problem), {"problem": problem.with_data(records=(head,))}
@@ -158,7 +158,7 @@ def _rehearse(plan: Plan) -> None:
         made_up = xr.Dataset(channels, {"time": plan.dt * np.arange(count)})
         try:
             with suppress(DivergenceError, RecordError):
-                plan.online(pose(plan.model, made_up, "rest"))
+                plan.online(make_problem(plan.model, made_up, "rest"))
             return
         except (MethodError, ModelError):
             if count == plan.opening:

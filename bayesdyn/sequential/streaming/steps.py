@@ -11,12 +11,12 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.likelihoods.filtering import Keep
-from bayesdyn.likelihoods.kalman import kalman_sweep
+from bayesdyn.likelihoods.kalman import kalman_pass
 from bayesdyn.likelihoods.problem import ModelProblem
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class Segment:
     """A run through some samples, which ended on `mean` and `spread`.
 
     An error is infinite from where the run diverged. `path` gives each sample's mean and root.
@@ -35,7 +35,7 @@ class Steps(Protocol):
     def start(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the Gaussian before the first sample, given that of the parameters."""
 
-    def run(self, track: Track, mean: np.ndarray, spread: np.ndarray) -> Stretch:
+    def run(self, track: Track, mean: np.ndarray, spread: np.ndarray) -> Segment:
         """Filter some evenly spaced samples, leaving the arguments as they are."""
 
 
@@ -53,7 +53,7 @@ class JointSteps:
         joined[count:, count:] = root_of(self._initial)
         return np.pad(mean, (0, states)), joined
 
-    def run(self, track: Track, mean: np.ndarray, spread: np.ndarray) -> Stretch:
+    def run(self, track: Track, mean: np.ndarray, spread: np.ndarray) -> Segment:
         """Filter some samples."""
         samples = self._samples._replace(
             drive=track.drive, readings=track.readings, kinds=track.kinds
@@ -62,7 +62,7 @@ class JointSteps:
         trace, done = self._filter.run(samples, self._p, mean, root, Keep.FILTERED)
         trace.innovations[done:] = np.inf
         path = (trace.means, trace.roots)
-        return Stretch(trace.innovations, trace.innovation_sds, mean, root, lambda: path)
+        return Segment(trace.innovations, trace.innovation_sds, mean, root, lambda: path)
 
 
 class LinearSteps:
@@ -78,14 +78,14 @@ class LinearSteps:
         return np.zeros(len(self._initial)), self._initial
 
     @np.errstate(all="ignore")
-    def run(self, track: Track, mean: np.ndarray, spread: np.ndarray) -> Stretch:
+    def run(self, track: Track, mean: np.ndarray, spread: np.ndarray) -> Segment:
         """Filter some samples."""
         model = self._model
         if track.drive[0, 0] > 0:
             transition, forcing = model.transition[0], model.forcing[0]
             mean = transition @ mean + forcing @ track.drive[0, 1:][: forcing.shape[1]]
             spread = transition @ spread @ transition.T + model.process_noise[0]
-        sweep = kalman_sweep(model, track, mean, (spread + spread.T) / 2)
+        sweep = kalman_pass(model, track, mean, (spread + spread.T) / 2)
         entries, covariances = sweep.schedule.entries, sweep.schedule.filtered[: sweep.used]
         precisions = sweep.precisions()[entries]
         sds = np.where(precisions > 0, 1 / precisions, 0.0) + 0 * track.readings
@@ -95,4 +95,4 @@ class LinearSteps:
         def path() -> tuple[np.ndarray, np.ndarray]:
             return sweep.filtered, np.array([root_of(c) for c in covariances])[entries]
 
-        return Stretch(errors, sds, sweep.filtered[-1], covariances[entries[-1]], path)
+        return Segment(errors, sds, sweep.filtered[-1], covariances[entries[-1]], path)

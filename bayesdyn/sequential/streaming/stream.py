@@ -162,7 +162,7 @@ class Stream:
         self._at = replace(self._at, rows=self._at.rows[-needed:].copy())
 
     def _fit_opening(self) -> Fit:
-        problem = self._plan.pose(self._record(0, self.samples))
+        problem = self._plan.make_problem(self._record(0, self.samples))
         if self._plan.start is None:
             return self._plan.method.run(problem, SILENT)
         online = self._plan.online(problem)

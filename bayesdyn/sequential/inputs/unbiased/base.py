@@ -19,7 +19,7 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.inputs.unbiased.plant import Plant
 from bayesdyn.sequential.inputs.unbiased.runs import Design, Output, Run
-from bayesdyn.sequential.inputs.unbiased.tuning import BLOCK, Cut, Tuner
+from bayesdyn.sequential.inputs.unbiased.tuning import BLOCK, ChosenTruncation, Tuner
 from bayesdyn.sequential.partial_fits import refitted
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import WhiteNoise
@@ -108,7 +108,7 @@ class WindowMethod(Method):
         drifting = drifting_loads(problem.system, p, problem.data.tracks[0], plant.names)
         # A drifting load's weakest directions are its slow ones, and dropping them only adds bias.
         whole = share == 0 or (share is None and drifting == plant.names)
-        cut = Cut() if whole else tuner.cut(steps, behind + window + 1, share)
+        cut = ChosenTruncation() if whole else tuner.cut(steps, behind + window + 1, share)
         design = Design(plant, steps, window, behind if cut.truncation else 0, cut.truncation)
         if given is not None:
             density = self.process_noise if is_number(self.process_noise) else np.nan

@@ -112,7 +112,7 @@ class UnbiasedFilter:
         return (axes * np.sqrt(values.clip(0))).T * sds
 
 
-def is_settled(root: np.ndarray, following: np.ndarray) -> bool:
+def has_converged(root: np.ndarray, following: np.ndarray) -> bool:
     """Tell whether two roots have the same covariance, whatever the units of its entries."""
     before, after = root.T @ root, following.T @ following
     sds = np.sqrt(after.diagonal())

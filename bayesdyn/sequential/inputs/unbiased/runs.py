@@ -9,7 +9,12 @@ import numpy as np
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.memory import require_memory
-from bayesdyn.sequential.inputs.unbiased.filter import Gains, UnbiasedFilter, condition, is_settled
+from bayesdyn.sequential.inputs.unbiased.filter import (
+    Gains,
+    UnbiasedFilter,
+    condition,
+    has_converged,
+)
 from bayesdyn.sequential.inputs.unbiased.plant import Plant, Steps
 from bayesdyn.sequential.inputs.unbiased.windows import Reader, Truncation, Window, stacked
 
@@ -129,7 +134,7 @@ class Run:
         states, standard = self.design.filter.run(gains, z, self.mean)
         self._add_errors(gains, standard)
         if not self.settled:
-            self.settled, self.root = np.array(is_settled(self.root, gains.root)), gains.root
+            self.settled, self.root = np.array(has_converged(self.root, gains.root)), gains.root
         self.mean = states[-1]
         return states[:-1]
 

@@ -33,7 +33,7 @@ BLOCK = 4096
 
 
 @dataclass(frozen=True)
-class Cut:
+class ChosenTruncation:
     """A truncation, the share of the largest singular value that it stands for, and any doubt."""
 
     truncation: Truncation | None = None
@@ -84,7 +84,7 @@ class Tuner:
         ticks = iter(progress.over(iter(int, 1), "learning the noise"))
         reference = self._reference_density()
 
-        def errors_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def innovations_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             next(ticks)
             results = []
             for column in columns.T:
@@ -96,25 +96,25 @@ class Tuner:
             errors, sds = zip(*results, strict=True)
             return np.array(errors), np.array(sds)
 
-        def climb(start: np.ndarray, iterations: int = 25) -> Optimum:
-            options = {"tolerance": 0.05, "iterations": iterations, "nudge": 1e-3}
-            return maximize(errors_of, start, slice(None), **options)  # type: ignore[arg-type]
+        def local_map(start: np.ndarray, iterations: int = 25) -> Optimum:
+            options = {"tolerance": 0.05, "iterations": iterations, "increment": 1e-3}
+            return maximize(innovations_of, start, slice(None), **options)  # type: ignore[arg-type]
 
         best = Optimum.unfitted(self._guess[free])
         if self.spare:
-            best = climb(best.standard)
+            best = local_map(best.standard)
         if self.spare and given is None:
-            grid = [climb(np.r_[best.standard, z], 0) for z in np.linspace(-1.5, 2.5, 7)]
+            grid = [local_map(np.r_[best.standard, z], 0) for z in np.linspace(-1.5, 2.5, 7)]
             trial = max(grid, key=lambda point: point.log_density)
             if trial.log_density > best.log_density + WORTH:
-                best = climb(trial.standard)
+                best = local_map(trial.standard)
                 density = reference * float(np.exp(SPREAD * best.standard[-1]))
         basis = self.problem.model.layout.basis
         if density and basis is not None and basis.mass is None:
             self.findings.append(_FEW_MODES)
         return self._posterior(best), density
 
-    def cut(self, steps: Steps, length: int, share: float | None) -> Cut:
+    def cut(self, steps: Steps, length: int, share: float | None) -> ChosenTruncation:
         """Truncate a window of this length below a `share`, or else where signal falls to noise."""
         estimator, window = UnbiasedFilter(steps), Window(steps, length)
         root = estimator.late_root(self._count)
@@ -127,7 +127,7 @@ class Tuner:
         else:
             kept = int(np.sum(sizes >= share * sizes[0]))
         if kept == len(sizes):
-            return Cut()
+            return ChosenTruncation()
         # What the noise may hide is taken to be no larger than in the stronger directions.
         bounds = (np.maximum(power - level, 0.0) + level * np.sqrt(2 * length / count)) / sizes**2
         ceilings = (np.minimum.accumulate(bounds), bounds[max(kept - 3, 0) : kept].max())
@@ -135,7 +135,9 @@ class Tuner:
         dropped, at_most = ((histories * np.sqrt(variances))[:, kept:] for variances in likely)
         truncation = Truncation(histories[:, :kept], dropped, at_most, root)
         findings = (_OVERCUT,) if (power[kept:] > 10 * level).any() else ()
-        return Cut(truncation, float(np.sqrt(sizes[kept - 1] * sizes[kept]) / sizes[0]), findings)
+        return ChosenTruncation(
+            truncation, float(np.sqrt(sizes[kept - 1] * sizes[kept]) / sizes[0]), findings
+        )
 
     def _powers(
         self, estimator: UnbiasedFilter, root: np.ndarray, window: Window, rows: np.ndarray
