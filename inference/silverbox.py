@@ -13,7 +13,7 @@ TRAINING, TESTS = (
     slice(40650, 105712),
     {"arrow": slice(100, 40575), "multisine": slice(105712, 127400)},
 )
-PUBLISHED = "Published arrow RMSE: 1.41 mV, by a subspace-encoder network (Beintema et al., 2021)"
+PUBLISHED = "Best known RMSE: arrow 0.334 mV, multisine 0.289 mV, by an NL-LFR model (Floren, 2025)"
 
 
 def silverbox_model():

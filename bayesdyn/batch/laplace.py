@@ -1,4 +1,4 @@
-"""The Laplace approximation: a Gaussian at the posterior's mode."""
+"""The Laplace approximation: a Gaussian at the MAP estimate."""
 
 from dataclasses import dataclass
 
@@ -15,12 +15,12 @@ from bayesdyn.results.fit import Fit
 
 @dataclass(frozen=True)
 class Laplace(Method):
-    """A Gaussian at the posterior's mode, in the space where the priors are standard normal.
+    """A Gaussian at the MAP estimate, in the space where the priors are standard normal.
 
     Parameters
     ----------
     starts : int, optional
-        How many starts to search for the mode from. By default, up to 12, until the best
+        How many starts to search from. By default, up to 12, until the best
         optimum has been found often enough.
     seed : int, optional
         The seed of the starts that are drawn from the prior.

@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler, on the posterior whitened at its mode."""
+"""The No-U-Turn sampler, on the posterior whitened at its MAP estimate."""
 
 import os
 from dataclasses import KW_ONLY, dataclass
@@ -42,7 +42,7 @@ class NUTS(Method):
     chains : int
         The number of chains.
     seed : int, optional
-        The seed of the mode search and of the chains.
+        The seed of the MAP search and of the chains.
     target_accept : float
         The acceptance rate that sets the step size. Raise it against divergences.
     starts : int, optional
@@ -68,7 +68,7 @@ class NUTS(Method):
             )
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
-        """Find the mode, whiten, and sample."""
+        """Find the MAP estimate, whiten, and sample."""
         if not problem.unknowns.priors:
             raise MethodError(
                 "Nothing is unknown, so NUTS has nothing to sample. Give a parameter a prior, or "
@@ -82,9 +82,11 @@ class NUTS(Method):
                 problem.unknowns.names, posterior
             )
 
-        errors = problem.likelihood.innovations(estimate.optimum.standard)
+        innovations = problem.likelihood.innovations(estimate.optimum.standard)
         stats = {"posterior_from": "sampler", "passes": 0, "log": estimate.log}
-        return Fit(problem, self, posterior, ConditionalPath(), errors, None, findings, stats=stats)
+        return Fit(
+            problem, self, posterior, ConditionalPath(), innovations, None, findings, stats=stats
+        )
 
     def _sample(self, estimate: MapEstimate, progress: Progress) -> Sampled:
         nutpie = stacks.load("nutpie")

@@ -38,9 +38,9 @@ def to_pymc(model: Model, record: Any, *, initial: str = "auto", whiten: bool = 
     initial : {"auto", "rest", "unknown"}
         See `infer`.
     whiten : bool
-        Whether to find the mode first, and make the free variable ``"whitened"`` nearly standard
-        normal about it. The prior is unchanged, and ``pm.sample`` then works as it is. Otherwise
-        each parameter is a free variable with its own prior.
+        Whether to find the MAP estimate first, and make the free variable ``"whitened"`` nearly
+        standard normal about it. The prior is unchanged, and ``pm.sample`` then works as it is.
+        Otherwise each parameter is a free variable with its own prior.
 
     Returns
     -------

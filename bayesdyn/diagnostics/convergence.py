@@ -93,12 +93,14 @@ def likelihood_findings(
         return []
 
     def innovations_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        errors, sds = likelihood.many_innovations(columns)
+        innovations, sds = likelihood.many_innovations(columns)
         if dof:  # The Gaussian density of these is the Student-t density of the true ones.
-            errors = (
-                np.sign(errors) * sds * np.sqrt((dof + 1) * np.log1p((errors / sds) ** 2 / dof))
+            innovations = (
+                np.sign(innovations)
+                * sds
+                * np.sqrt((dof + 1) * np.log1p((innovations / sds) ** 2 / dof))
             )
-        return errors, sds
+        return innovations, sds
 
     start, sd = (
         np.r_[mean, np.zeros(likelihood.size - count)],

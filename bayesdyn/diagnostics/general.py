@@ -18,18 +18,18 @@ from bayesdyn.likelihoods.building import separable_loads
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.structure.model import Model
 
-SIZE_RANGE = (0.75, 1.25)
-CONFLICT_SDS = 3.5
+SIZE_RANGE = (0.75, 1.25)  # of the innovations' RMS, in sd: intervals are then a quarter off
+CONFLICT_SDS = 3.5  # which a sound prior exceeds once in 2000 times
 # Modes found elsewhere misstate a stiffness by about this share of its squared uneven change.
 STALE_MODES = 0.25
 
 
 def general_findings(
-    problem: Problem, posterior: Posterior, errors: Moments | None
+    problem: Problem, posterior: Posterior, innovations: Moments | None
 ) -> list[Finding]:
     """Run the checks that apply to every method."""
     return [
-        *(_innovation_findings(problem, errors) if errors else ()),
+        *(_innovation_findings(problem, innovations) if innovations else ()),
         *_prior_findings(problem, posterior),
         *_load_findings(problem, posterior),
         *_reduction_findings(problem, posterior),
@@ -60,13 +60,13 @@ def weak_directions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (theirs > 0.5 * np.diag(covariance)) & (theirs > 0.1**2), directions[:, kept]
 
 
-def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]:
-    series = dict(zip(problem.model.sensors, normalized_innovations(errors), strict=True))
+def _innovation_findings(problem: Problem, innovations: Moments) -> Iterator[Finding]:
+    series = dict(zip(problem.model.sensors, normalized_innovations(innovations), strict=True))
     coloured = [name for name, s in series.items() if not is_white(s, len(series))]
     if coloured:
         yield Finding(
             "residuals_not_white",
-            f"The prediction errors of {listed(coloured)} are not white, so the model misses "
+            f"The innovations of {listed(coloured)} are not white, so the model misses "
             "something and the intervals are too narrow. Look at plot_innovations(); try another "
             "law, a bias or a gain, an unknown load or another process for it, or priors nearer "
             "the true frequencies.",
@@ -79,7 +79,7 @@ def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]
         )
         yield Finding(
             "noise_above_stated",
-            f"The prediction errors of {listed(large)} are up to {max(sizes.values()):.3g} times "
+            f"The innovations of {listed(large)} are up to {max(sizes.values()):.3g} times "
             "the size that the noise allows, so the intervals are too narrow. Improve the model, "
             + ("or leave out noise= to have it estimated." if stated else "or use bd.Laplace()."),
         )
@@ -88,7 +88,7 @@ def _innovation_findings(problem: Problem, errors: Moments) -> Iterator[Finding]
     ]:
         yield Finding(
             "noise_below_stated",
-            f"The prediction errors of {listed(small)} are as little as {min(sizes.values()):.2g} "
+            f"The innovations of {listed(small)} are as little as {min(sizes.values()):.2g} "
             "of the predicted size, so the intervals are wider than they need be. Leave out "
             "noise= and the loads' scales to have them estimated.",
         )

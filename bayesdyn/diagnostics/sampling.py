@@ -12,12 +12,12 @@ from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import listed
 from bayesdyn.estimation.posterior import Sampled
 
-WORST_R_HAT = 1.02
-FEWEST_EFFECTIVE = 100
+WORST_R_HAT = 1.02  # the advised 1.01 would often fail two sound, short chains
+FEWEST_EFFECTIVE = 100  # draws, which place a mean within 0.1 sd
 FEWEST = 10  # distinct draws in a mode
-SMALLEST_SHARE = 0.02
-APART_SDS = 0.5
-APART_EVIDENCE = 3.0
+SMALLEST_SHARE = 0.02  # of the draws: fewer could be a thin tail
+APART_SDS = 0.5  # between SMC chains' means: less hardly changes an interval
+APART_EVIDENCE = 3.0  # odds of 20 to 1, enough to change a choice of model
 
 
 def sampler_findings(names: tuple[str, ...], posterior: Sampled) -> list[Finding]:

@@ -18,8 +18,8 @@ from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import RandomWalk, WhiteNoise
 
 FREEDOM = 1e6  # times its fitted variance that a load may change in a step, to count as arbitrary
-INCREMENT = 1e-4
-HIDDEN = 1e-5  # the share of a change's effect, left after the loads' mimicry, that counts as none
+INCREMENT = 1e-4  # in prior sd: a central difference's error then lies far below HIDDEN
+HIDDEN = 1e-5  # the share of a change's effect, beyond what loads could do, that counts as none
 
 
 def arbitrary_loads(model: Model) -> list[str]:

@@ -14,7 +14,7 @@ from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.linear.kalman import Matrices
 
-TERMS = 16
+TERMS = 16  # of the series, which reach rounding error on a quarter of a radian
 BATCH_ENTRIES = 2**17  # steps are taken in batches that keep the series' terms small in memory
 
 

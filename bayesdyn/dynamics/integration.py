@@ -13,8 +13,8 @@ from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.linear.kalman import Matrices, propagate
 from bayesdyn.kernels.simulation import simulate
 
-MOST_SUBSTEPS = 256
-BLOCK_ENTRIES = 2**21
+MOST_SUBSTEPS = 256  # past this, a model is too stiff for an explicit method
+BLOCK_ENTRIES = 2**21  # numbers in a block of samples: 16 MB, however long the record
 UNREACHED = 1e-5  # as a share of the largest channel of the same kind
 
 

@@ -140,7 +140,7 @@ class Mechanics:
         return total
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the squared rates and the unit-mass shapes; every value must be a number."""
+        """Return each ω² and the unit-mass shapes; every value must be a number."""
         mass = np.linalg.inv(self.inverse_mass)
         return linalg.eigh(mass @ self.whole_stiffness(), mass)
 
@@ -187,11 +187,11 @@ def modal_damping(actual: Mechanics, nominal: Mechanics, ratios: list[Scalar]) -
     inverse, size = np.linalg.inv(shapes), len(squares)
     modal = without_rounding(inverse @ actual.whole_stiffness() @ shapes)
     elastic = np.flatnonzero(squares > 1e-13 * squares.max(initial=0.0)).tolist()
-    rates = {i: apply("sqrt", apply("abs", modal[i, i])) for i in elastic}
+    omegas = {i: apply("sqrt", apply("abs", modal[i, i])) for i in elastic}
     ratios = [*ratios, *ratios[-1:] * size]
     damping: list[list[Scalar]] = [[0.0] * size for _ in range(size)]
     for i in elastic:
         for j in elastic:
             coupling = apply("mul", ratios[i] + ratios[j], modal[i, j])
-            damping[i][j] = apply("div", coupling, rates[i] + (rates[j] if i != j else 0.0))
+            damping[i][j] = apply("div", coupling, omegas[i] + (omegas[j] if i != j else 0.0))
     return without_rounding(shapes @ np.array(damping) @ inverse)

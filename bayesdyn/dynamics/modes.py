@@ -63,10 +63,12 @@ def system_modes(system: System, p: np.ndarray) -> Modes:
     decay = -np.diag(modal @ dynamics[size : 2 * size, size : 2 * size] @ shapes)
     damping = np.divide(decay, 2 * omegas, out=np.zeros(size), where=omegas > 0)
     poles, vectors = np.linalg.eig(dynamics)
-    swinging = poles.imag > 1e-6 * np.abs(poles).max(initial=0.0)
-    likeness = np.abs(modal @ vectors[:size, swinging]) ** 2
-    matched, found = linear_sum_assignment(likeness / likeness.sum(0).clip(1e-300), maximize=True)
-    poles = poles[swinging][found]
+    oscillating = poles.imag > 1e-6 * np.abs(poles).max(initial=0.0)
+    correlation = np.abs(modal @ vectors[:size, oscillating]) ** 2
+    matched, found = linear_sum_assignment(
+        correlation / correlation.sum(0).clip(1e-300), maximize=True
+    )
+    poles = poles[oscillating][found]
     omegas[matched], damping[matched] = np.abs(poles), -poles.real / np.abs(poles)
     if layout.basis is not None:
         values = dict(zip(system.p, p.tolist(), strict=True))
@@ -87,7 +89,7 @@ def structure_dynamics(system: System, p: np.ndarray) -> np.ndarray:
 
 
 def undamped_modes(system: System, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the undamped rates in rad/s, their shapes in the coordinates, and the masses."""
+    """Return the undamped frequencies in rad/s, their shapes in the coordinates, and the masses."""
     equations, size = system.equations, system.equations.size
     symbols = [equations.value(mass) for mass in system.model.layout.masses.values()]
     masses = np.array(substitute(symbols, dict(zip(system.p, p.tolist(), strict=True))))

@@ -35,7 +35,7 @@ def lowest_omega(system: System, p: np.ndarray, track: Track) -> float:
 
 
 def input_responses(system: System, p: np.ndarray, omegas: np.ndarray) -> np.ndarray:
-    """Return the response about rest, (rates, sensors, inputs), at complex rates."""
+    """Return the response about rest, (omegas, sensors, inputs), at complex frequencies."""
     linear, dynamics = system.at_rest(p), structure_dynamics(system, p)
     size, measured = len(dynamics), system.equations.measured
     powers = omegas[:, None] ** np.arange(DERIVATIVES)

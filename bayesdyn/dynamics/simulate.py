@@ -25,8 +25,8 @@ from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.sensors import InputProbe
 
-TOLERANCE = 1e-6
-ROUGH = 1e-2
+TOLERANCE = 1e-6  # of the readings' RMS: below any sensor's noise
+ROUGH = 1e-2  # an error left above this would show in a plot
 
 
 def simulate(
@@ -52,7 +52,7 @@ def simulate(
     seed : int or numpy.random.Generator, optional
         The seed of the noise and of drawn inputs.
     substeps : int, optional
-        Runge-Kutta steps for each sample. By default they are raised until the readings settle
+        Runge-Kutta steps for each sample. By default they are raised until the readings agree
         to a millionth of their RMS. A linear model is stepped exactly.
 
     Returns
@@ -132,7 +132,7 @@ def _run(system: System, track: Track, substeps: int | None, seed: int) -> np.nd
     outputs = run(2 * count)
     if error * TOLERANCE > ROUGH and np.isfinite(outputs).all():
         warnings.warn(
-            "The simulation does not settle as its step is refined, so the model may be chaotic "
+            "The simulation does not converge as its step is refined, so the model may be chaotic "
             "under this input. Trust only its early part, and its statistics.",
             stacklevel=3,
         )

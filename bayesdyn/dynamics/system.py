@@ -19,7 +19,7 @@ from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Sensor
 
-RECENT_SYSTEMS = 4
+RECENT_SYSTEMS = 4  # kept compiled, for repeated fits of a few models
 
 
 def point_values(model: Model, given: Mapping[str, float] | None = None) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Search for the posterior's mode, and measure its curvature.
+"""Search for the MAP estimate from several starts, and measure the curvature there.
 
 A vibration likelihood has a false optimum wherever a frequency is off by whole cycles over the
 record. A filter, or a fit to a growing window, meets the cycles one at a time instead.
@@ -24,9 +24,9 @@ from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
 
-MOST_STARTS = 12
+MOST_STARTS = 12  # past this, a posterior needs SMC and not more starts
 RIVAL_ODDS = math.log(100)  # a second optimum matters unless it is this much less probable
-LARGEST_FILTER = 60  # states and parameters, past which a filter is too dear a way to start
+LARGEST_FILTER = 60  # states and parameters, past which a filter is too slow a way to start
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class MapEstimate:
 def find_map(
     problem: Problem, starts: int | None, seed: int | None, progress: Progress
 ) -> MapEstimate:
-    """Climb from several starts. By default, stop once the best is confirmed."""
+    """Search from several starts. By default, stop once the best is confirmed."""
     require_density(problem)
     found: list[Optimum] = []
     visited: Visited = []
@@ -57,7 +57,7 @@ def find_map(
         np.random.default_rng(seed),
         starts or (MOST_STARTS if problem.unknowns.structural else 1),
     )
-    for number in progress.over(range(limit), "searching for the mode"):
+    for number in progress.over(range(limit), "searching for the MAP estimate"):
         optimum = _search_from(problem, number, rng, visited)
         if math.isfinite(optimum.log_density):
             found = sorted([*found, optimum], key=lambda item: -item.log_density)
@@ -123,8 +123,8 @@ def _filtered(
     share, prepared = 0.15 if rng is None else 10 ** rng.uniform(-1.5, 0), []
     for index, track in enumerate(problem.data.tracks):
         samples, initial = joint.prepare(index, problem.unknowns.values(start))
-        doubt = np.diag(np.nan_to_num(share * amplitudes(track.readings)) ** 2)
-        prepared.append((samples._replace(sensor_noise=samples.sensor_noise + doubt), initial))
+        inflation = np.diag(np.nan_to_num(share * amplitudes(track.readings)) ** 2)
+        prepared.append((samples._replace(sensor_noise=samples.sensor_noise + inflation), initial))
     run = joint.run(start, Keep.NOTHING, prepared=prepared, start=(start[:count], np.eye(count)))
     return run.mean.clip(-6, 6)
 
@@ -178,11 +178,13 @@ def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:
 
 def _divergence(problem: Problem) -> DivergenceError:
     with np.errstate(all="ignore"):
-        errors = problem.likelihood.innovations(np.zeros(problem.likelihood.size))
-        failed = [np.isinf(e**2).any(axis=1) for e, _ in errors]
+        innovations = problem.likelihood.innovations(np.zeros(problem.likelihood.size))
+        failed = [np.isinf(e**2).any(axis=1) for e, _ in innovations]
     index = int(np.argmax([rows.any() for rows in failed]))
     row, track = int(np.argmax(failed[index])), problem.data.tracks[index]
-    named = zip(problem.model.sensors, (track.readings - errors[index][0])[:row].T, strict=True)
+    named = zip(
+        problem.model.sensors, (track.readings - innovations[index][0])[:row].T, strict=True
+    )
     return DivergenceError(
         f"The model diverged from every start; at the priors' medians, at time step {row} "
         f"(t = {track.time[row]:g} s). Check the record there, and the priors' signs and units. "

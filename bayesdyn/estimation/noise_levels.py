@@ -9,29 +9,22 @@ from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
 
-ROUNDS = 12
-SETTLED = 0.01  # the relative change in every noise level that ends the rounds
+Run = Callable[[np.ndarray], Moments]  # standard scales -> a filter's innovations
+ROUNDS = 12  # a guard: each round is nearly exact, so a few suffice
+CONVERGED = 0.01  # the relative change in every noise level that ends the rounds
 
 
 def learn_scales(
-    problem: Problem,
-    run: Callable[[np.ndarray], Moments],
-    start: np.ndarray,
-    progress: Progress,
-    increment: float = 2e-3,
+    problem: Problem, run: Run, start: np.ndarray, progress: Progress, increment: float = 2e-3
 ) -> Optimum:
-    """Return the mode of the standard scales; `run` gives a filter's innovations at some."""
+    """Return the scales' MAP estimate; `run` gives a filter's innovations at some."""
     if problem.unknowns.scales and not problem.has_process_noise:
         return _rescale_noise(problem, run, start, progress)
     return score_scales(problem, run, start, progress, increment)
 
 
 def score_scales(
-    problem: Problem,
-    run: Callable[[np.ndarray], Moments],
-    start: np.ndarray,
-    progress: Progress,
-    increment: float = 2e-3,
+    problem: Problem, run: Run, start: np.ndarray, progress: Progress, increment: float = 2e-3
 ) -> Optimum:
     """Do the same under any process noise, at the cost of a run for each scale in each step."""
     if not problem.unknowns.scales:
@@ -40,25 +33,23 @@ def score_scales(
 
     def innovations_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         next(ticks)
-        errors, sds = zip(*(_flat(problem, run(column)) for column in columns.T), strict=True)
-        return np.array(errors), np.array(sds)
+        innovations, sds = zip(*(_flat(problem, run(column)) for column in columns.T), strict=True)
+        return np.array(innovations), np.array(sds)
 
     return maximize(
         innovations_of, start, slice(None), tolerance=0.02, iterations=40, increment=increment
     )
 
 
-def _flat(problem: Problem, errors: Moments) -> tuple[np.ndarray, np.ndarray]:
+def _flat(problem: Problem, innovations: Moments) -> tuple[np.ndarray, np.ndarray]:
     seen = np.isfinite(problem.data.readings)
-    values, sds = (np.vstack(arrays) for arrays in zip(*errors, strict=True))
+    values, sds = (np.vstack(arrays) for arrays in zip(*innovations, strict=True))
     if len(values) < len(seen):  # the run diverged before the last record
         return np.full(seen.sum(), np.inf), np.ones(seen.sum())
     return values[seen], sds[seen]
 
 
-def _rescale_noise(
-    problem: Problem, run: Callable[[np.ndarray], Moments], start: np.ndarray, progress: Progress
-) -> Optimum:
+def _rescale_noise(problem: Problem, run: Run, start: np.ndarray, progress: Progress) -> Optimum:
     """With no process noise, each innovation's sd scales with its sensor's: one run a round."""
     channels = np.nonzero(np.isfinite(problem.data.readings))[1]
 
@@ -69,27 +60,29 @@ def _rescale_noise(
 
     found = Optimum(start, -np.inf, np.eye(len(start)), False)
     for _ in progress.over(range(ROUNDS), "learning the noise"):
-        errors, sds = _flat(problem, run(start))
+        innovations, sds = _flat(problem, run(start))
         before = levels(start)
-        if not np.isfinite(errors).all():
+        if not np.isfinite(innovations).all():
             # A filter that trusts its sensors less is harder to throw off.
             if np.isfinite(found.log_density):
                 return found
             start = start + 0.5
             continue
 
-        def rescaled(columns: np.ndarray, errors=errors, sds=sds, before=before) -> tuple:  # type: ignore[no-untyped-def]
+        def rescaled(columns: np.ndarray, innovations=innovations, sds=sds, before=before) -> tuple:  # type: ignore[no-untyped-def]
             ratios = np.nan_to_num([levels(column) / before for column in columns.T], nan=1.0)
-            return np.broadcast_to(errors, (len(ratios), len(errors))), sds * ratios[:, channels]
+            return np.broadcast_to(innovations, (len(ratios), len(innovations))), sds * ratios[
+                :, channels
+            ]
 
         best = maximize(rescaled, start, slice(None))
         found = Optimum(start, best.log_density, best.precision, False)
-        if np.allclose(levels(best.standard), before, rtol=SETTLED, atol=0.0):
+        if np.allclose(levels(best.standard), before, rtol=CONVERGED, atol=0.0):
             return best
         start = best.standard
     return found
 
 
 def scale_evidence(scales: Optimum) -> float:
-    """Return what integrating over the scales adds to the log-likelihood at their mode."""
+    """Return what integrating over the scales adds to the log-likelihood at their MAP estimate."""
     return -0.5 * float(scales.standard @ scales.standard + np.linalg.slogdet(scales.precision)[1])

@@ -1,4 +1,4 @@
-"""Climb a problem's posterior, with the states given by the parameters or integrated out."""
+"""The batch optimiser: find the MAP estimate from one start."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import StateProbe
 
-# For each earlier climb, its optimum on each long window, by rows, and where it ended.
+# For each earlier search, its optimum on each long window, by rows, and where it ended.
 Visited = list[tuple[dict[int, Optimum], Optimum]]
 
 
@@ -35,10 +35,10 @@ def record_parts(problem: Problem) -> list[Part]:
 def map_by_windows(
     problem: Problem, start: np.ndarray, least_share: float = 0.0, visited: Visited | None = None
 ) -> Optimum:
-    """Climb on a window that doubles from one period, or from a share of the record.
+    """Maximise on a window that doubles from one period, or from a share of the record.
 
-    Climbs that share `visited` add to them. One that meets another's trail on a long window would
-    only follow it from there, so it returns the same optimum.
+    Searches that share `visited` add to it. One that reaches another's optimum on a long window
+    would only repeat its steps from there, so it returns the same result.
     """
     visited, passed = [] if visited is None else visited, {}
     for rows, is_long in _windows(problem, start, least_share):
@@ -93,7 +93,7 @@ def _variables_of(problem: Problem, index: int) -> np.ndarray:
 
 
 def path_at(problem: ModelProblem, standard: np.ndarray) -> GaussianPath:
-    """Return the means of the parameters and the states at one point, as anchors for a Jacobian."""
+    """Return the means of the parameters and the states at one point, as a nominal path."""
     p, states = problem.unknowns.values(standard), range(len(problem.system.states))
     observer, means = problem.observer({str(i): StateProbe(i) for i in states}), []
     for likelihood, x in zip(

@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 # Integration error may move the estimates by this many posterior sd, which widens an interval's
 # true error by under 5 %.
 INTEGRATION_SDS = 0.3
-MOST_TRIES = 4
+MOST_TRIES = 4  # which lets a diverging run go from 1 substep to 64
 # A run that diverges is tried with four times the substeps, up to this many. The first count
 # already resolves the fastest mode, so past it the step is not the cause.
 MOST_RETRY_SUBSTEPS = 64
@@ -52,7 +52,9 @@ def refined(problem: Any, standard: np.ndarray, stepped: bool = False) -> tuple[
     def run(substeps: int) -> np.ndarray:
         parts = tuple(_by_steps(part, problem.data.dt / substeps) for part in likelihood.parts)
         runs = zip(replace(likelihood, parts=parts).innovations(standard), floors, strict=True)
-        return np.concatenate([errors / np.fmax(sds, floor) for (errors, sds), floor in runs])[seen]
+        return np.concatenate(
+            [innovations / np.fmax(sds, floor) for (innovations, sds), floor in runs]
+        )[seen]
 
     def error(coarse: np.ndarray, fine: np.ndarray) -> float:
         distance = float(np.linalg.norm(coarse - fine))

@@ -1,7 +1,7 @@
-"""Find a posterior's mode by Fisher scoring on prediction errors.
+"""Maximise a posterior by Fisher scoring on the innovations.
 
-This is Gauss-Newton, extended to errors whose sizes also depend on the unknowns. It is untroubled
-by a posterior that is a million times narrower in one direction than in another.
+This is Gauss-Newton, extended to innovations whose sds also depend on the unknowns. It is
+untroubled by a posterior that is a million times narrower in one direction than in another.
 """
 
 import math
@@ -13,10 +13,10 @@ import numpy as np
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.likelihoods.base import Score, fisher_score, log_density
 
-# Columns of standard normal variables -> errors and their sds, each (columns, readings).
-Errors = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-# Some of the errors, and the positions of the only variables that they depend on.
-Part = tuple[Errors, np.ndarray]
+# Columns of standard normal variables -> innovations and their sds, each (columns, readings).
+Innovations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# Some of the innovations, and the positions of the only variables that they depend on.
+Part = tuple[Innovations, np.ndarray]
 LARGEST_STEP = 4.0  # in prior sd
 
 
@@ -52,16 +52,16 @@ class Optimum:
 
 @np.errstate(all="ignore")
 def maximize(
-    innovations_of: Errors | Sequence[Part],
+    innovations_of: Innovations | Sequence[Part],
     start: np.ndarray,
     scales: slice,
     tolerance: float = 1e-3,
     iterations: int = 60,
     increment: float = 1e-6,
 ) -> Optimum:
-    """Climb from `start`, within a trust region, until a step would gain less than `tolerance`.
+    """Maximise from `start`, within a trust region, until a step would gain less than `tolerance`.
 
-    `scales` are the variables that set the errors' sizes. `increment` is the finite difference.
+    `scales` are the variables that set the innovations' sds. `increment` is the finite difference.
     """
     parts = (
         [(innovations_of, np.arange(len(start)))] if callable(innovations_of) else innovations_of
@@ -107,10 +107,10 @@ def score(parts: Sequence[Part], point: np.ndarray, increment: float) -> tuple[S
     total = Score(-point, np.eye(size), np.zeros(size))
     for innovations_of, moved in parts:
         increments = increment * np.eye(size, size + 1, 1)[:, np.r_[0, moved + 1]]
-        errors, sds = innovations_of(point[:, None] + increments)
+        innovations, sds = innovations_of(point[:, None] + increments)
         if not (sds[0] > 0).all():
-            errors, sds = errors[:, sds[0] > 0], sds[:, sds[0] > 0]
-        own, normalized = fisher_score(errors, sds, increment), errors[0] / sds[0]
+            innovations, sds = innovations[:, sds[0] > 0], sds[:, sds[0] > 0]
+        own, normalized = fisher_score(innovations, sds, increment), innovations[0] / sds[0]
         total.gradient[moved] += own.gradient
         total.information[np.ix_(moved, moved)] += own.information
         total.sd_sensitivity[moved] = np.maximum(total.sd_sensitivity[moved], own.sd_sensitivity)

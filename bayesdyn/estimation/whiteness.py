@@ -5,9 +5,9 @@ from scipy import special
 
 from bayesdyn.likelihoods.base import Moments
 
-LAGS = 20
+LAGS = 20  # the usual choice for the Ljung-Box test
 FALSE_ALARM = 1e-4  # the chance that a sound fit fails one statistical check
-SLIGHT_CORRELATION = 0.03
+SLIGHT_CORRELATION = 0.03  # on a long record, far less is significant but harmless
 
 
 def autocorrelation(series: np.ndarray, lags: int = LAGS) -> np.ndarray:
@@ -28,8 +28,8 @@ def is_white(series: np.ndarray, channels: int = 1) -> bool:
     return not (unlikely and np.sqrt(np.mean(correlations**2)) > SLIGHT_CORRELATION)
 
 
-def normalized_innovations(errors: Moments) -> list[np.ndarray]:
+def normalized_innovations(innovations: Moments) -> list[np.ndarray]:
     """Return each sensor's innovations in sd, through all the records, without its gaps."""
     with np.errstate(all="ignore"):
-        standard = np.vstack([e / s for e, s in errors])
-    return [column[np.isfinite(column)] for column in standard.T]
+        normalized = np.vstack([e / s for e, s in innovations])
+    return [column[np.isfinite(column)] for column in normalized.T]

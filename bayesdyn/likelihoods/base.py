@@ -15,10 +15,10 @@ Moments = list[tuple[np.ndarray, np.ndarray]]  # for each record, a pair of (sam
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-def log_densities(errors: np.ndarray, sds: np.ndarray) -> np.ndarray:
+def log_densities(innovations: np.ndarray, sds: np.ndarray) -> np.ndarray:
     """Return the log density of each innovation; 0 where it is missing or was certain."""
     with np.errstate(all="ignore"):
-        densities = -0.5 * (errors / sds) ** 2 - np.log(sds) - LOG_ROOT_TWO_PI
+        densities = -0.5 * (innovations / sds) ** 2 - np.log(sds) - LOG_ROOT_TWO_PI
     return np.where(sds > 0, densities, 0.0)
 
 
@@ -38,13 +38,13 @@ class Score(NamedTuple):
     sd_sensitivity: np.ndarray
 
 
-def fisher_score(errors: np.ndarray, sds: np.ndarray, increment: float) -> Score:
-    """Score innovations, (1 + variables, readings): at a point, and with each variable nudged."""
-    normalized, unit = errors[0] / sds[0], 1 / (increment * sds[0])
-    by_error, by_sd = (errors[1:] - errors[0]) * unit, (sds[1:] - sds[0]) * unit
+def fisher_score(innovations: np.ndarray, sds: np.ndarray, increment: float) -> Score:
+    """Score innovations, (1 + variables, readings): at a point, then each variable perturbed."""
+    normalized, unit = innovations[0] / sds[0], 1 / (increment * sds[0])
+    by_mean, by_sd = (innovations[1:] - innovations[0]) * unit, (sds[1:] - sds[0]) * unit
     return Score(
-        by_sd @ (normalized**2 - 1) - by_error @ normalized,
-        by_error @ by_error.T + 2 * by_sd @ by_sd.T,
+        by_sd @ (normalized**2 - 1) - by_mean @ normalized,
+        by_mean @ by_mean.T + 2 * by_sd @ by_sd.T,
         np.abs(by_sd).max(axis=1, initial=0.0),
     )
 
@@ -77,8 +77,8 @@ class RecordLikelihood(ABC):
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `innovations` for each column of `p` and `x`, along a new first axis."""
         results = [self.innovations(q.copy(), y.copy()) for q, y in zip(p.T, x.T, strict=True)]
-        errors, sds = zip(*results, strict=True)
-        return np.stack(errors), np.stack(sds)
+        innovations, sds = zip(*results, strict=True)
+        return np.stack(innovations), np.stack(sds)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ from bayesdyn.structure.processes import WIDE, WhiteNoise
 from bayesdyn.structure.quantities import Frozen
 
 INITIAL = ("auto", "rest", "unknown")
-REST_DRAWS = 32
+REST_DRAWS = 32  # prior draws: enough for the spread of the opening readings to within 15 %
 
 
 def make_problem(model: Model, records: Any, initial: str | Sequence[str] = "auto") -> ModelProblem:

@@ -1,9 +1,9 @@
 """Set up the Gaussian kernels for a compiled system."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -55,6 +55,15 @@ def prior_map(priors: tuple[Prior, ...]) -> tuple[Native, Native]:
     values = [prior.value(z, expressions) for prior, z in zip(priors, standard, strict=True)]
     weights = expressions.variables("weights", len(priors))
     return Native(values), Native(pullback(values, weights, standard))
+
+
+def in_blocks(run: Callable[[int, int], int], count: int, size: int, progress: Progress) -> int:
+    """Call ``run(start, stop)`` through `count` samples; return the rows that it completed."""
+    block = max(1, BLOCK_OPERATIONS // (size + 8) ** 3)
+    for start in progress.over(range(0, count, block), "filtering"):
+        if (done := run(start, stop := min(start + block, count))) < stop:
+            return done
+    return count
 
 
 class Filter:
@@ -129,12 +138,9 @@ class Filter:
         setup = (self.functions(), self.rule, samples, self.lanes(p, samples))
         (moving_root,) = aligned(root.shape)
         moving_root[:] = root
-        done, block = 0, max(1, BLOCK_OPERATIONS // (size + 8) ** 3)
-        for start in progress.over(range(0, count, block), "filtering"):
-            stop = min(start + block, count)
-            done = run_filter(*setup, mean, moving_root, *nominal, trace, start, stop)
-            if done < stop:
-                break
+        done = in_blocks(
+            partial(run_filter, *setup, mean, moving_root, *nominal, trace), count, size, progress
+        )
         root[:] = moving_root
         gaps = 0 * samples.readings[done:]
         trace.innovations[done:], trace.innovation_sds[done:] = gaps + np.inf, gaps + 1

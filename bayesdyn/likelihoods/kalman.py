@@ -13,8 +13,8 @@ from bayesdyn.kernels.linear.kalman import Matrices, Means, Schedule, plan, smoo
 from bayesdyn.kernels.memory import aligned, require_memory
 from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, Mixture, ModelLikelihood
 
-BLOCK_ENTRIES = 2**23  # covariance entries held at once, should the gains never settle
-USUAL_ENTRIES = 2000  # most gains settle within this many, and room for more is slow to map
+BLOCK_ENTRIES = 2**23  # covariance entries held at once, should the gains never converge
+USUAL_ENTRIES = 2000  # most gains converge within this many, and more are slow to allocate
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,17 +60,17 @@ class KalmanLikelihood(ModelLikelihood):
 
     def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the filter's innovations and their sds."""
-        errors, sds = np.empty((2, *self.track.readings.shape))
+        innovations, sds = np.empty((2, *self.track.readings.shape))
         for rows, _, run in self._blocks(*self._start(p, x)):
             with np.errstate(all="ignore"):
                 precisions = run.precisions()
                 sds[rows] = np.where(precisions > 0, 1 / precisions, 0.0)[run.schedule.entries]
-                errors[rows] = run.standard * sds[rows]
-        failed = ~np.isfinite(errors)
-        errors[failed], sds[failed] = np.inf, 1.0
+                innovations[rows] = run.standard * sds[rows]
+        failed = ~np.isfinite(innovations)
+        innovations[failed], sds[failed] = np.inf, 1.0
         missing = np.isnan(self.track.readings)
-        errors[missing] = sds[missing] = np.nan
-        return errors, sds
+        innovations[missing] = sds[missing] = np.nan
+        return innovations, sds
 
     def gradient(self, p: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood and its gradients, by the discrete adjoint."""

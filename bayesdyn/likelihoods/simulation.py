@@ -14,7 +14,7 @@ class SimulationLikelihood(ModelLikelihood):
     """Independent Gaussian errors about a Runge-Kutta simulation."""
 
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Run all the columns at once, on lanes."""
+        """Run all the columns in one vectorised simulation."""
         blocks = free_run(self.system, self.track, p, x, self.max_step, exact=False)
         outputs = np.concatenate(list(blocks))
         outputs[np.isnan(outputs)] = np.inf

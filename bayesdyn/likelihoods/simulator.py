@@ -93,12 +93,12 @@ class SimulatorLikelihood(Likelihood):
         priors = self.unknowns.priors.values()
         point = np.array([prior.standard(v) for prior, v in zip(priors, p, strict=True)])
         columns = point[:, None] + self.increment * np.eye(len(p), len(p) + 1, 1)
-        errors, sds = self.many_innovations(columns)
-        if not np.isfinite(errors).all():
+        innovations, sds = self.many_innovations(columns)
+        if not np.isfinite(innovations).all():
             return -math.inf, np.zeros(len(p)), initial
         steps = np.diag(self.unknowns.values(columns)[:, 1:]) - p
-        gradient = fisher_score(errors, sds, 1.0).gradient / steps
-        return log_density([(errors[0], sds[0])]), gradient, initial
+        gradient = fisher_score(innovations, sds, 1.0).gradient / steps
+        return log_density([(innovations[0], sds[0])]), gradient, initial
 
 
 @dataclass(frozen=True, eq=False)

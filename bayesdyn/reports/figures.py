@@ -20,9 +20,9 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.wording import shortened
 
-DPI = 130
-MOST_PANELS, MOST_ROWS, MOST_RECORDS = 36, 12, 4
-CLOSE_CYCLES = 6
+DPI = 130  # sharp in print, in a file of a few MB
+MOST_PANELS, MOST_ROWS, MOST_RECORDS = 36, 12, 4  # which keep the page readable
+CLOSE_CYCLES = 6  # few enough to show each sample
 
 
 def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) -> dict[str, list]:

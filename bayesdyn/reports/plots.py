@@ -92,7 +92,7 @@ def plot_hysteresis(fit: Fit, name: str | None = None, record: int = 0) -> Figur
 
 @styled
 def plot_innovations(fit: Fit, record: int = 0) -> Figure:
-    """Plot the standardised innovations and their autocorrelation."""
+    """Plot the normalised innovations and their autocorrelation."""
     if fit.innovations is None:
         raise MethodError(f"{type(fit.method).__name__} has no innovations. Use plot_fit().")
     data = one_record(fit.innovations, record)
@@ -101,7 +101,7 @@ def plot_innovations(fit: Fit, record: int = 0) -> Figure:
     for left, right, (name, values) in zip(grid[::2], grid[1::2], series.items(), strict=True):
         left.plot(values.time, values, ".", ms=2, rasterized=True)
         left.axhspan(-1.96, 1.96, color=GREY, alpha=0.3, lw=0, label="95 % range of white noise")
-        left.set(title=name, ylabel="error (sd)")
+        left.set(title=name, ylabel="innovation (sd)")
         lags, bound = min(50, len(values) // 2), 1.96 / np.sqrt(len(values))
         right.vlines(np.arange(1, lags + 1), 0, autocorrelation(values.values, lags))
         right.axhspan(-bound, bound, color=GREY, alpha=0.3, lw=0)

@@ -17,9 +17,9 @@ from bayesdyn.results.comparison import compare
 from bayesdyn.results.fit import Fit, is_skewed
 from bayesdyn.structure.wording import shortened, spelled
 
-MOST_MODES, MODE_DRAWS = 8, 64
-STRONG_CORRELATION = 0.95
-DISAGREE_SDS = 2.0
+MOST_MODES, MODE_DRAWS = 8, 64  # rows that fit a page; draws for an sd's first two figures
+STRONG_CORRELATION = 0.95  # knowing one of such a pair narrows the other three times
+DISAGREE_SDS = 2.0  # each estimate then lies outside the other's 95 % interval
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -148,24 +148,24 @@ def with_units(record: xr.Dataset, name: Any) -> str:
 
 
 def sensor_rows(fit: Fit) -> list[list[str]]:
-    """Give the size and the whiteness of each sensor's prediction errors."""
+    """Give the size and the whiteness of each sensor's innovations."""
     if fit.errors is None:
         return []
     errors, records, rows = np.vstack([e for e, _ in fit.errors]), fit.problem.data.records, []
     columns = zip(fit.model.sensors, errors.T, normalized_innovations(fit.errors), strict=True)
-    for name, raw, standard in columns:
-        if not len(standard):
+    for name, raw, normalized in columns:
+        if not len(normalized):
             continue
         spread = np.nanstd(np.concatenate([r[name].values for r in records if name in r]))
         size = np.sqrt(np.mean(raw[np.isfinite(raw)] ** 2))
         rows.append(
             [
                 with_units(records[0], name),
-                f"{len(standard):,}",
+                f"{len(normalized):,}",
                 rounded(size),
                 f"{100 * size / spread:.3g} %" if spread else "–",
-                f"{np.sqrt(np.mean(standard**2)):.2f}",
-                "yes" if is_white(standard, len(fit.model.sensors)) else "no",
+                f"{np.sqrt(np.mean(normalized**2)):.2f}",
+                "yes" if is_white(normalized, len(fit.model.sensors)) else "no",
             ]
         )
     return rows

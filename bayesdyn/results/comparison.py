@@ -16,7 +16,7 @@ from bayesdyn.structure.quantities import is_number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 BY_PARAMETER = ["mean", "sd", "lower", "upper", "disagreement"]
-DAMAGE_DRAWS = 50_000
+DAMAGE_DRAWS = 50_000  # in each chain, which gives a probability to about 0.002
 
 
 class Comparison(pd.DataFrame):

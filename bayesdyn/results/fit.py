@@ -141,12 +141,12 @@ class Fit:
 
     @cached_property
     def innovations(self) -> xr.Dataset | None:
-        """Each reading's prediction error in units of its sd: white, if the model is right."""
+        """Each reading less its prediction, in units of its sd: white, if the model is right."""
         if self.errors is None:
             return None
         with np.errstate(all="ignore"):
-            standard = [errors / sds for errors, sds in self.errors]
-        return over_time(list(self.model.sensors), self.problem.data.times, standard)
+            normalized = [errors / sds for errors, sds in self.errors]
+        return over_time(list(self.model.sensors), self.problem.data.times, normalized)
 
     @property
     def noise(self) -> xr.Dataset:
@@ -285,7 +285,7 @@ class Fit:
         return plots().plot_hysteresis(self, edge, record)
 
     def plot_innovations(self, record: int = 0) -> "Figure":
-        """Plot the standardised prediction errors and their autocorrelation."""
+        """Plot the normalised innovations and their autocorrelation."""
         return plots().plot_innovations(self, record)
 
     def plot_noise(self, record: int = 0) -> "Figure":

@@ -11,7 +11,7 @@ from bayesdyn.results.bands import joined, over_time
 from bayesdyn.results.prediction import require_load_scales
 
 SAMPLE = ("chain", "draw")
-PRIOR_DRAWS = 500
+PRIOR_DRAWS = 500  # as PyMC's prior predictive takes
 
 
 def arviz_groups(

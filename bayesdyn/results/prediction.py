@@ -31,7 +31,7 @@ from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Sensor
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-5  # of the response's RMS: far below any band's width
 STATISTICS = ["mean", "sd", "lower", "upper"]
 
 

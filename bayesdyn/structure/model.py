@@ -15,7 +15,7 @@ from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Use, is_number
 from bayesdyn.structure.sensors import EdgeProbe, Sensor
 
-NEGLIGIBLE_WEIGHT = 1e-3
+NEGLIGIBLE_WEIGHT = 1e-3  # of a prior on impossible values: admits a normal 3.1 sd from zero
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -13,9 +13,9 @@ from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refi
 from bayesdyn.sequential.particles.rejuvenation import whitened
 
 BATCH_READINGS = 2**20  # innovations held at once
-MOST_COMPONENTS = 8
+MOST_COMPONENTS = 8  # more could not be fitted from a few hundred particles
 WIDE_SHARE, WIDENING = 0.1, 2.0  # of the proposal's variance, which guards the tails
-MOST_SWEEPS = 20
+MOST_SWEEPS = 20  # at each stage: a bound on its cost, past which `unmoved` tells
 UNMOVED = 0.15  # the share of a population that may stay where resampling put it
 
 
@@ -24,19 +24,21 @@ class Target:
 
     def __init__(self, problem: Any) -> None:
         self.problem, self.integration_error, self.log = problem, 0.0, list[str]()
-        errors = problem.likelihood.innovations(np.zeros(problem.likelihood.size))
-        self._batch = max(64, BATCH_READINGS // sum(values.size for values, _ in errors) // 8 * 8)
+        innovations = problem.likelihood.innovations(np.zeros(problem.likelihood.size))
+        self._batch = max(
+            64, BATCH_READINGS // sum(values.size for values, _ in innovations) // 8 * 8
+        )
 
     @np.errstate(all="ignore")
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         """Return each column's log-likelihood: minus infinity where the model diverges."""
         parts = []
         for start in range(0, columns.shape[1], self._batch):
-            errors, sds = self.problem.likelihood.many_innovations(
+            innovations, sds = self.problem.likelihood.many_innovations(
                 columns[:, start : start + self._batch]
             )
-            sound = np.isfinite(errors).all(1) & np.isfinite(sds).all(1)
-            parts.append(np.where(sound, log_densities(errors, sds).sum(1), -np.inf))
+            sound = np.isfinite(innovations).all(1) & np.isfinite(sds).all(1)
+            parts.append(np.where(sound, log_densities(innovations, sds).sum(1), -np.inf))
         return np.concatenate(parts)
 
     def refine(self, standard: np.ndarray) -> bool:

@@ -26,8 +26,8 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.particles.rejuvenation import effective_size
 
-MOST_STAGES = 300
-FINAL_SWEEPS = 4
+MOST_STAGES = 300  # a guard: tens suffice unless the stated noise is absurdly small
+FINAL_SWEEPS = 4  # which correct the modes' weights, and give the importance sample
 FEWEST_EFFECTIVE = 50  # importance draws, for their evidence to be taken over the tempering's
 
 

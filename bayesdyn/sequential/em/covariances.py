@@ -46,10 +46,10 @@ class Block:
     free: np.ndarray
     full: bool
 
-    def moved(self, moment: np.ndarray, stretch: float = 1.0) -> "Block":
+    def moved(self, moment: np.ndarray, relaxation: float = 1.0) -> "Block":
         """Return the M-step's block, given the noise's smoothed second moment.
 
-        A `stretch` above 1 goes further along the same geodesic, which stays positive definite.
+        A `relaxation` above 1 goes further along the same geodesic, which stays positive definite.
         """
         value = self.value.copy()
         indices = np.flatnonzero(self.free)
@@ -60,10 +60,10 @@ class Block:
                 np.linalg.solve(root, np.linalg.solve(root, moment[entries]).T)
             )
             ratios = ratios.clip(1e-6)
-            stretched = np.exp(
-                (stretch * np.log(ratios)).clip(*np.log([ratios.min() / 10, ratios.max() * 10]))
+            relaxed = np.exp(
+                (relaxation * np.log(ratios)).clip(*np.log([ratios.min() / 10, ratios.max() * 10]))
             )
-            factor = root @ axes * np.sqrt(stretched)
+            factor = root @ axes * np.sqrt(relaxed)
             value[entries] = factor @ factor.T
         return replace(self, value=value)
 

@@ -31,7 +31,7 @@ from bayesdyn.sequential.partial_fits import divergence
 from bayesdyn.structure.quantities import Frozen, is_number
 
 OPENING_PASSES = 3  # of the unscented smoother, which bring the linearisation near the estimate
-CONVERGED_SDS = 0.1
+CONVERGED_SDS = 0.1  # a move that no longer changes an interval's first two figures
 STALLED = "See bd.identifiability, or use bd.Laplace()."
 PATIENCE = 6  # iterations without a new best likelihood
 
@@ -44,7 +44,7 @@ class _State:
     scales: Optimum
     blocks: Blocks
     nominal: GaussianPath
-    stretch: float = 1.0
+    relaxation: float = 1.0
     trace: list[float] = field(default_factory=list)
 
     @property
@@ -228,15 +228,15 @@ def _maximize(steps: Steps, state: _State, moments: Mapping[str, np.ndarray]) ->
     """Take the M-step, or a longer one in the same direction where that does better still."""
     if not any(block.free.any() for block in state.blocks.values()):
         return
-    stretches = (1.0, 3 * state.stretch)
-    trials = [{n: b.moved(moments[n], s) for n, b in state.blocks.items()} for s in stretches]
+    relaxations = (1.0, 3 * state.relaxation)
+    trials = [{n: b.moved(moments[n], s) for n, b in state.blocks.items()} for s in relaxations]
     plain, longer = (
         steps.run(state.standard, t, state.nominal, Keep.NOTHING).log_likelihood for t in trials
     )
     better = bool(longer > plain)
-    state.blocks, state.stretch = (
+    state.blocks, state.relaxation = (
         trials[better],
-        stretches[1] if better else max(1.0, state.stretch / 3),
+        relaxations[1] if better else max(1.0, state.relaxation / 3),
     )
 
 

@@ -61,7 +61,7 @@ class Steps:
     def marginal_map(self, standard: np.ndarray, blocks: Blocks, progress: Progress) -> Optimum:
         """Maximise over the parameters too, with the states integrated out.
 
-        The smoother finds the joint mode of parameters and states, which process noise biases.
+        The smoother finds the joint MAP estimate of parameters and states, which is biased.
         """
         problem, count = self.joint.problem, self.joint.count
         given = problem.changed(unknowns=replace(problem.unknowns, scales=problem.unknowns.names))

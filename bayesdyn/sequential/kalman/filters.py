@@ -27,7 +27,7 @@ POINTS = ("unscented", "cubature")
 class EKF(GaussianFilter):
     """The extended Kalman filter, on the exact Jacobians of the Runge-Kutta step.
 
-    With several passes it is the iterated extended smoother, a Gauss-Newton search for the mode.
+    With several passes it is the iterated extended smoother, a Gauss-Newton MAP search.
 
     Parameters
     ----------

@@ -1,6 +1,6 @@
 """KF, EKF and UKF, one chunk at a time.
 
-The opening samples are fitted as `infer` would fit them, which settles the substeps and any noise
+The opening samples are fitted as `infer` would fit them, which decides the substeps and any noise
 levels and load scales that were not stated. From then on those scales follow by recursive Fisher
 scoring: each block of samples is filtered at the estimate that the earlier blocks left.
 """
@@ -171,7 +171,7 @@ class GaussianOnline:
         )
 
     def _values(self, scales: np.ndarray) -> list[np.ndarray]:
-        """Return the parameters at some scales, and then with each scale nudged."""
+        """Return the parameters at some scales, and then with each scale perturbed."""
         perturbed = scales + INCREMENT * np.eye(len(scales) + 1, len(scales), -1)
         return [self._problem.unknowns.values(np.r_[self._start.mean, row]) for row in perturbed]
 
@@ -179,7 +179,7 @@ class GaussianOnline:
         """Return the filter, and then any others that learning the scales needs.
 
         Those are one with the textbook beta, if the filter's is enlarged, and under process noise
-        one more for each scale, nudged. They are set up again only when their settings change.
+        one more for each scale, perturbed. They are set up again only when their settings change.
         """
         if self._filters[0] != (key := (substeps, *scales)):
             problem = self._problem.changed(substeps=substeps)

@@ -16,8 +16,8 @@ from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
 from bayesdyn.structure.quantities import Frozen
 
-DRAWS = 4000
-CORRELATED = 0.9
+DRAWS = 4000  # of the earlier posterior: all that a default sampler has, and more
+CORRELATED = 0.9  # ignoring more would over double the sd of a pair's difference
 
 
 @dataclass(frozen=True)
@@ -120,6 +120,6 @@ def _doubts(fit: Fit) -> tuple[Finding, ...]:
     codes = {f.code for f in fit.checks} - {"prior_unchanged", "unidentified", "noise_below_stated"}
     message = (
         f"The fit that this stream started from had findings ({', '.join(sorted(codes))}), and "
-        "the stream inherits its errors. Settle them, and start the stream again."
+        "the stream inherits its errors. Resolve them, and start the stream again."
     )
     return (Finding("prior_in_doubt", message),) if codes else ()

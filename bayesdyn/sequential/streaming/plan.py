@@ -64,7 +64,7 @@ class Plan:
         return self.method.online(problem)
 
     def open(self, record: xr.Dataset) -> tuple[Online, dict[str, Any]]:
-        """Return the estimator, and the fields of `Position` that the opening samples settle."""
+        """Return the estimator, and the fields of `Position` that the opening samples decide."""
         problem, method = self.make_problem(record), self.method
         if _is_gaussian(method):
             head = problem.data.records[0].isel(time=slice(2)).copy(deep=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -27,16 +26,6 @@ class Segment:
     mean: np.ndarray
     spread: np.ndarray
     path: Callable[[], tuple[np.ndarray, np.ndarray]]
-
-
-class Steps(Protocol):
-    """A filter whose Gaussian is a mean and a *spread*, which is a covariance or its root."""
-
-    def start(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Gaussian before the first sample, given that of the parameters."""
-
-    def run(self, track: Track, mean: np.ndarray, spread: np.ndarray) -> Segment:
-        """Filter some evenly spaced samples, leaving the arguments as they are."""
 
 
 class JointSteps:
@@ -96,3 +85,7 @@ class LinearSteps:
             return sweep.filtered, np.array([root_of(c) for c in covariances])[entries]
 
         return Segment(errors, sds, sweep.filtered[-1], covariances[entries[-1]], path)
+
+
+# A filter whose Gaussian is a mean and a `spread`, which is a covariance or its root.
+Steps = JointSteps | LinearSteps

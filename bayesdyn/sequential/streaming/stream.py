@@ -50,7 +50,7 @@ def stream(
     initial : {"auto", "rest", "unknown"}
         The state at the first sample; see `infer`.
     opening : int
-        How many of the first samples settle what `infer` takes from a whole record: the initial
+        How many of the first samples decide what `infer` takes from a whole record: the initial
         state, the substeps, and the priors that were left out.
     keep : int
         After the opening, a fit's paths cover between this many latest samples and twice as many.
