@@ -18,6 +18,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc"},
     "no_cfunc_wrapper": True,
 }
+_IMPORT = re.compile(r"^from bayesdyn\.kernels\.?([\w.]*) import (\([^)]*|[\w, ]+)", re.MULTILINE)
 
 
 def cache_folder() -> Path:
@@ -27,8 +28,15 @@ def cache_folder() -> Path:
 
 @cache
 def _fingerprint(module: str) -> str:
-    source = (Path(__file__).parent / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
-    imported = re.findall(r"^from bayesdyn\.kernels\.([\w.]+) import", source, re.MULTILINE)
+    """Hash a kernel module's source, and that of every kernel module that it imports."""
+    folder = Path(__file__).parent
+    source = (folder / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
+    imported = []
+    for origin, names in _IMPORT.findall(source):
+        if (folder / origin.replace(".", "/")).is_dir():  # a package, so the names are modules
+            imported += [f"{origin}.{name}".lstrip(".") for name in re.findall(r"\w+", names)]
+        else:
+            imported.append(origin)
     return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()
 
 

@@ -9,6 +9,7 @@ from bayesdyn.codegen import expressions, laws, native
 from bayesdyn.codegen.derivatives import pullback
 from bayesdyn.codegen.llvm import print_function
 from bayesdyn.codegen.native import Native, kept
+from bayesdyn.kernels import jit
 from bayesdyn.kernels.simulation import simulate
 
 
@@ -71,3 +72,24 @@ def test_a_law_from_the_cache_is_the_law_as_traced(tmp_path, monkeypatch):
     traced, _, again = laws._trace(element), *(laws._kept_trace(element) for _ in range(2))
     assert len(list(tmp_path.rglob("*.law"))) == 1
     assert json.dumps(astuple(again)) == json.dumps(astuple(traced))
+
+
+@pytest.mark.parametrize(
+    ("statement", "imported"),
+    [
+        ("from bayesdyn.kernels.dense import copy", "dense.py"),
+        ("from bayesdyn.kernels import dense", "dense.py"),
+        ("from bayesdyn.kernels.gaussian import dual, moments  # a remark", "gaussian/moments.py"),
+        ("from bayesdyn.kernels.gaussian import (\n    dual,\n    moments,\n)", "gaussian/dual.py"),
+    ],
+)
+def test_a_kernel_is_recompiled_when_an_import_changes(tmp_path, monkeypatch, statement, imported):
+    monkeypatch.setattr(jit, "__file__", str(tmp_path / "jit.py"))
+    monkeypatch.setattr(jit, "_fingerprint", jit._fingerprint.__wrapped__)
+    (tmp_path / "gaussian").mkdir()
+    for name in ("dense.py", "gaussian/dual.py", "gaussian/moments.py"):
+        (tmp_path / name).touch()
+    (tmp_path / "user.py").write_text(statement)
+    before = jit._fingerprint("user")
+    (tmp_path / imported).write_text("CHANGED = True")
+    assert jit._fingerprint("user") != before
