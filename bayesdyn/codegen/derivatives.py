@@ -7,11 +7,11 @@ from typing import Any
 from bayesdyn.codegen.expressions import Expr, Scalar, ancestors, apply, select, substitute
 
 
-def _over(x: Scalar) -> Scalar:
+def _reciprocal(x: Scalar) -> Scalar:
     return apply("div", 1.0, x)
 
 
-def _bell(x: Scalar) -> Scalar:
+def _erf_slope(x: Scalar) -> Scalar:
     return 2 / math.sqrt(math.pi) * apply("exp", -x * x)
 
 
@@ -20,34 +20,34 @@ _PARTIALS: dict[str, Callable[..., tuple[Scalar, ...]]] = {
     "add": lambda y, a, b: (1.0, 1.0),
     "sub": lambda y, a, b: (1.0, -1.0),
     "mul": lambda y, a, b: (b, a),
-    "div": lambda y, a, b: (_over(b), -y * _over(b)),
+    "div": lambda y, a, b: (_reciprocal(b), -y * _reciprocal(b)),
     "neg": lambda y, x: (-1.0,),
     "select": lambda y, c, a, b: (0.0, 1.0, 1.0),
     "abs": lambda y, x: (apply("sign", x),),
-    "sqrt": lambda y, x: (select(apply("eq", x, 0.0), 0.0, 0.5 * _over(y)),),
+    "sqrt": lambda y, x: (select(apply("eq", x, 0.0), 0.0, 0.5 * _reciprocal(y)),),
     "exp": lambda y, x: (y,),
     "expm1": lambda y, x: (y + 1.0,),
-    "log": lambda y, x: (_over(x),),
-    "log1p": lambda y, x: (_over(1.0 + x),),
+    "log": lambda y, x: (_reciprocal(x),),
+    "log1p": lambda y, x: (_reciprocal(1.0 + x),),
     "sin": lambda y, x: (apply("cos", x),),
     "cos": lambda y, x: (-apply("sin", x),),
     "tan": lambda y, x: (1.0 + y * y,),
-    "asin": lambda y, x: (_over(apply("sqrt", 1.0 - x * x)),),
-    "acos": lambda y, x: (-_over(apply("sqrt", 1.0 - x * x)),),
-    "atan": lambda y, x: (_over(1.0 + x * x),),
+    "asin": lambda y, x: (_reciprocal(apply("sqrt", 1.0 - x * x)),),
+    "acos": lambda y, x: (-_reciprocal(apply("sqrt", 1.0 - x * x)),),
+    "atan": lambda y, x: (_reciprocal(1.0 + x * x),),
     "sinh": lambda y, x: (apply("cosh", x),),
     "cosh": lambda y, x: (apply("sinh", x),),
     "tanh": lambda y, x: (1.0 - y * y,),
-    "asinh": lambda y, x: (_over(apply("sqrt", 1.0 + x * x)),),
-    "erf": lambda y, x: (_bell(x),),
-    "erfc": lambda y, x: (-_bell(x),),
+    "asinh": lambda y, x: (_reciprocal(apply("sqrt", 1.0 + x * x)),),
+    "erf": lambda y, x: (_erf_slope(x),),
+    "erfc": lambda y, x: (-_erf_slope(x),),
 }
 
 
 def pullback(
     outputs: Sequence[Scalar], weights: Sequence[Scalar], inputs: Sequence[Expr]
 ) -> list[Scalar]:
-    """Return the gradient of the weighted sum of the outputs."""
+    """Return the gradient of the weighted sum of the outputs, by the adjoint (reverse) sweep."""
     nodes = ancestors(outputs)
     varying: set[Scalar] = set(inputs)
     for node in nodes:
@@ -91,10 +91,8 @@ def jacobian(
             taken, other = (rows.get(arg, {}) for arg in node.args[1:])
             row = {i: select(args[0], taken.get(i, 0.0), other.get(i, 0.0)) for i in taken | other}
         else:
-            row = {}
-            for arg, partial in zip(
-                node.args, _PARTIALS[node.op](values[node], *args), strict=True
-            ):
+            row, partials = {}, _PARTIALS[node.op](values[node], *args)
+            for arg, partial in zip(node.args, partials, strict=True):
                 if partial == 1.0 and not row:
                     row = dict(rows.get(arg, {}))
                     continue

@@ -28,6 +28,11 @@ def _smaller(a: Scalar, b: Scalar) -> Scalar:
     return select(apply("lt", b, a), b, a)
 
 
+def _softplus(x: Scalar) -> Scalar:
+    # Past 36, exp(-x) is lost to rounding, and log(1 + exp(x)) is x.
+    return select(apply("lt", x, 36.0), apply("log1p", apply("exp", _smaller(x, 36.0))), x)
+
+
 def _direct(op: str) -> Callable[..., Scalar]:
     return lambda *args: apply(op, *args)
 
@@ -58,9 +63,7 @@ _OPERATIONS: dict[str, Callable[..., Scalar]] = {
     "log2": lambda x: apply("log", x) / math.log(2),
     "log10": lambda x: apply("log", x) / math.log(10),
     "sigmoid": lambda x: 0.5 + 0.5 * apply("tanh", 0.5 * x),
-    "softplus": lambda x: select(
-        apply("lt", x, 36.0), apply("log1p", apply("exp", _smaller(x, 36.0))), x
-    ),
+    "softplus": _softplus,
     "second": lambda shape, x: x,
     "identity": lambda x: x,
     "cast": lambda x: x,
@@ -69,7 +72,7 @@ _OPERATIONS: dict[str, Callable[..., Scalar]] = {
 
 @dataclass(frozen=True)
 class Outcome:
-    """What an element does at one instant."""
+    """An element's force, and its internal variables' time derivatives and projected values."""
 
     force: Scalar
     rates: list[Scalar]

@@ -16,8 +16,9 @@ from bayesdyn.codegen.expressions import Expr, Scalar, ancestors
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
-_LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)
+_LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)  # printed in the code, where LLVM can simplify them
 _OVERWRITTEN = ("x", "p", "weights")  # the arguments that a result may replace
+# ln 2 in two parts, so that an integer times the first is exact (Cody and Waite).
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 NAME = "bayesdyn_function"
 MOST_INLINED = 32  # vector exps and logs; more become calls, to keep compiling quick
@@ -29,7 +30,7 @@ class Printer:
 
     def __init__(self, width: int) -> None:
         self.width = width
-        self.real, self.whole, self.flag = (
+        self.real, self.integer, self.flag = (
             kind if width == 1 else f"<{width} x {kind}>" for kind in ("double", "i64", "i1")
         )
         self.series = 0  # its exps and logs
@@ -106,14 +107,14 @@ class Printer:
         if bank == "drive":
             return self._shared(bank, index)
         if bank == "span":
-            return self._spread(f"%span{index}")
+            return self._broadcast(f"%span{index}")
         return self.emit(f"load {self.real}, ptr {self._address(bank, index)}, align 8")
 
     def _shared(self, bank: str, index: int) -> str:
         address = self.emit(f"getelementptr double, ptr %{bank}, i64 {index}")
-        return self._spread(self.emit(f"load double, ptr {address}, align 8"))
+        return self._broadcast(self.emit(f"load double, ptr {address}, align 8"))
 
-    def _spread(self, scalar: str) -> str:
+    def _broadcast(self, scalar: str) -> str:
         if self.width == 1:
             return scalar
         first = self.emit(f"insertelement {self.real} poison, double {scalar}, i32 0")
@@ -180,42 +181,43 @@ class Printer:
         return terms[0]
 
     def _bits(self, instruction: str, x: str, operand: int) -> str:
-        return self.emit(f"{instruction} {self.whole} {x}, {self.literal(operand, 'i64')}")
+        return self.emit(f"{instruction} {self.integer} {x}, {self.literal(operand, 'i64')}")
 
-    def _as_whole(self, x: str) -> str:
-        return self.emit(f"bitcast {self.real} {x} to {self.whole}")
+    def _as_integer(self, x: str) -> str:
+        return self.emit(f"bitcast {self.real} {x} to {self.integer}")
 
     def _as_real(self, x: str) -> str:
-        return self.emit(f"bitcast {self.whole} {x} to {self.real}")
+        return self.emit(f"bitcast {self.integer} {x} to {self.real}")
 
     def _exp(self, x: str) -> str:
         number = self.literal
-        # Adding 1.5 * 2**52 rounds to an integer, and leaves it in the low bits.
+        # Adding 1.5 * 2**52 rounds to an integer, and leaves it in the low bits; 1023 is the bias.
         shift = number(1.5 * 2**52 + 1023)
         rounded = self._fused(x, number(1 / math.log(2)), shift)
-        octave = self._binary("fsub", rounded, shift)
-        rest = self._fused(octave, number(-_LN2_LOW), self._fused(octave, number(-_LN2_HIGH), x))
-        series = self._polynomial(rest, [1 / math.factorial(i) for i in range(14)])
-        y = self._binary(
-            "fmul", series, self._as_real(self._bits("shl", self._as_whole(rounded), 52))
+        exponent = self._binary("fsub", rounded, shift)
+        rest = self._fused(
+            exponent, number(-_LN2_LOW), self._fused(exponent, number(-_LN2_HIGH), x)
         )
+        # With |rest| <= ln(2) / 2, 14 terms reach float64 precision.
+        series = self._polynomial(rest, [1 / math.factorial(i) for i in range(14)])
+        power_of_two = self._as_real(self._bits("shl", self._as_integer(rounded), 52))
+        y = self._binary("fmul", series, power_of_two)
+        # Beyond these limits the power of two is no longer a normal float64.
         y = self._select(self._test("olt", x, number(-708.0)), number(0.0), y)
         return self._select(self._test("ogt", x, number(709.0)), number(math.inf), y)
 
     def _log(self, x: str) -> str:
         number, root_half, one = self.literal, 0x3FE6A09E667F3BCD, 0x3FF0000000000000
-        bits = self._bits("add", self._as_whole(x), one - root_half)
-        octave = self._as_real(self._bits("or", self._bits("lshr", bits, 52), 0x4330000000000000))
-        octave = self._binary("fsub", octave, number(2.0**52 + 1023))
+        bits = self._bits("add", self._as_integer(x), one - root_half)
+        biased = self._as_real(self._bits("or", self._bits("lshr", bits, 52), 0x4330000000000000))
+        exponent = self._binary("fsub", biased, number(2.0**52 + 1023))  # 0x433... is 2**52
         near_one = self._as_real(self._bits("add", self._bits("and", bits, 2**52 - 1), root_half))
-        ratio = self._binary(
-            "fdiv",
-            self._binary("fsub", near_one, number(1.0)),
-            self._binary("fadd", near_one, number(1.0)),
-        )
+        below, above = (self._binary(op, near_one, number(1.0)) for op in ("fsub", "fadd"))
+        ratio = self._binary("fdiv", below, above)
+        # The log is 2 atanh(ratio). With |ratio| < 0.172, 10 terms reach float64 precision.
         square = self._binary("fmul", ratio, ratio)
         series = self._polynomial(square, [2 / (2 * i + 1) for i in range(10)])
-        y = self._fused(ratio, series, self._binary("fmul", octave, number(math.log(2))))
+        y = self._fused(ratio, series, self._binary("fmul", exponent, number(math.log(2))))
         y = self._select(self._test("olt", x, number(math.inf)), y, x)
         y = self._select(self._test("oeq", x, number(0.0)), number(-math.inf), y)
         return self._select(self._test("olt", x, number(0.0)), number(math.nan), y)

@@ -21,7 +21,6 @@ from bayesdyn.kernels.jit import cache_folder
 CAREFUL_LIMIT = 12_000
 NOTHING = np.empty((0, 0))
 _lock = threading.Lock()
-
 _addresses: dict[str, int] = {}
 
 
