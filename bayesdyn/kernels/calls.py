@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from bayesdyn.kernels.jit import inner, kernel
 
-WIDTH = 8
+WIDTH = 8  # float64 values in the widest vector register (AVX-512)
 
 
 def padded(lanes: int) -> int:
@@ -42,8 +42,8 @@ def call(
 ) -> Any:
     """Run a generated function on states `x` and parameters `p`, writing to `out`.
 
-    A pullback also reads the `weights` of the results, and adds the parameters' gradient to
-    `sums`. A step covers `length` seconds from `start` seconds after the previous sample.
+    A pullback (the adjoint of a function) also reads the gradient by the results, `weights`, and
+    adds that by `p` to `sums`. A step covers `length` s, from `start` s after the previous sample.
     """
     arrays = (x, p, drive, weights, out, sums)
     if any(array.layout != "C" or array.dtype != types.float64 for array in arrays):
@@ -69,11 +69,11 @@ def call(
 @kernel
 def evaluate(
     handle: int,
-    x: np.ndarray,
-    p: np.ndarray,
-    drive: np.ndarray,
-    weights: np.ndarray,
-    out: np.ndarray,
+    x: np.ndarray,  # (s,)
+    p: np.ndarray,  # (parameters,)
+    drive: np.ndarray,  # one row
+    weights: np.ndarray,  # (results,), read only by a pullback
+    out: np.ndarray,  # (results,)
 ) -> None:
     """Run a generated function once, on vectors."""
     call(handle, x, p, drive, weights, out, out, 1, 0.0, 0.0)
@@ -88,7 +88,7 @@ def apply(handle: int, x: np.ndarray, p: np.ndarray, drive: np.ndarray, out: np.
 @inner
 def substeps(dt: float, max_step: float) -> int:
     """Count the Runge-Kutta steps between two samples."""
-    return math.ceil(dt / max_step * (1 - 1e-6))
+    return math.ceil(dt / max_step * (1 - 1e-6))  # rounding error in dt must not add a step
 
 
 @inner
@@ -104,23 +104,19 @@ def advance(step: int, x: np.ndarray, p: np.ndarray, drive: np.ndarray, max_step
 def advance_adjoint(
     step: int,
     pullback: int,
-    optima: np.ndarray,
-    p: np.ndarray,
+    substates: np.ndarray,  # (substeps, s, lanes): the state at the previous sample, then scratch
+    p: np.ndarray,  # (parameters, lanes)
     drive: np.ndarray,
     max_step: float,
-    x_weights: np.ndarray,
-    p_weights: np.ndarray,
+    x_weights: np.ndarray,  # (s, lanes): the gradient by the state, replaced in place
+    p_weights: np.ndarray,  # (parameters, lanes): the gradient by `p`, added to
 ) -> None:
-    """Carry `x_weights` back through `advance`, in place, and add to `p_weights`.
-
-    ``optima[0]`` holds the state at the previous sample; the rest is room for each substep's.
-    """
-    count, lanes = substeps(drive[0], max_step), optima.shape[2]
+    """Carry a gradient back through `advance`, by the discrete adjoint of its Runge-Kutta steps."""
+    count, lanes = substeps(drive[0], max_step), substates.shape[2]
     length = drive[0] / count
     for index in range(count - 1):
-        call(step, optima[index], p, drive, p, optima[index + 1], p, lanes, index * length, length)
+        x, x_next = substates[index], substates[index + 1]
+        call(step, x, p, drive, p, x_next, p, lanes, index * length, length)
     for index in range(count - 1, -1, -1):
-        start = index * length
-        call(
-            pullback, optima[index], p, drive, x_weights, x_weights, p_weights, lanes, start, length
-        )
+        x, start = substates[index], index * length
+        call(pullback, x, p, drive, x_weights, x_weights, p_weights, lanes, start, length)

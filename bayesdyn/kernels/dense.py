@@ -1,7 +1,7 @@
 """Small dense linear algebra, free of allocation and of absolute tolerances.
 
-A covariance is held as a *root*: an upper triangular U with ``U.T @ U`` the covariance, so that
-each row is one independent direction. A singular covariance has rows of zeros.
+A covariance is held as its `root`: the upper Cholesky factor U, (n, n), with ``P = U.T @ U``.
+Each row is one independent direction. A singular covariance has rows of zeros.
 """
 
 import math
@@ -11,8 +11,7 @@ import numpy as np
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import add_dots, add_rows, dot, fill, set_scaled, sqrt
 
-# A pivot below this share of its diagonal entry is rounding error.
-ROUNDING = 1e-14
+ROUNDING = 1e-14  # a pivot below this share of its diagonal entry (45 eps) is rounding error
 
 
 @inner
@@ -71,7 +70,7 @@ def symmetrize(matrix: np.ndarray) -> None:
 
 @inner
 def cholesky(covariance: np.ndarray, root: np.ndarray) -> None:
-    """Write the root of a positive semidefinite matrix. NaN passes through."""
+    """Write the Cholesky factor of a positive semidefinite matrix. NaN passes through."""
     for i in range(len(covariance)):
         row, start = root[i], pack_start(i)
         copy(covariance[i], row)
@@ -102,7 +101,7 @@ def whiten(root: np.ndarray, rhs: np.ndarray) -> None:
 
 @inner
 def cholesky_pullback(root: np.ndarray, weights: np.ndarray, work: np.ndarray) -> None:
-    """Overwrite the weights of a root with those of its covariance."""
+    """Overwrite the gradient by a Cholesky factor with that by its covariance; all are (n, n)."""
     for i in range(len(root)):
         clear(work[i])
         add_dots(work[i, : i + 1], 0.5, weights, root[i])
@@ -115,7 +114,7 @@ def cholesky_pullback(root: np.ndarray, weights: np.ndarray, work: np.ndarray) -
 
 @kernel
 def root_of(covariance: np.ndarray) -> np.ndarray:
-    """Return the root of a positive semidefinite matrix."""
+    """Return the upper Cholesky factor of a positive semidefinite matrix."""
     root = np.empty_like(covariance)
     cholesky(covariance, root)
     return root

@@ -1,4 +1,4 @@
-"""Room for large arrays: whether there is enough, and where they lie."""
+"""Check that large arrays fit in memory, and align them."""
 
 import math
 
@@ -10,6 +10,7 @@ from bayesdyn.errors import MethodError
 
 def fits_in_memory(numbers: float) -> bool:
     """Tell whether this many float64 values leave the machine room to work."""
+    # Below 128 MiB, skip the system call. The 30 % left over is a round margin for temporaries.
     return numbers < 2**24 or 8 * numbers < 0.7 * psutil.virtual_memory().available
 
 
@@ -28,7 +29,7 @@ def aligned(*shapes: tuple[int, ...], fill: float | None = None) -> list[np.ndar
     Vector stores that straddle two lines can halve a kernel's speed. One block is also kept by
     the allocator for the next call, where several would be unmapped and faulted in again.
     """
-    sizes = [-(-math.prod(shape) // 8) * 8 for shape in shapes]
+    sizes = [-(-math.prod(shape) // 8) * 8 for shape in shapes]  # a cache line holds 8 float64
     block = np.empty(sum(sizes) + 8)
     if fill is not None:
         block[:] = fill

@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 
 REAL, INDEX = ir.DoubleType(), ir.IntType(64)
-PACK = 4
+PACK = 4  # float64 values in a 256-bit register; the shuffles in `inner_products` assume 4
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Free runs of a model, and the gradient of their misfit."""
+"""Simulate a model without filtering, and find the gradient of its misfit."""
 
 import math
 
@@ -15,16 +15,13 @@ def simulate(
     measure: int,
     drive: np.ndarray,
     max_step: float,
-    carry: np.ndarray,
-    shocks: np.ndarray,
-    x: np.ndarray,
-    p: np.ndarray,
-    outputs: np.ndarray,
+    carry: np.ndarray,  # (s,): 0 for a state that is drawn afresh at each step, else 1
+    shocks: np.ndarray,  # (T, s, lanes): draws of process noise; if empty, `carry` is ignored too
+    x: np.ndarray,  # (s, lanes), advanced in place
+    p: np.ndarray,  # (parameters, lanes)
+    outputs: np.ndarray,  # (T, m, lanes), written
 ) -> None:
-    """Run every lane through the samples, moving `x` on and filling `outputs`.
-
-    `shocks` is empty, or holds what each step adds to the states, after `carry` scales them.
-    """
+    """Run ``x = carry * f(x, p) + shock`` and ``y = h(x, p)`` through the samples, on each lane."""
     for k in range(len(drive)):
         if drive[k, 0] > 0.0:
             advance(step, x, p, drive[k], max_step)
@@ -40,12 +37,12 @@ def misfit_gradient(
     handles: tuple[int, int, int, int],
     drive: np.ndarray,
     max_step: float,
-    readings: np.ndarray,
-    precision: np.ndarray,
-    x: np.ndarray,
-    p: np.ndarray,
+    readings: np.ndarray,  # (T, m), NaN if missing
+    precision: np.ndarray,  # (m,): 1 / noise variance
+    x: np.ndarray,  # (s, 1)
+    p: np.ndarray,  # (parameters, 1)
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each sensor's sum of squared errors, and two gradients by the discrete adjoint.
+    """Return each sensor's sum of squared residuals, and two gradients by the discrete adjoint.
 
     They are those of minus half the sum weighted by `precision`, by `p` and by the initial `x`.
     """
@@ -54,26 +51,26 @@ def misfit_gradient(
     path = np.empty((count, len(x), 1))
     weights = np.empty((count, sensors, 1))
     squares = np.zeros(sensors)
-    most = 1
+    most_substeps = 1
     for k in range(count):
         if drive[k, 0] > 0.0:
             advance(step, x, p, drive[k], max_step)
-            most = max(most, substeps(drive[k, 0], max_step))
+            most_substeps = max(most_substeps, substeps(drive[k, 0], max_step))
         copy(x, path[k])
         apply(measure, x, p, drive[k], weights[k])
         for i in range(sensors):
-            error = 0.0 if math.isnan(readings[k, i]) else readings[k, i] - weights[k, i, 0]
-            squares[i] += error * error
-            weights[k, i, 0] = error * precision[i]
+            residual = 0.0 if math.isnan(readings[k, i]) else readings[k, i] - weights[k, i, 0]
+            squares[i] += residual * residual
+            weights[k, i, 0] = residual * precision[i]
     x_weights, p_weights = np.zeros((len(x), 1)), np.zeros((len(p), 1))
-    seen, optima = np.empty((len(x), 1)), np.empty((most, len(x), 1))
+    x_term, substates = np.empty((len(x), 1)), np.empty((most_substeps, len(x), 1))
     for k in range(count - 1, -1, -1):
-        call(measure_pullback, path[k], p, drive[k], weights[k], seen, p_weights, 1, 0.0, 0.0)
+        call(measure_pullback, path[k], p, drive[k], weights[k], x_term, p_weights, 1, 0.0, 0.0)
         for i in range(len(x)):
-            x_weights[i, 0] += seen[i, 0]
+            x_weights[i, 0] += x_term[i, 0]
         if k > 0:
-            copy(path[k - 1], optima[0])
+            copy(path[k - 1], substates[0])
             advance_adjoint(
-                step, step_pullback, optima, p, drive[k], max_step, x_weights, p_weights
+                step, step_pullback, substates, p, drive[k], max_step, x_weights, p_weights
             )
     return squares, p_weights, x_weights

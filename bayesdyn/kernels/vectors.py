@@ -11,20 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from bayesdyn.kernels.packs import (
-    INDEX,
-    REAL,
-    Pack,
-    are_contiguous,
-    elementwise,
-    in_packs,
-    inner_products,
-    load,
-    pack_at,
-    repeat,
-    rolled_loop,
-    row_at,
-)
+from bayesdyn.kernels import packs
+from bayesdyn.kernels.packs import INDEX, REAL, Pack, elementwise, load, pack_at, repeat, row_at
 
 _BLOCK = 16  # enough sums at once to hide the latency of a multiply-add
 
@@ -84,20 +72,19 @@ def add_rows(typing: Any, target: Any, factor: Any, weights: Any, rows: Any) -> 
 
             def add(index: Any) -> None:
                 weight = repeat(builder, kind, builder.load(row_at(builder, by, index)))
-                entries = load(
-                    builder, pack_at(builder, row_at(builder, block, index), kind, offset)
-                )
+                row = row_at(builder, block, index)
+                entries = load(builder, pack_at(builder, row, kind, offset))
                 builder.store((load(builder, total) + weight * entries).value, total)
 
-            rolled_loop(builder, by.nitems, 1, add)
+            packs.rolled_loop(builder, by.nitems, 1, add)
             place = pack_at(builder, into.data, kind, offset)
             scaled = repeat(builder, kind, args[1]) * load(builder, total)
             builder.store((load(builder, place) + scaled).value, place, 8)
 
-        in_packs(builder, into.nitems, body, _BLOCK)
+        packs.in_packs(builder, into.nitems, body, _BLOCK)
         return context.get_dummy_value()
 
-    fits = are_contiguous(target) and weights.dtype == rows.dtype == types.float64
+    fits = packs.are_contiguous(target) and weights.dtype == rows.dtype == types.float64
     return (types.void(target, types.float64, weights, rows), generate) if fits else None
 
 
@@ -112,15 +99,15 @@ def add_dots(typing: Any, target: Any, factor: Any, rows: Any, vector: Any) -> A
 
         def body(kind: Any, offset: Any) -> None:
             indices = [builder.add(offset, INDEX(i)) for i in range(kind.count)]
-            products = inner_products(builder, by, [row_at(builder, block, i) for i in indices])
+            starts = [row_at(builder, block, i) for i in indices]
             place = pack_at(builder, into.data, kind, offset)
-            scaled = repeat(builder, kind, args[1]) * products
+            scaled = repeat(builder, kind, args[1]) * packs.inner_products(builder, by, starts)
             builder.store((load(builder, place) + scaled).value, place, 8)
 
-        in_packs(builder, into.nitems, body)
+        packs.in_packs(builder, into.nitems, body)
         return context.get_dummy_value()
 
-    fits = are_contiguous(target, vector) and rows.dtype == types.float64
+    fits = packs.are_contiguous(target, vector) and rows.dtype == types.float64
     return (types.void(target, types.float64, rows, vector), generate) if fits else None
 
 
@@ -131,10 +118,10 @@ def dot(typing: Any, a: Any, b: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left = context.make_array(a)(context, builder, args[0])
         right = context.make_array(b)(context, builder, args[1])
-        product = inner_products(builder, left, [right.data])
+        product = packs.inner_products(builder, left, [right.data])
         return builder.extract_element(product.value, ir.IntType(32)(0))
 
-    return (types.float64(a, b), generate) if are_contiguous(a, b) else None
+    return (types.float64(a, b), generate) if packs.are_contiguous(a, b) else None
 
 
 @intrinsic
@@ -157,9 +144,10 @@ def prefetch(typing: Any, array: Any) -> Any:
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
 
         def line(offset: Any) -> None:
+            # The flags mean: for reading, into every level of cache, as data.
             builder.call(function, [builder.gep(view.data, [offset]), *map(whole, (0, 3, 1))])
 
-        rolled_loop(builder, view.nitems, 8, line)
+        packs.rolled_loop(builder, view.nitems, 8, line)  # a cache line holds 8 float64
         return context.get_dummy_value()
 
-    return (types.void(array), generate) if are_contiguous(array) else None
+    return (types.void(array), generate) if packs.are_contiguous(array) else None

@@ -1,7 +1,7 @@
-"""One sample's variational update of a Gaussian and a normal-inverse-Wishart prediction error.
+"""One sample's variational update of a Gaussian and the noise: Nabiyan et al., Eqs. 21 and 25.
 
-The Gaussian's last entries, one for each channel, are the error's expected mean *given* the other
-entries. Given those, the error's mean has covariance R / confidence, and R is inverse-Wishart.
+The Gaussian's last m entries are the noise's expected mean *given* the other entries. Given those,
+the noise's mean has covariance R / confidence, and R is inverse-Wishart.
 """
 
 import math
@@ -14,66 +14,58 @@ from bayesdyn.kernels.gaussian.filter import update
 from bayesdyn.kernels.jit import inner
 from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
-ITERATIONS = 50
-SETTLED = 1e-4  # the relative change in every variance that ends the iteration
+ITERATIONS = 50  # a round limit, which bounds the cost of a sample that converges slowly
+TOLERANCE = 1e-4  # the relative change in every variance that ends it; less costs more iterations
 
 
 class Tracking(NamedTuple):
-    """How the error's statistics follow the samples.
+    """How the noise's statistics follow the samples."""
 
-    With `at_mode`, they take the Gaussian at its mean, and R is the mode of its distribution.
-    """
-
-    adaptive: bool
-    at_mode: bool
-    forgetting: float
-    mean_forgetting: float
+    adaptive: bool  # False keeps R fixed
+    at_mode: bool  # take the Gaussian at its mean, and R at its most probable value
+    forgetting: float  # the share of R's weight that is kept from one sample to the next
+    mean_forgetting: float  # the same for the confidence in the noise's mean
 
 
 class Belief(NamedTuple):
-    """All that is carried from one sample to the next.
+    """All that is carried from one sample to the next. The fields are a stored file format."""
 
-    R has the mean ``scale / weight[0]``: `weight` is the degrees of freedom less channels + 1.
-    `counts` is the part of that weight which each channel's own readings supplied. `totals` sums
-    each channel's squared residuals, and the degrees of freedom that they had.
-    """
-
-    mean: np.ndarray
-    root: np.ndarray
-    scale: np.ndarray
-    weight: np.ndarray
-    counts: np.ndarray
-    confidence: np.ndarray
-    floor: np.ndarray
-    totals: np.ndarray
-    log_evidence: np.ndarray
+    mean: np.ndarray  # (n,)
+    root: np.ndarray  # (n, n)
+    scale: np.ndarray  # (m, m): the inverse-Wishart scale matrix; R has the mean scale / weight
+    weight: np.ndarray  # (1,): the degrees of freedom less m + 1
+    counts: np.ndarray  # (m,): the part of `weight` that each channel's own readings supplied
+    confidence: np.ndarray  # (m,): how many samples the noise's mean is worth; the paper's lambda
+    floor: np.ndarray  # (m,): added to the diagonal of `scale` at each sample
+    totals: np.ndarray  # (2, m): the sums of squared residuals, and their degrees of freedom
+    log_evidence: np.ndarray  # (1,)
 
 
 class NoisePath(NamedTuple):
-    """The error's statistics after each sample."""
+    """The noise's statistics after each sample."""
 
-    means: np.ndarray
-    mean_variances: np.ndarray
-    covariances: np.ndarray
-    counts: np.ndarray
+    means: np.ndarray  # (T, m)
+    mean_variances: np.ndarray  # (T, m)
+    covariances: np.ndarray  # (T, m, m)
+    counts: np.ndarray  # (T, m)
 
 
 class Workspace(NamedTuple):
-    """Scratch arrays, for c channels and a Gaussian of size n; see `make_workspace`."""
+    """Scratch arrays."""
 
-    squares: np.ndarray
-    bordered: np.ndarray
-    vectors: np.ndarray
-    slopes: np.ndarray
-    maps: np.ndarray
-    shifts: np.ndarray
-    gain: np.ndarray
+    squares: np.ndarray  # (5, m, m): noise, the model's covariance, scale, S and its factor
+    bordered: np.ndarray  # (2, m, m + 1): results of `_whiten_noise`
+    vectors: np.ndarray  # (4, m): innovations, sqrt(1 + 1 / confidence), residuals, a spare
+    slopes: np.ndarray  # (2, m, n): of the predicted readings, and a copy
+    maps: np.ndarray  # (2, n, n): the map from the predicted root to the filtered, and a spare
+    shifts: np.ndarray  # (2, n): the mean's correction, along the root's rows and along the axes
+    gain: np.ndarray  # (n + m,)
 
 
 def make_workspace(size: int, channels: int) -> Workspace:
     """Allocate the scratch arrays."""
-    c, n = channels, size
-    shapes = [(5, c, c), (2, c, c + 1), (4, c), (2, c, n), (2, n, n), (2, n), (n + c,)]
+    m, n = channels, size
+    shapes = [(5, m, m), (2, m, m + 1), (4, m), (2, m, n), (2, n, n), (2, n), (n + m,)]
     return Workspace(*map(np.zeros, shapes))
 
 
@@ -95,22 +87,22 @@ def _divisor(tracking: Tracking, belief: Belief) -> float:
 
 
 @inner
-def _explain(
-    noise: np.ndarray,
-    model: np.ndarray,
+def _whiten_noise(
+    noise: np.ndarray,  # (m, m)
+    model: np.ndarray,  # (m, m): the covariance of the predicted readings
     share: float,
-    errors: np.ndarray,
-    room: Workspace,
-    out: np.ndarray,
+    innovations: np.ndarray,  # (m,)
+    work: Workspace,
+    out: np.ndarray,  # (m, m + 1)
 ) -> None:
-    """Write ``[noise, errors]`` whitened by ``noise + share * model`` over the channels read."""
-    total, root, channels = room.squares[3], room.squares[4], len(errors)
+    """Write ``[noise, innovations]`` whitened by ``S = noise + share * model``, skipping gaps."""
+    total, root, channels = work.squares[3], work.squares[4], len(innovations)
     for i in range(channels):
         for j in range(channels):
-            missing = math.isnan(errors[i]) or math.isnan(errors[j])
+            missing = math.isnan(innovations[i]) or math.isnan(innovations[j])
             total[i, j] = 0.0 if missing else noise[i, j] + share * model[i, j]
             out[i, j] = noise[i, j]
-        out[i, channels] = 0.0 if math.isnan(errors[i]) else errors[i]
+        out[i, channels] = 0.0 if math.isnan(innovations[i]) else innovations[i]
     cholesky(total, root)
     whiten(root, out)
 
@@ -124,14 +116,14 @@ def _inner_product(columns: np.ndarray, i: int, j: int) -> float:
 
 
 @inner
-def _score(
-    tracking: Tracking, belief: Belief, room: Workspace, innovations: np.ndarray, sds: np.ndarray
+def _add_evidence(
+    tracking: Tracking, belief: Belief, work: Workspace, innovations: np.ndarray, sds: np.ndarray
 ) -> None:
-    """Write the innovations that `_explain` found, and add their density to the evidence."""
-    root, whitened, channels = room.squares[4], room.bordered[0], len(sds)
+    """Write the innovations that `_whiten_noise` found, and add their density to the evidence."""
+    root, whitened, channels = work.squares[4], work.bordered[0], len(sds)
     read, density = 0, 0.0
     for i in range(channels):
-        sds[i] = math.nan if math.isnan(room.vectors[0, i]) else root[i, i]
+        sds[i] = math.nan if math.isnan(work.vectors[0, i]) else root[i, i]
         innovations[i] = whitened[i, channels] * sds[i]
         if sds[i] > 0.0:
             read, density = read + 1, density - math.log(sds[i])
@@ -146,120 +138,115 @@ def _score(
 
 
 @inner
-def _rescale(tracking: Tracking, belief: Belief, room: Workspace) -> bool:
-    """Put in ``squares[2]`` the scale matrix that the explained sample implies; tell if settled."""
-    noise, model, scale = room.squares[0], room.squares[1], room.squares[2]
-    errors, widening, residuals = room.vectors[0], room.vectors[1], room.vectors[2]
-    explained, channels = room.bordered[0], len(errors)
+def _update_scale(tracking: Tracking, belief: Belief, work: Workspace) -> bool:
+    """Put the updated scale matrix (Eq. 25) in ``squares[2]``; tell whether it has converged."""
+    noise, model, scale = work.squares[0], work.squares[1], work.squares[2]
+    innovations, widening, residuals = work.vectors[0], work.vectors[1], work.vectors[2]
+    explained, channels = work.bordered[0], len(innovations)
     for i in range(channels):
         residuals[i] = _inner_product(explained, i, channels)
-    if tracking.at_mode:  # only a gap leaves any of the error unknown
-        explained = room.bordered[1]
-        _explain(noise, model, 0.0, errors, room, explained)
-    divisor, settled = _divisor(tracking, belief), True
+    if tracking.at_mode:  # only a gap leaves any of the noise unknown
+        explained = work.bordered[1]
+        _whiten_noise(noise, model, 0.0, innovations, work, explained)
+    divisor, converged = _divisor(tracking, belief), True
     for i in range(channels):
         for j in range(i + 1):
             unknown = (noise[i, j] - _inner_product(explained, i, j)) * divisor / belief.weight[0]
             gained = (residuals[i] * residuals[j] + unknown) / (widening[i] * widening[j])
             value = belief.scale[i, j] + gained
-            if i == j and abs(value - scale[i, i]) > SETTLED * value:
-                settled = False
+            if i == j and abs(value - scale[i, i]) > TOLERANCE * value:
+                converged = False
             scale[i, j] = scale[j, i] = value
-    return settled
+    return converged
 
 
 @inner
-def _converge(
-    tracking: Tracking, belief: Belief, room: Workspace, innovations: np.ndarray, sds: np.ndarray
+def _iterate_noise(
+    tracking: Tracking, belief: Belief, work: Workspace, innovations: np.ndarray, sds: np.ndarray
 ) -> None:
     """Iterate R to its fixed point, and leave in ``squares[0]`` the noise that it stands for."""
-    noise, model, scale = room.squares[0], room.squares[1], room.squares[2]
-    errors, widening, channels = room.vectors[0], room.vectors[1], len(sds)
+    noise, model, scale = work.squares[0], work.squares[1], work.squares[2]
+    raw, widening, channels = work.vectors[0], work.vectors[1], len(sds)
     copy(belief.scale, scale)
     for iteration in range(ITERATIONS):
         divisor = _divisor(tracking, belief)
         for i in range(channels):
             for j in range(channels):
                 noise[i, j] = scale[i, j] / divisor * widening[i] * widening[j]
-        _explain(noise, model, 1.0, errors, room, room.bordered[0])
+        _whiten_noise(noise, model, 1.0, raw, work, work.bordered[0])
         if iteration == 0:
-            _score(tracking, belief, room, innovations, sds)
+            _add_evidence(tracking, belief, work, innovations, sds)
             if not tracking.adaptive:
                 return
             belief.weight[0] += 1.0
-        if _rescale(tracking, belief, room) and iteration > 0:
+        if _update_scale(tracking, belief, work) and iteration > 0:
             break
     copy(scale, belief.scale)
     for i in range(channels):
-        if not math.isnan(errors[i]):
+        if not math.isnan(raw[i]):
             belief.counts[i] += 1.0
-            belief.totals[0, i] += (room.vectors[2, i] / widening[i]) ** 2
-            belief.totals[1, i] += _inner_product(room.bordered[0], i, i) / noise[i, i]
+            belief.totals[0, i] += (work.vectors[2, i] / widening[i]) ** 2
+            belief.totals[1, i] += _inner_product(work.bordered[0], i, i) / noise[i, i]
 
 
 @inner
 def assimilate(
     tracking: Tracking,
     belief: Belief,
-    errors: np.ndarray,
-    seen: np.ndarray,
-    unexplained: np.ndarray,
-    room: Workspace,
-    sds: np.ndarray,
+    innovations: np.ndarray,  # (m,): enter with the noise's mean in them, and leave as in `Trace`
+    y_spread: np.ndarray,  # (m, n - m or more): of the predicted readings
+    unexplained: np.ndarray,  # (m, m): the part of their covariance that the slopes leave out
+    work: Workspace,  # ``shifts[1]`` is left holding the correction of the mean
+    sds: np.ndarray,  # (m,), written
 ) -> None:
-    """Condition the belief on one sample; `follow_mean` completes the update.
-
-    `errors` come in as readings less the model's predictions, and leave as innovations. `seen`
-    starts with those predictions' slopes along the root's rows, and `unexplained` is the rest of
-    their covariance. ``room.shifts[1]`` is left holding the change in the mean.
-    """
-    mean, root, channels = belief.mean, belief.root, len(errors)
-    first, slopes, model = len(mean) - channels, room.slopes[0], room.squares[1]
+    """Update the belief with one sample; `update_noise_mean` completes the update."""
+    mean, root, channels = belief.mean, belief.root, len(innovations)
+    first, slopes, model = len(mean) - channels, work.slopes[0], work.squares[1]
     if tracking.adaptive:
         _forget(tracking, belief)
     for i in range(channels):
-        room.vectors[0, i] = errors[i] - mean[first + i]
-        room.vectors[1, i] = sqrt(1 + 1 / belief.confidence[i])
+        work.vectors[0, i] = innovations[i] - mean[first + i]
+        work.vectors[1, i] = sqrt(1 + 1 / belief.confidence[i])
         for j in range(len(mean)):
-            slopes[i, j] = root[j, first + i] + (seen[i, j] if j < first else 0.0)
+            slopes[i, j] = root[j, first + i] + (y_spread[i, j] if j < first else 0.0)
         for j in range(i + 1):
             model[i, j] = model[j, i] = dot(slopes[i], slopes[j]) + unexplained[i, j]
-    _converge(tracking, belief, room, errors, sds)
-    # Conditioning a standard normal gives the map that `follow_mean` needs as well as the root.
-    noise, shrink, shift = room.squares[0], room.maps[0], room.shifts[0]
+    _iterate_noise(tracking, belief, work, innovations, sds)
+    # Updating a standard normal gives both the new root and the map for `update_noise_mean`.
+    noise, shrink, shift = work.squares[0], work.maps[0], work.shifts[0]
     add_scaled(noise, 1.0, unexplained)
     clear(shrink)
     for j in range(len(mean)):
         shrink[j, j] = 1.0
-    spent, spare = room.vectors[2], room.vectors[3]
-    copy(slopes, room.slopes[1])
-    copy(room.vectors[0], spent)
-    update(room.slopes[1], noise, spent, spare, shrink, shift, room.squares[3], room.gain)
-    clear(room.shifts[1])
+    raw, unused = work.vectors[2], work.vectors[3]
+    copy(slopes, work.slopes[1])
+    copy(work.vectors[0], raw)
+    update(work.slopes[1], noise, raw, unused, shrink, shift, work.squares[3], work.gain)
+    clear(work.shifts[1])
     for j in range(len(mean)):
-        add_scaled(room.shifts[1], shift[j], root[j])
-    add_scaled(mean, 1.0, room.shifts[1])
-    copy(root, room.maps[1])
+        add_scaled(work.shifts[1], shift[j], root[j])
+    add_scaled(mean, 1.0, work.shifts[1])
+    copy(root, work.maps[1])
     clear(root)
-    multiply_add(shrink, room.maps[1], 1.0, root)
+    multiply_add(shrink, work.maps[1], 1.0, root)
 
 
 @inner
-def follow_mean(
-    tracking: Tracking, belief: Belief, room: Workspace, path: NoisePath, k: int
+def update_noise_mean(
+    tracking: Tracking, belief: Belief, work: Workspace, path: NoisePath, k: int
 ) -> None:
-    """Move the error's mean towards what `assimilate` left unexplained, and write sample k."""
+    """Move the noise's mean towards the residual (Eq. 25a-b), and write sample k."""
     mean, root, channels = belief.mean, belief.root, len(belief.scale)
     first, divisor = len(mean) - channels, _divisor(tracking, belief)
     for i in range(channels):
-        error, slopes = room.vectors[0, i], room.slopes[0, i]
-        if math.isnan(error):  # a long gap forgets back to the prior, and no further
+        innovation, slopes = work.vectors[0, i], work.slopes[0, i]
+        if math.isnan(innovation):  # a long gap forgets back to the prior, and no further
             belief.confidence[i] = max(belief.confidence[i], 1.0)
         else:
             belief.confidence[i] += 1.0
-            mean[first + i] += (error - dot(slopes, room.shifts[0])) / belief.confidence[i]
+            mean[first + i] += (innovation - dot(slopes, work.shifts[0])) / belief.confidence[i]
             for j in range(first + i + 1):
-                root[j, first + i] -= dot(room.maps[0, j], slopes) / belief.confidence[i]
+                root[j, first + i] -= dot(work.maps[0, j], slopes) / belief.confidence[i]
         for j in range(channels):
             path.covariances[k, i, j] = belief.scale[i, j] / divisor
         own = path.covariances[k, i, i] / belief.confidence[i]

@@ -8,27 +8,12 @@ import math
 
 import numpy as np
 
+from bayesdyn.kernels import dense
 from bayesdyn.kernels.calls import advance_adjoint, call
-from bayesdyn.kernels.dense import (
-    cholesky,
-    cholesky_pullback,
-    clear,
-    copy,
-    multiply_add,
-    solve_root,
-    symmetrize,
-    transposed_multiply_add,
-    whiten,
-)
+from bayesdyn.kernels.dense import cholesky, clear, copy, solve_root, symmetrize, whiten
+from bayesdyn.kernels.gaussian import moments
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
-from bayesdyn.kernels.gaussian.moments import (
-    Functions,
-    Lanes,
-    Rule,
-    place_states,
-    spread_covariance,
-    transform,
-)
+from bayesdyn.kernels.gaussian.moments import Functions, Lanes, Rule
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import add_dots, add_rows, add_scaled, dot, prefetch
 
@@ -51,7 +36,7 @@ def _gather_pullback(
 
 
 @inner
-def _scatter_pullback(
+def _sigma_points_pullback(
     points: np.ndarray, reach: float, mean_weights: np.ndarray, root_weights: np.ndarray
 ) -> None:
     size = len(points)
@@ -66,23 +51,25 @@ def _scatter_pullback(
 def pull_back_filter(
     functions: Functions, rule: Rule, samples: Samples, lanes: Lanes, trace: Trace
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the weights of the process noise, the sensor noise and the initial covariance.
+    """Return the gradients by Q, (kinds, s, s), R, (m, m), and the initial covariance, (s, s).
 
-    Those of the parameters are left in ``lanes.p_weights``, to be summed over the lanes.
+    That by the parameters is left in ``lanes.p_weights``, to be summed over the lanes.
     """
     size, channels, count = len(lanes.x), len(lanes.y), lanes.x.shape[1]
-    process_weights = np.zeros(samples.process_noise.shape)
+    process_weights, max_step = np.zeros(samples.process_noise.shape), samples.max_step
     sensor_weights = np.zeros((channels, channels))
     mean_weights, weights = np.zeros(size), np.zeros((size, size))
     root_weights, work = np.empty((size, size)), np.empty((size, size))
-    seen, seen_weights = np.empty((channels, 2 * size + 1)), np.empty((channels, 2 * size + 1))
-    moved_weights, expected = np.empty((size, 2 * size + 1)), np.empty(channels)
+    y_spread = np.empty((channels, 2 * size + 1))
+    y_spread_weights = np.empty_like(y_spread)
+    x_spread_weights, expected = np.empty((size, 2 * size + 1)), np.empty(channels)
     total, total_root = np.empty((channels, channels)), np.empty((channels, channels))
     total_weights, cross_weights = np.empty((channels, channels)), np.empty((channels, size))
-    # One solve gives the gain, the inverse of the innovation covariance and the scaled errors.
+    # One solve by the innovation covariance S gives the gain, inv(S) and inv(S) @ innovations.
     solved, last = np.empty((channels, size + channels + 1)), size + channels
-    pulled, expected_weights = np.empty(channels), np.empty(channels)
-    clear(lanes.p_weights)
+    from_later, expected_weights = np.empty(channels), np.empty(channels)
+    x_weights, p_weights, substates = lanes.x_weights, lanes.p_weights, lanes.substates
+    clear(p_weights)
     for k in range(len(samples.drive) - 1, -1, -1):
         drive, root = samples.drive[k], trace.predicted_roots[k]
         prefetch(trace.spreads[k])
@@ -91,9 +78,9 @@ def pull_back_filter(
         prefetch(samples.drive[k - 1])
         prefetch(trace.roots[k - 1])
         prefetch(trace.predicted_roots[k - 1])
-        place_states(trace.predicted_means[k], root, rule.reach, lanes)
-        transform(functions, rule, False, drive, samples.max_step, lanes, expected, seen)
-        spread_covariance(seen, 0, rule.centre, total)
+        moments.place_states(trace.predicted_means[k], root, rule.reach, lanes)
+        moments.transform(functions, rule, False, drive, max_step, lanes, expected, y_spread)
+        moments.spread_covariance(y_spread, 0, rule.centre, total)
         clear(solved)
         for i in range(channels):
             add_scaled(total[i], 1.0, samples.sensor_noise[i])
@@ -102,7 +89,7 @@ def pull_back_filter(
                 for j in range(channels):
                     total[i, j] = total[j, i] = 0.0
                 continue
-            add_rows(solved[i, :size], 1.0, seen[i, :size], root)
+            add_rows(solved[i, :size], 1.0, y_spread[i, :size], root)
             solved[i, size + i] = 1.0
             solved[i, last] = samples.readings[k, i] - expected[i]
         cholesky(total, total_root)
@@ -111,56 +98,50 @@ def pull_back_filter(
 
         clear(cross_weights)
         for i in range(channels):
-            pulled[i] = dot(mean_weights, solved[i])
-            expected_weights[i] = solved[i, last] - pulled[i]
+            from_later[i] = dot(mean_weights, solved[i])
+            expected_weights[i] = solved[i, last] - from_later[i]
             add_rows(cross_weights[i], 1.0, solved[i, :size], weights)
         for i in range(channels):
             for j in range(channels):
-                fitted = (0.5 * solved[i, last] - pulled[i]) * solved[j, last]
+                fitted = (0.5 * solved[i, last] - from_later[i]) * solved[j, last]
                 total_weights[i, j] = dot(cross_weights[i], solved[j]) + fitted
                 total_weights[i, j] -= 0.5 * solved[i, size + j]
         symmetrize(total_weights)
-        clear(seen_weights)
-        multiply_add(total_weights, seen, 2.0, seen_weights)
+        clear(y_spread_weights)
+        dense.multiply_add(total_weights, y_spread, 2.0, y_spread_weights)
         clear(root_weights)
         for i in range(channels):
             add_scaled(sensor_weights[i], 1.0, total_weights[i])
             for j in range(size):
                 cross_weights[i, j] = solved[i, last] * mean_weights[j] - 2 * cross_weights[i, j]
-            add_dots(seen_weights[i, :size], 1.0, root, cross_weights[i])
+            add_dots(y_spread_weights[i, :size], 1.0, root, cross_weights[i])
         for j in range(size):
-            add_rows(root_weights[j], 1.0, seen[:, j], cross_weights)
-        _gather_pullback(rule, expected_weights, seen_weights, lanes.y)
-        x_weights, p_weights, pullback = (
-            lanes.x_weights,
-            lanes.p_weights,
-            functions.measure_pullback,
-        )
+            add_rows(root_weights[j], 1.0, y_spread[:, j], cross_weights)
+        _gather_pullback(rule, expected_weights, y_spread_weights, lanes.y)
+        pullback = functions.measure_pullback
         call(pullback, lanes.x, lanes.p, drive, lanes.y, x_weights, p_weights, count, 0.0, 0.0)
-        _scatter_pullback(x_weights, rule.reach, mean_weights, root_weights)
-        cholesky_pullback(root, root_weights, work)
+        _sigma_points_pullback(x_weights, rule.reach, mean_weights, root_weights)
+        dense.cholesky_pullback(root, root_weights, work)
         add_scaled(weights, 1.0, root_weights)
         symmetrize(weights)
         if k == 0:
             break
 
         add_scaled(process_weights[samples.kinds[k]], 1.0, weights)
-        clear(moved_weights)
-        transposed_multiply_add(weights, trace.spreads[k], 2.0, moved_weights)
+        clear(x_spread_weights)
+        dense.transposed_multiply_add(weights, trace.spreads[k], 2.0, x_spread_weights)
         for i in range(size):
             if samples.carry[i] == 0.0:
                 mean_weights[i] = 0.0
-                clear(moved_weights[i])
-        _gather_pullback(rule, mean_weights, moved_weights, x_weights)
-        place_states(trace.means[k - 1], trace.roots[k - 1], rule.reach, lanes)
-        copy(lanes.x, lanes.optima[0])
+                clear(x_spread_weights[i])
+        _gather_pullback(rule, mean_weights, x_spread_weights, x_weights)
+        moments.place_states(trace.means[k - 1], trace.roots[k - 1], rule.reach, lanes)
+        copy(lanes.x, substates[0])
         step, pullback = functions.step, functions.step_pullback
-        advance_adjoint(
-            step, pullback, lanes.optima, lanes.p, drive, samples.max_step, x_weights, p_weights
-        )
+        advance_adjoint(step, pullback, substates, lanes.p, drive, max_step, x_weights, p_weights)
         clear(mean_weights)
         clear(weights)
-        _scatter_pullback(x_weights, rule.reach, mean_weights, weights)
-        cholesky_pullback(trace.roots[k - 1], weights, work)
+        _sigma_points_pullback(x_weights, rule.reach, mean_weights, weights)
+        dense.cholesky_pullback(trace.roots[k - 1], weights, work)
         symmetrize(weights)
     return process_weights, sensor_weights, weights

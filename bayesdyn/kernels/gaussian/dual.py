@@ -14,14 +14,14 @@ def run_dual(
     rule: Rule,
     samples: Samples,
     lanes: Lanes,
-    mean: np.ndarray,
-    root: np.ndarray,
-    loads: int,
+    mean: np.ndarray,  # (n,), updated in place
+    root: np.ndarray,  # (n, n), updated in place
+    loads: int,  # how many of the last entries are the loads'
     trace: Trace,
     start: int,
     stop: int,
 ) -> int:
-    """Do as `run_filter`, but forget after each sample how the last `loads` entries covary."""
+    """Do as `run_filter`, but drop the loads' cross-covariance; cf. Tatsis et al., Algorithm 7."""
     size = len(mean)
     first, covariance, block = size - loads, np.empty((loads, loads)), np.empty((loads, loads))
     no_means, no_roots = np.empty((0, size)), np.empty((0, size, size))

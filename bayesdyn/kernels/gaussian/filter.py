@@ -8,30 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesdyn.kernels import dense
 from bayesdyn.kernels.calls import apply
-from bayesdyn.kernels.dense import (
-    all_finite,
-    cholesky,
-    clear,
-    copy,
-    pack_start,
-    solve_root,
-    transpose,
-    transposed_multiply_add,
-    whiten,
-)
-from bayesdyn.kernels.gaussian.moments import (
-    Functions,
-    Lanes,
-    Rule,
-    gather,
-    place_parameters,
-    place_states,
-    recentre,
-    spread_covariance,
-    transform,
-    widen_nominal,
-)
+from bayesdyn.kernels.dense import all_finite, cholesky, clear, copy, solve_root, transpose, whiten
+from bayesdyn.kernels.gaussian import moments
+from bayesdyn.kernels.gaussian.moments import Functions, Lanes, Rule
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import add_rows, add_scaled, dot, shear, sqrt
 
@@ -41,54 +22,47 @@ INFLATION = 1e-13
 
 
 class Samples(NamedTuple):
-    """A record, and how the model steps through it.
+    """A record, and the model of its steps: ``x = carry * f(x) + process noise``."""
 
-    Step k scales the new state by `carry` and adds ``process_noise[kinds[k]]``, a covariance
-    over the states alone or over parameters and states.
-    """
-
-    drive: np.ndarray
-    readings: np.ndarray
-    max_step: float
-    carry: np.ndarray
-    kinds: np.ndarray
-    process_noise: np.ndarray
-    sensor_noise: np.ndarray
+    drive: np.ndarray  # (T, columns)
+    readings: np.ndarray  # (T, m), NaN if missing
+    max_step: float  # the longest Runge-Kutta step, in s
+    carry: np.ndarray  # (s,): 0 for a state that is drawn afresh at each step, else 1
+    kinds: np.ndarray  # (T,): each step's index into `process_noise`
+    process_noise: np.ndarray  # (kinds, s, s), or (kinds, n, n) if the parameters drift
+    sensor_noise: np.ndarray  # (m, m)
 
 
 class Trace(NamedTuple):
-    """What the filter writes for each sample; arrays of length 0 are skipped.
+    """What the filter writes for each sample; arrays of length 0 are skipped."""
 
-    Each channel's innovation is conditional on the channels before it, and NaN if missing.
-    `means` and `roots` are kept together, and so are the four that a backward pass needs.
-    """
-
-    innovations: np.ndarray
-    innovation_sds: np.ndarray
-    means: np.ndarray
-    roots: np.ndarray
-    predicted_means: np.ndarray
-    predicted_roots: np.ndarray
-    corrections: np.ndarray
-    spreads: np.ndarray
+    innovations: np.ndarray  # (T, m): each given the channels before it; NaN if missing
+    innovation_sds: np.ndarray  # (T, m)
+    means: np.ndarray  # (T, n), filtered
+    roots: np.ndarray  # (T, n, n), filtered; kept whenever `means` is
+    predicted_means: np.ndarray  # (T, n); these last four are kept together, for a backward pass
+    predicted_roots: np.ndarray  # (T, n, n)
+    corrections: np.ndarray  # (T, n): the filtered mean less the predicted one
+    spreads: np.ndarray  # (T, s, 2n + 1): of the step into each sample
 
 
 @inner
 def predict_root(
     spread: np.ndarray, centre: float, noise: np.ndarray, work: np.ndarray, root: np.ndarray
 ) -> None:
-    """Replace the root by the predicted one. `work` has shape (2, states, states)."""
+    """Replace `root` by the factor of ``Cov[f(x)] + Q``. `work` is (2, s, s)."""
     states = len(spread)
     unknowns = len(root) - states
     # The parameters do not move, so only the states' covariance given them needs a new root.
-    given, block = work[0], work[1]
-    spread_covariance(spread, unknowns, centre, given)
+    conditional, block = work[0], work[1]
+    moments.spread_covariance(spread, unknowns, centre, conditional)
     for i in range(states):
         if len(noise) == states:
-            add_scaled(given[i], 1.0, noise[i])
+            add_scaled(conditional[i], 1.0, noise[i])
         explained = spread[i, :unknowns]
-        given[i, i] += INFLATION * (given[i, i] + 1e-5 * dot(explained, explained))
-    cholesky(given, block)
+        # The small share of the parameters' part keeps a pivot where they fix the state exactly.
+        conditional[i, i] += INFLATION * (conditional[i, i] + 1e-5 * dot(explained, explained))
+    cholesky(conditional, block)
     for i in range(states):
         for j in range(unknowns):
             root[j, unknowns + i] = spread[i, j]
@@ -98,9 +72,9 @@ def predict_root(
 
 @inner
 def add_covariance(extra: np.ndarray, work: np.ndarray, root: np.ndarray) -> None:
-    """Replace a root by that of its covariance plus `extra`."""
+    """Replace a Cholesky factor by that of its covariance plus `extra`; all are (n, n)."""
     copy(extra, work)
-    transposed_multiply_add(root, root, 1.0, work)
+    dense.transposed_multiply_add(root, root, 1.0, work)
     for i in range(len(root)):
         work[i, i] *= 1 + INFLATION
     cholesky(work, root)
@@ -108,23 +82,22 @@ def add_covariance(extra: np.ndarray, work: np.ndarray, root: np.ndarray) -> Non
 
 @inner
 def update(
-    spread: np.ndarray,
-    noise: np.ndarray,
-    errors: np.ndarray,
-    sds: np.ndarray,
-    root: np.ndarray,
-    correction: np.ndarray,
-    work: np.ndarray,
-    gain: np.ndarray,
+    spread: np.ndarray,  # (m, n or more): of the predicted readings; overwritten
+    noise: np.ndarray,  # (m, m): R, plus the covariance that the slopes leave out; overwritten
+    innovations: np.ndarray,  # (m,), NaN if missing; each leaves conditional on those before it
+    sds: np.ndarray,  # (m,), written: the sd of each conditional innovation
+    root: np.ndarray,  # (n, n): enters predicted, and leaves filtered
+    correction: np.ndarray,  # (n,), written: the gain times the innovations
+    work: np.ndarray,  # (m, m)
+    gain: np.ndarray,  # (n + m,), scratch
 ) -> None:
-    """Condition a root on one sample, a channel at a time, by Carlson's triangular update.
+    """Do the Kalman update (Tatsis et al., Eqs. 22-23) in Carlson's triangular square-root form.
 
-    `errors` come in as readings less predictions, and leave as innovations. `spread` and
-    `noise` are spent. `work` is as large as `noise`, and `gain` has n + channels entries.
+    It takes one channel at a time, after decorrelating their noise.
     """
-    size, channels = len(root), len(errors)
+    size, channels = len(root), len(innovations)
     for i in range(channels):
-        if math.isnan(errors[i]):
+        if math.isnan(innovations[i]):
             clear(spread[i])
             for j in range(channels):
                 noise[i, j] = noise[j, i] = 0.0
@@ -134,10 +107,10 @@ def update(
             if work[i, later] != 0.0:
                 share = work[i, later] / work[i, i]
                 add_scaled(spread[later], -share, spread[i, :size])
-                errors[later] -= share * errors[i]
+                innovations[later] -= share * innovations[i]
     clear(correction)
     for i in range(channels):
-        if math.isnan(errors[i]):
+        if math.isnan(innovations[i]):
             sds[i] = math.nan
             continue
         clear(gain)
@@ -153,7 +126,7 @@ def update(
             sd = sqrt(variance)
             inverse = 1 / sd
             keep, take = keep * inverse, take * inverse
-            start = pack_start(j)
+            start = dense.pack_start(j)
             shear(root[j, start:], gain[start:size], keep, take, slope)
             for later in range(i + 1, channels):
                 old = spread[later, j]
@@ -161,9 +134,9 @@ def update(
                 gain[size + later] += slope * old
         sds[i] = sd
         if variance != 0.0:
-            add_scaled(correction, errors[i] / variance, gain[:size])
+            add_scaled(correction, innovations[i] / variance, gain[:size])
             for later in range(i + 1, channels):
-                errors[later] -= gain[size + later] * errors[i] / variance
+                innovations[later] -= gain[size + later] * innovations[i] / variance
 
 
 @kernel
@@ -172,68 +145,66 @@ def run_filter(
     rule: Rule,
     samples: Samples,
     lanes: Lanes,
-    mean: np.ndarray,
-    root: np.ndarray,
-    anchor_means: np.ndarray,
-    anchor_roots: np.ndarray,
+    mean: np.ndarray,  # (n,), updated in place
+    root: np.ndarray,  # (n, n), updated in place
+    nominal_means: np.ndarray,  # (T, n): the path to linearise about; if empty, the estimate
+    nominal_roots: np.ndarray,  # (T, n, n)
     trace: Trace,
     start: int,
     stop: int,
 ) -> int:
-    """Move `mean` and `root` through some samples; return `stop`, or the one that diverged.
-
-    Given anchors, one for each sample, the model is linearised about them and not the estimate.
-    """
+    """Filter (Tatsis et al., Algorithm 1); return `stop`, or the sample that diverged."""
     size, states, channels = len(mean), len(lanes.x), len(lanes.y)
-    unknowns, held_near_zero = size - states, len(anchor_means) > 0
-    moved, seen = np.empty((states, 2 * size + 1)), np.empty((channels, 2 * size + 1))
+    unknowns, has_nominal = size - states, len(nominal_means) > 0
+    x_spread, y_spread = np.empty((states, 2 * size + 1)), np.empty((channels, 2 * size + 1))
     expected, noise = np.empty(max(states, channels)), np.empty((2, channels, channels))
     blocks, square = np.empty((2, states, states)), np.empty((2, size, size))
     bordered, gain = np.empty((size + 1, size + 1)), np.empty(size + channels)
     offset, correction = np.zeros(size), np.empty(size)
-    drifting = samples.process_noise.shape[1] != states
+    unscented = rule.reach > 0.0
+    drifting, max_step = samples.process_noise.shape[1] != states, samples.max_step
     for k in range(start, stop):
         drive, placed = samples.drive[k], False
         for stage in range(0 if drive[0] > 0.0 else 1, 2):
             stepping = stage == 0
-            spread = moved if stepping else seen
-            about, about_root = mean, root
-            if held_near_zero:
+            spread = x_spread if stepping else y_spread
+            at, at_root = mean, root
+            if has_nominal:
                 row = k - 1 if stepping else k
-                about, about_root = anchor_means[row], square[0]
+                at, at_root = nominal_means[row], square[0]
                 for i in range(size):
-                    offset[i] = mean[i] - about[i]
-                if rule.reach > 0.0:
-                    widen_nominal(anchor_roots[row], offset, root, square[1], about_root)
+                    offset[i] = mean[i] - at[i]
+                if unscented:
+                    moments.widen_nominal(nominal_roots[row], offset, root, square[1], at_root)
             if not placed:
-                place_parameters(functions.prior, about, about_root, rule.reach, lanes)
-                placed = not (held_near_zero or drifting)
-            place_states(about, about_root, rule.reach, lanes)
-            transform(functions, rule, stepping, drive, samples.max_step, lanes, expected, spread)
-            if held_near_zero or rule.reach == 0.0:
-                recentre(about_root, rule.reach > 0.0, offset, root, bordered, expected, spread)
+                moments.place_parameters(functions.prior, at, at_root, rule.reach, lanes)
+                placed = not (has_nominal or drifting)
+            moments.place_states(at, at_root, rule.reach, lanes)
+            moments.transform(functions, rule, stepping, drive, max_step, lanes, expected, spread)
+            if has_nominal or not unscented:
+                moments.recentre(at_root, unscented, offset, root, bordered, expected, spread)
             if stepping:
                 for i in range(states):
                     mean[unknowns + i] = samples.carry[i] * expected[i]
                     if samples.carry[i] == 0.0:
-                        clear(moved[i])
+                        clear(x_spread[i])
                 process_noise = samples.process_noise[samples.kinds[k]]
-                predict_root(moved, rule.centre, process_noise, blocks, root)
+                predict_root(x_spread, rule.centre, process_noise, blocks, root)
                 if drifting:
                     add_covariance(process_noise, square[1], root)
-        if not (all_finite(seen) and all_finite(expected[:channels])):
+        if not (all_finite(y_spread) and all_finite(expected[:channels])):
             return k
         if len(trace.spreads):
             copy(mean, trace.predicted_means[k])
             copy(root, trace.predicted_roots[k])
-            copy(moved, trace.spreads[k])
-        errors, unexplained = trace.innovations[k], noise[0]
-        spread_covariance(seen, size, rule.centre, unexplained)
+            copy(x_spread, trace.spreads[k])
+        innovations, total_noise = trace.innovations[k], noise[0]
+        moments.spread_covariance(y_spread, size, rule.centre, total_noise)
         for i in range(channels):
-            add_scaled(unexplained[i], 1.0, samples.sensor_noise[i])
-            errors[i] = samples.readings[k, i] - expected[i]
+            add_scaled(total_noise[i], 1.0, samples.sensor_noise[i])
+            innovations[i] = samples.readings[k, i] - expected[i]
         sds = trace.innovation_sds[k]
-        update(seen, unexplained, errors, sds, root, correction, noise[1], gain)
+        update(y_spread, total_noise, innovations, sds, root, correction, noise[1], gain)
         add_scaled(mean, 1.0, correction)
         if not (all_finite(mean) and all_finite(root)):
             return k
@@ -247,49 +218,47 @@ def run_filter(
 
 @kernel
 def run_smoother(
-    trace: Trace, shift: np.ndarray, shrunk: np.ndarray, kinds: np.ndarray, scores: np.ndarray
+    trace: Trace, shift: np.ndarray, covariance: np.ndarray, kinds: np.ndarray, scores: np.ndarray
 ) -> None:
     """Replace the trace's filtered means and roots by the Rauch-Tung-Striebel smoothed ones.
 
     The recursion runs where each filtered Gaussian is a standard normal. There the last one
-    starts with mean `shift` and covariance `shrunk`: 0 and I, unless more is known.
+    starts with mean `shift`, (n,), and `covariance`, (n, n): 0 and I, unless more is known.
     Unless empty, ``scores[kinds[k]]`` gains twice the gradient of the log-likelihood by step k's
     process noise Q. The noise's smoothed second moment is ``Q + Q @ score @ Q``.
     """
     count, size = trace.means.shape
     unknowns = size - trace.spreads.shape[1]
-    gain, update, work = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
+    gain, ratio, work = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
     excess, column = np.empty((size, size)), np.empty((size, 1))
     for k in range(count - 1, -1, -1):
         root, predicted = trace.roots[k], trace.predicted_roots[k]
-        transpose(root, update)
+        transpose(root, ratio)
         add_rows(trace.means[k], 1.0, shift, root)
-        cholesky(shrunk, work)
+        cholesky(covariance, work)
         np.dot(work, root, gain)
         copy(gain, root)
         if k == 0:
             break
-        whiten(predicted, update)
+        whiten(predicted, ratio)
         copy(trace.corrections[k], column)
         whiten(predicted, column)
         for i in range(size):
-            column[i, 0] += dot(update[i], shift)
-        np.dot(update, shrunk, work)
-        np.dot(work, update.T, excess)
+            column[i, 0] += dot(ratio[i], shift)
+        np.dot(ratio, covariance, work)
+        np.dot(work, ratio.T, excess)
         for i in range(size):
             excess[i, i] -= 1.0
             for j in range(size):
-                moves = i >= unknowns
-                gain[i, j] = (
-                    trace.spreads[k, i - unknowns, j] if moves else trace.roots[k - 1, j, i]
-                )
+                state = i - unknowns
+                gain[i, j] = trace.spreads[k, state, j] if state >= 0 else trace.roots[k - 1, j, i]
         whiten(predicted, gain)
         clear(shift)
         add_rows(shift, 1.0, column[:, 0], gain)
         np.dot(excess, gain, work)
-        np.dot(gain.T, work, shrunk)
+        np.dot(gain.T, work, covariance)
         for i in range(size):
-            shrunk[i, i] += 1.0
+            covariance[i, i] += 1.0
         if len(scores):
             for i in range(size):
                 for j in range(size):
@@ -307,19 +276,19 @@ def observe(
     rule: Rule,
     drive: np.ndarray,
     lanes: Lanes,
-    means: np.ndarray,
-    roots: np.ndarray,
+    means: np.ndarray,  # (T, n)
+    roots: np.ndarray,  # (T, n, n)
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the variance of each sensor under a Gaussian for each sample."""
+    """Return each sensor's mean and variance, both (T, m), by the unscented transform."""
     count, size = means.shape
     channels = len(lanes.y)
     expected, variances = np.empty((count, channels)), np.empty((count, channels))
     spread = np.empty((channels, 2 * size + 1))
     for k in range(count):
-        place_parameters(functions.prior, means[k], roots[k], rule.reach, lanes)
-        place_states(means[k], roots[k], rule.reach, lanes)
+        moments.place_parameters(functions.prior, means[k], roots[k], rule.reach, lanes)
+        moments.place_states(means[k], roots[k], rule.reach, lanes)
         apply(functions.measure, lanes.x, lanes.p, drive[k], lanes.y)
-        gather(lanes.y, rule.reach, expected[k], spread)
+        moments.gather(lanes.y, rule.reach, expected[k], spread)
         for i in range(channels):
             variances[k, i] = dot(spread[i], spread[i]) + (rule.centre - 1) * spread[i, -1] ** 2
     return expected, variances

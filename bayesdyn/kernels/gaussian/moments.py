@@ -1,9 +1,9 @@
-"""Carry a Gaussian through a model's step or sensors, by sigma points or by the Jacobian.
+"""Propagate a Gaussian through a model's step or sensors, by sigma points or by the Jacobian.
 
-The Gaussian is over the unknown parameters, in their standard normal space, and then the state.
-The result is a *spread*, one row for each output. With n directions in the Gaussian's root, its
-first n columns are the slopes along them, the next n are the curvatures, and the last is the
-shift of the mean.
+The Gaussian is over the parameters, in their standard normal space, and then the state: n = q + s.
+The result is a mean and a `spread`, (outputs, 2n + 1), which holds the central first differences D
+along the n rows of the Cholesky factor, the n second differences E, and the shift d of the mean.
+The unscented transform's covariance is then ``D @ D.T + E @ E.T + centre * outer(d, d)``.
 """
 
 import math
@@ -29,30 +29,28 @@ class Functions(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """Sigma points `reach` sd from the mean; a reach of 0 asks for the Jacobian instead.
+    """Where the sigma points lie, and how they are weighted."""
 
-    `centre` weighs the shift of the mean in the covariance: beta - alpha**2 in the scaled
-    unscented transform, and -1 in the cubature rule.
-    """
-
-    reach: float
-    centre: float
+    reach: float  # their distance from the mean, in sd; 0 asks for the Jacobian instead
+    centre: float  # beta - alpha**2 in the scaled unscented transform; -1 in the cubature rule
 
 
 class Lanes(NamedTuple):
-    """Room for one Gaussian's points, each array (rows, lanes)."""
+    """Scratch arrays for one Gaussian's sigma points, one on each lane."""
 
-    standard: np.ndarray
-    p: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-    x_weights: np.ndarray
-    p_weights: np.ndarray
-    optima: np.ndarray
+    standard: np.ndarray  # (q, lanes): the unknown parameters, in the standard normal space
+    p: np.ndarray  # (parameters, lanes): all of them, in the user's units
+    x: np.ndarray  # (s, lanes)
+    y: np.ndarray  # (m, lanes)
+    x_weights: np.ndarray  # (s, lanes): a gradient by x
+    p_weights: np.ndarray  # (parameters, lanes): a gradient by p
+    substates: np.ndarray  # (substeps, s, lanes): the state before each Runge-Kutta step
 
 
 @inner
-def _scatter(mean: np.ndarray, root: np.ndarray, reach: float, first: int, out: np.ndarray) -> None:
+def _sigma_points(
+    mean: np.ndarray, root: np.ndarray, reach: float, first: int, out: np.ndarray
+) -> None:
     size = len(mean) if reach > 0.0 else 0
     for i in range(len(out)):
         centre, row, moving = mean[first + i], out[i], min(first + i + 1, size)
@@ -68,19 +66,19 @@ def place_parameters(
 ) -> None:
     """Put the parameters' sigma points in the lanes, in the user's units."""
     if len(lanes.standard):
-        _scatter(mean, root, reach, 0, lanes.standard)
+        _sigma_points(mean, root, reach, 0, lanes.standard)
         apply(prior, lanes.standard, lanes.p, mean, lanes.p)
 
 
 @inner
 def place_states(mean: np.ndarray, root: np.ndarray, reach: float, lanes: Lanes) -> None:
     """Put the state's sigma points in the lanes."""
-    _scatter(mean, root, reach, len(lanes.standard), lanes.x)
+    _sigma_points(mean, root, reach, len(lanes.standard), lanes.x)
 
 
 @inner
 def gather(images: np.ndarray, reach: float, mean: np.ndarray, spread: np.ndarray) -> None:
-    """Turn the images of sigma points into a mean and a spread."""
+    """Turn transformed sigma points, (outputs, lanes), into a mean and a spread."""
     size, half = spread.shape[1] // 2, 0.5 / reach
     for i in range(len(spread)):
         row, out, centre, total = images[i], spread[i], images[i, 2 * size], 0.0
@@ -105,20 +103,20 @@ def spread_covariance(spread: np.ndarray, first: int, centre: float, out: np.nda
 
 
 @inner
-def _tangent(
+def _linearize(
     functions: Functions,
     stepping: bool,
     drive: np.ndarray,
     max_step: float,
     lanes: Lanes,
-    mean: np.ndarray,
-    spread: np.ndarray,
+    mean: np.ndarray,  # (outputs,), written
+    spread: np.ndarray,  # (outputs, 2n + 1), written
 ) -> None:
-    """Write the value and the Jacobian, pulling one output back on each lane."""
+    """Write the value and the Jacobian, by running the adjoint of one output on each lane."""
     count, unknowns = lanes.x.shape[1], len(lanes.standard)
     clear(lanes.p_weights)
     if stepping:
-        copy(lanes.x, lanes.optima[0])
+        copy(lanes.x, lanes.substates[0])
         advance(functions.step, lanes.x, lanes.p, drive, max_step)
     else:
         apply(functions.measure, lanes.x, lanes.p, drive, lanes.y)
@@ -127,12 +125,10 @@ def _tangent(
         mean[i] = lanes.x[i, 0] if stepping else lanes.y[i, 0]
         for lane in range(count):
             seeds[i, lane] = 1.0 if lane == i else 0.0
-    x_weights, p_weights = lanes.x_weights, lanes.p_weights
+    x_weights, p_weights, substates = lanes.x_weights, lanes.p_weights, lanes.substates
     if stepping:
         step, pullback = functions.step, functions.step_pullback
-        advance_adjoint(
-            step, pullback, lanes.optima, lanes.p, drive, max_step, x_weights, p_weights
-        )
+        advance_adjoint(step, pullback, substates, lanes.p, drive, max_step, x_weights, p_weights)
     else:
         pullback = functions.measure_pullback
         call(pullback, lanes.x, lanes.p, drive, seeds, x_weights, p_weights, count, 0.0, 0.0)
@@ -151,19 +147,16 @@ def _tangent(
 def transform(
     functions: Functions,
     rule: Rule,
-    stepping: bool,
+    stepping: bool,  # False for the sensors
     drive: np.ndarray,
     max_step: float,
     lanes: Lanes,
-    mean: np.ndarray,
-    spread: np.ndarray,
+    mean: np.ndarray,  # (outputs,), written
+    spread: np.ndarray,  # (outputs, 2n + 1), written; the plain Jacobian needs `recentre` next
 ) -> None:
-    """Send the placed points through the step or the sensors.
-
-    Under the Jacobian rule the slopes are along the axes, until `recentre` turns them.
-    """
+    """Send the placed sigma points through the step or the sensors."""
     if rule.reach == 0.0:
-        _tangent(functions, stepping, drive, max_step, lanes, mean, spread)
+        _linearize(functions, stepping, drive, max_step, lanes, mean, spread)
     elif stepping:
         advance(functions.step, lanes.x, lanes.p, drive, max_step)
         gather(lanes.x, rule.reach, mean, spread)
@@ -176,7 +169,7 @@ def transform(
 def widen_nominal(
     smoothed: np.ndarray, offset: np.ndarray, root: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write a root like `smoothed` that also spans the filter's `root` and `offset` from it."""
+    """Write the nominal Cholesky factor, widened to span the filter's `root` and `offset`."""
     clear(work)
     for i in range(len(root)):
         start = pack_start(i)
@@ -184,31 +177,29 @@ def widen_nominal(
         needed = offset[i] ** 2
         for m in range(i + 1):
             needed += root[m, i] ** 2
+        # Round shares: enough for `recentre` to invert it, too little to move the sigma points.
         work[i, i] += 1e-8 * work[i, i] + 1e-14 * needed
     cholesky(work, out)
 
 
 @inner
 def recentre(
-    anchor_root: np.ndarray,
-    whitened: bool,
-    offset: np.ndarray,
-    root: np.ndarray,
-    work: np.ndarray,
-    mean: np.ndarray,
-    spread: np.ndarray,
+    nominal_root: np.ndarray,  # (n, n)
+    whitened: bool,  # whether the slopes are along its rows, rather than along the axes
+    offset: np.ndarray,  # (n,): the filter's mean less the nominal one
+    root: np.ndarray,  # (n, n)
+    work: np.ndarray,  # (n + 1, n + 1)
+    mean: np.ndarray,  # (outputs,), updated
+    spread: np.ndarray,  # (outputs, 2n + 1), updated
 ) -> None:
-    """Apply a line fitted about an anchor to the Gaussian that lies `offset` from it.
-
-    `work` has shape (n + 1, n + 1).
-    """
+    """Apply the linearisation about the nominal path to the filter's own Gaussian."""
     size = len(root)
     for i in range(size):
         for j in range(size):
             work[i, j] = root[j, i]
         work[i, size] = offset[i]
     if whitened:
-        whiten(anchor_root, work)
+        whiten(nominal_root, work)
     row = work[size]
     for i in range(len(spread)):
         clear(row)
@@ -223,12 +214,12 @@ def residual_moments(
     rule: Rule,
     lanes: Lanes,
     drive: np.ndarray,
-    readings: np.ndarray,
-    patterns: np.ndarray,
-    means: np.ndarray,
-    roots: np.ndarray,
+    readings: np.ndarray,  # (T, m); a missing one adds nothing
+    patterns: np.ndarray,  # (T,): which of the sums each sample joins
+    means: np.ndarray,  # (T, n), smoothed
+    roots: np.ndarray,  # (T, n, n), smoothed
 ) -> np.ndarray:
-    """Sum the expected outer product of the errors for each pattern; gaps leave zeros."""
+    """Sum ``E[(y - h(x)) (y - h(x)).T]`` for each pattern: Teymouri et al., Eq. 20."""
     channels, size = readings.shape[1], means.shape[1]
     sums = np.zeros((patterns.max() + 1, channels, channels))
     expected, spread = np.empty(channels), np.empty((channels, 2 * size + 1))

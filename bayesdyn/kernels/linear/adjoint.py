@@ -14,26 +14,23 @@ from bayesdyn.kernels.vectors import add_dots, add_rows, add_scaled
 
 
 class Weights(NamedTuple):
-    """The weights of each sample's predicted `means` and `readings`, and of three covariances.
+    """The gradient of the log-likelihood by the quantities of the filter."""
 
-    For each entry they are the sensors' `cross` with the state, their `total`, and the `filtered`.
-    """
-
-    means: np.ndarray
-    readings: np.ndarray
-    cross: np.ndarray
-    total: np.ndarray
-    filtered: np.ndarray
+    means: np.ndarray  # (T, s): by the predicted means
+    readings: np.ndarray  # (T, m)
+    cross: np.ndarray  # (entries, m, s): by the covariance of the readings with the state
+    total: np.ndarray  # (entries, m, m): by the innovation covariance
+    filtered: np.ndarray  # (entries, s, s): by the filtered covariance
 
 
 @kernel
 def pull_back_means(
-    model: Matrices, kinds: np.ndarray, schedule: Schedule, innovations: np.ndarray, out: Weights
+    model: Matrices, kinds: np.ndarray, schedule: Schedule, normalized: np.ndarray, out: Weights
 ) -> None:
     """Run the mean recursion backwards, and set the weights that it reaches."""
     channels, size = model.observation.shape
     work = (np.zeros(size), np.empty(channels), np.empty(channels))
-    _pull_back_means(model, kinds, schedule, innovations, out, *work)
+    _pull_back_means(model, kinds, schedule, normalized, out, *work)
 
 
 @inner
@@ -41,24 +38,24 @@ def _pull_back_means(
     model: Matrices,
     kinds: np.ndarray,
     schedule: Schedule,
-    innovations: np.ndarray,
+    normalized: np.ndarray,  # (T, m): innovations
     out: Weights,
-    filtered_weights: np.ndarray,
-    scaled: np.ndarray,
-    pulled: np.ndarray,
+    filtered_weights: np.ndarray,  # (s,), zero at first
+    scaled: np.ndarray,  # (m,), scratch: inv(innovation covariance) @ innovations
+    from_later: np.ndarray,  # (m,), scratch
 ) -> None:
     clear(out.cross)
     clear(out.total)
-    for k in range(len(innovations) - 1, -1, -1):
+    for k in range(len(normalized) - 1, -1, -1):
         entry, mean_weights, reading_weights = schedule.entries[k], out.means[k], out.readings[k]
         clear(scaled)
-        add_rows(scaled, 1.0, innovations[k], schedule.whiteners[entry])
-        clear(pulled)
-        add_dots(pulled, 1.0, schedule.gains[entry], filtered_weights)
+        add_rows(scaled, 1.0, normalized[k], schedule.whiteners[entry])
+        clear(from_later)
+        add_dots(from_later, 1.0, schedule.gains[entry], filtered_weights)
         for i in range(len(scaled)):
-            reading_weights[i] = scaled[i] - pulled[i]
+            reading_weights[i] = scaled[i] - from_later[i]
             add_scaled(out.cross[entry, i], scaled[i], filtered_weights)
-            add_scaled(out.total[entry, i], 0.5 * scaled[i] - pulled[i], scaled)
+            add_scaled(out.total[entry, i], 0.5 * scaled[i] - from_later[i], scaled)
         copy(filtered_weights, mean_weights)
         add_rows(mean_weights, 1.0, reading_weights, model.observation)
         clear(filtered_weights)
@@ -69,21 +66,15 @@ def _pull_back_means(
 def pull_back_gains(
     model: Matrices, kinds: np.ndarray, schedule: Schedule, given: Weights, out: Matrices
 ) -> np.ndarray:
-    """Run the covariance recursion backwards, adding to the weights in `out`.
-
-    Returns the weights of the first covariance.
-    """
+    """Run the covariance recursion backwards, adding to `out`; return the gradient by its start."""
     used, channels, size = given.cross.shape
     filtered_weights, uses = given.filtered, np.zeros(used)
     clear(filtered_weights)
     for entry in schedule.entries:
         uses[entry] += 1.0
     wide, seen = np.empty((channels, size)), np.empty((channels, size))
-    small, work, moved = (
-        np.empty((channels, channels)),
-        np.empty((size, size)),
-        np.empty((size, size)),
-    )
+    work, moved = np.empty((size, size)), np.empty((size, size))
+    small = np.empty((channels, channels))
     for entry in range(used - 1, -1, -1):
         weights, gain = filtered_weights[entry], schedule.gains[entry]
         cross, total = given.cross[entry], given.total[entry]

@@ -14,50 +14,41 @@ from bayesdyn.kernels.dense import cholesky, clear, copy, solve_root, symmetrize
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import add_dots, add_rows, add_scaled, dot, sqrt
 
-# Covariances that agree to SETTLED of their sds are the same one. Where rounding error keeps them
-# further apart, CLOSE will do, once they have long stopped coming closer.
-SETTLED = 1e-12
+# Covariances that agree to CONVERGED of their sds share a gain. Where rounding error keeps them
+# further apart, CLOSE will do. Both are round: tighter ones compute more gains for little accuracy.
+CONVERGED = 1e-12
 CLOSE = 1e-8
 
 
 class Matrices(NamedTuple):
-    """A discrete linear model; the first three have one entry for each kind of step.
+    """A discrete linear model, ``x = A x + B u + w`` and ``y = H x + D u + v``."""
 
-    With `drive` split into its step's part and its sample's part, which share a column of ones,
-    ``x = transition @ x + forcing @ step_part`` and ``y = observation @ x + direct @ sample_part``.
-    """
-
-    transition: np.ndarray
-    forcing: np.ndarray
-    process_noise: np.ndarray
-    observation: np.ndarray
-    direct: np.ndarray
-    sensor_noise: np.ndarray
+    transition: np.ndarray  # (kinds, s, s): A, for each kind of step
+    forcing: np.ndarray  # (kinds, s, inputs + 1): B, for the inputs over the step and then a 1
+    process_noise: np.ndarray  # (kinds, s, s): Q
+    observation: np.ndarray  # (m, s): H
+    direct: np.ndarray  # (m, 1 + inputs): D, for that same 1 of `drive` and the inputs after it
+    sensor_noise: np.ndarray  # (m, m): R
 
 
 class Schedule(NamedTuple):
-    """The distinct gains of a record.
+    """The distinct gains of a record. A missing channel has zero rows in the last two."""
 
-    Sample k uses entry ``entries[k]``. An entry was first met at sample `births`, following
-    entry `parents`. `whiteners` turn errors into standard innovations, and `gains` hold the
-    transposed Kalman gain. Both have zero rows for missing channels.
-    """
-
-    entries: np.ndarray
-    births: np.ndarray
-    parents: np.ndarray
-    predicted: np.ndarray
-    filtered: np.ndarray
-    gains: np.ndarray
-    whiteners: np.ndarray
+    entries: np.ndarray  # (T,): the entry that each sample uses
+    births: np.ndarray  # (entries,): the sample at which each was first met
+    parents: np.ndarray  # (entries,): the entry that it followed there
+    predicted: np.ndarray  # (entries, s, s): covariances
+    filtered: np.ndarray  # (entries, s, s): covariances
+    gains: np.ndarray  # (entries, m, s): the Kalman gain, transposed
+    whiteners: np.ndarray  # (entries, m, m): these normalize the innovations
 
 
 class Means(NamedTuple):
-    """Each sample's predicted and filtered mean, and its innovations in sd."""
+    """Each sample's predicted and filtered mean, and its normalized innovations."""
 
-    predicted: np.ndarray
-    filtered: np.ndarray
-    standard: np.ndarray
+    predicted: np.ndarray  # (T, s)
+    filtered: np.ndarray  # (T, s)
+    normalized: np.ndarray  # (T, m)
 
 
 @inner
@@ -77,20 +68,19 @@ def distance(a: np.ndarray, b: np.ndarray) -> float:
 @kernel
 def plan(
     model: Matrices,
-    kinds: np.ndarray,
-    patterns: np.ndarray,
-    readings: np.ndarray,
-    first: np.ndarray,
+    kinds: np.ndarray,  # (T,)
+    patterns: np.ndarray,  # (T,): equal for samples with the same kind of step and the same gaps
+    readings: np.ndarray,  # (T, m), NaN if missing
+    first: np.ndarray,  # (s, s): the covariance predicted for sample 0
     schedule: Schedule,
 ) -> int:
-    """Fill the schedule and return its number of entries, or -1 if it has too little room.
+    """Fill the schedule and return its number of entries, or -1 if it is too small.
 
-    Samples with the same `patterns` number have the same kind of step and the same gaps.
-    `first` is the covariance predicted for sample 0.
+    The recursion is ``P = A P A' + Q``, ``K = P H' inv(H P H' + R)``, ``P = (I - K H) P``.
     """
     channels, size = model.observation.shape
     latest, successors = np.full(patterns.max() + 1, -1), np.full(len(schedule.births), -1)
-    covariance, work, kept = first.copy(), np.empty((size, size)), np.empty((size, size))
+    covariance, work, joseph = first.copy(), np.empty((size, size)), np.empty((size, size))
     total, root = np.empty((channels, channels)), np.empty((channels, channels))
     noisy = np.empty((channels, size))
     used, entry, closest, closest_at = 0, -1, math.inf, 0
@@ -109,7 +99,8 @@ def plan(
         gap = distance(covariance, schedule.predicted[entry]) if entry >= 0 else math.inf
         if gap < closest:
             closest, closest_at = gap, used
-        if gap <= SETTLED or (gap <= 10 * closest < math.inf and used > 1.1 * closest_at + 50):
+        # Stalled: no closer for a tenth more entries, plus 50. A longer wait costs more gains.
+        if gap <= CONVERGED or (gap <= 10 * closest < math.inf and used > 1.1 * closest_at + 50):
             closest = math.inf
         else:
             if used == len(successors):
@@ -132,12 +123,12 @@ def plan(
             whiten(root, gain)
             solve_root(root, gain)
             # Joseph's form keeps the covariance positive however precise the sensors are.
-            np.dot(gain.T, model.observation, kept)
+            np.dot(gain.T, model.observation, joseph)
             for i in range(size):
-                kept[i, i] -= 1.0
-            np.dot(kept, covariance, work)
+                joseph[i, i] -= 1.0
+            np.dot(joseph, covariance, work)
             filtered = schedule.filtered[entry]
-            np.dot(work, kept.T, filtered)
+            np.dot(work, joseph.T, filtered)
             np.dot(model.sensor_noise, gain, noisy)
             np.dot(gain.T, noisy, work)
             add_scaled(filtered, 1.0, work)
@@ -151,13 +142,13 @@ def plan(
 @kernel
 def sweep(
     model: Matrices,
-    kinds: np.ndarray,
+    kinds: np.ndarray,  # (T,)
     drive: np.ndarray,
-    readings: np.ndarray,
+    readings: np.ndarray,  # (T, m)
     schedule: Schedule,
     means: Means,
 ) -> None:
-    """Fill `means`, of which the first predicted one is given."""
+    """Fill `means` by ``x += K (y - H x - D u)``. The first predicted one is given."""
     _sweep(model, kinds, drive, readings, schedule, means, np.empty(readings.shape[1]))
 
 
@@ -169,7 +160,7 @@ def _sweep(
     readings: np.ndarray,
     schedule: Schedule,
     means: Means,
-    errors: np.ndarray,
+    innovations: np.ndarray,
 ) -> None:
     ones = model.forcing.shape[2]
     for k in range(len(readings)):
@@ -178,16 +169,16 @@ def _sweep(
             clear(x)
             add_dots(x, 1.0, model.forcing[kinds[k]], drive[k, 1 : ones + 1])
             add_dots(x, 1.0, model.transition[kinds[k]], means.filtered[k - 1])
-        copy(readings[k], errors)
-        add_dots(errors, -1.0, model.direct, drive[k, ones:])
-        add_dots(errors, -1.0, model.observation, x)
-        for i in range(len(errors)):
+        copy(readings[k], innovations)
+        add_dots(innovations, -1.0, model.direct, drive[k, ones:])
+        add_dots(innovations, -1.0, model.observation, x)
+        for i in range(len(innovations)):
             if math.isnan(readings[k, i]):
-                errors[i] = 0.0
+                innovations[i] = 0.0
         copy(x, filtered)
-        add_rows(filtered, 1.0, errors, schedule.gains[entry])
-        clear(means.standard[k])
-        add_dots(means.standard[k], 1.0, schedule.whiteners[entry], errors)
+        add_rows(filtered, 1.0, innovations, schedule.gains[entry])
+        clear(means.normalized[k])
+        add_dots(means.normalized[k], 1.0, schedule.whiteners[entry], innovations)
 
 
 @inner
@@ -197,81 +188,79 @@ def _smooth_mean(
     filtered: np.ndarray,
     gains: np.ndarray,
     whitener: np.ndarray,
-    innovations: np.ndarray,
+    normalized: np.ndarray,
     mean: np.ndarray,
-    pull: np.ndarray,
+    adjoint: np.ndarray,
     before: np.ndarray,
 ) -> None:
-    add_rows(mean, 1.0, pull, filtered)
-    copy(pull, before)
+    add_rows(mean, 1.0, adjoint, filtered)
+    copy(adjoint, before)
     for i in range(len(gains)):
-        weight = -dot(gains[i], pull)
+        weight = -dot(gains[i], adjoint)
         for j in range(i, len(gains)):
-            weight += whitener[j, i] * innovations[j]
+            weight += whitener[j, i] * normalized[j]
         add_scaled(before, weight, observation[i])
-    clear(pull)
-    add_rows(pull, 1.0, before, transition)
+    clear(adjoint)
+    add_rows(adjoint, 1.0, before, transition)
 
 
 @kernel
 def smooth(
     model: Matrices,
-    kinds: np.ndarray,
+    kinds: np.ndarray,  # (T,)
     schedule: Schedule,
-    innovations: np.ndarray,
-    probes: np.ndarray,
-    means: np.ndarray,
-    pull: np.ndarray,
-    information: np.ndarray,
-    variances: np.ndarray,
+    normalized: np.ndarray,  # (T, m): innovations
+    probes: np.ndarray,  # (outputs, s): the combinations of states whose variances are wanted
+    means: np.ndarray,  # (T, s): enter filtered, and leave smoothed
+    adjoint: np.ndarray,  # (s,): enters for the last state, and leaves for that before the first
+    information: np.ndarray,  # (s, s): likewise
+    variances: np.ndarray,  # (T, outputs), written
 ) -> None:
-    """Smooth the filtered `means` in place, and write the variance of each row of `probes`.
+    """Smooth by the Bryson-Frazier form of the RTS smoother, which inverts no state covariance.
 
-    This is the Bryson-Frazier form of the Rauch-Tung-Striebel smoother, which inverts no state
-    covariance. `pull` and `information` say what later samples know of the last state, and are
-    carried back to the state before the first.
+    The smoothed mean is ``x + P @ adjoint``, and the covariance ``P - P @ information @ P``.
     """
-    count, channels = innovations.shape
-    size = len(pull)
+    count, channels = normalized.shape
+    size = len(adjoint)
     before, seen, moved = np.empty(size), np.empty((channels, size)), np.empty((channels, size))
-    closed, gained = np.empty((size, size)), np.empty((size, size))
+    closed_loop, gained = np.empty((size, size)), np.empty((size, size))
     work, previous = np.empty((size, size)), np.empty((size, size))
-    reach, informed = np.empty(probes.shape), np.empty(probes.shape)
-    observation, settled = model.observation, False
+    cross, informed = np.empty(probes.shape), np.empty(probes.shape)
+    observation, converged = model.observation, False
     for k in range(count - 1, -1, -1):
         entry, transition = schedule.entries[k], model.transition[kinds[k]]
         filtered, whitener = schedule.filtered[entry], schedule.whiteners[entry]
         gains, mean = schedule.gains[entry], means[k]
         _smooth_mean(
-            observation, transition, filtered, gains, whitener, innovations[k], mean, pull, before
+            observation, transition, filtered, gains, whitener, normalized[k], mean, adjoint, before
         )
         if k == count - 1 or entry != schedule.entries[k + 1]:
-            settled = False
-            np.dot(probes, filtered, reach)
+            converged = False
+            np.dot(probes, filtered, cross)
             np.dot(observation, transition, moved)
-            np.dot(gains.T, moved, closed)
-            add_scaled(closed, -1.0, transition)
+            np.dot(gains.T, moved, closed_loop)
+            add_scaled(closed_loop, -1.0, transition)
             np.dot(whitener, moved, seen)
             np.dot(seen.T, seen, gained)
-        if settled:
+        if converged:
             copy(variances[k + 1], variances[k])
             continue
-        np.dot(reach, information, informed)
+        np.dot(cross, information, informed)
         for i in range(len(probes)):
-            variances[k, i] = dot(reach[i], probes[i]) - dot(informed[i], reach[i])
+            variances[k, i] = dot(cross[i], probes[i]) - dot(informed[i], cross[i])
         copy(information, previous)
-        np.dot(information, closed, work)
-        np.dot(closed.T, work, information)
+        np.dot(information, closed_loop, work)
+        np.dot(closed_loop.T, work, information)
         add_scaled(information, 1.0, gained)
         symmetrize(information)
-        settled = distance(information, previous) <= 0.1 * CLOSE
+        converged = distance(information, previous) <= 0.1 * CLOSE  # round, as CLOSE is
 
 
 @kernel
 def propagate(
     model: Matrices, kinds: np.ndarray, drive: np.ndarray, shocks: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
-    """Return the sensors' true readings in a free run, moving `x` on. `shocks` may be empty."""
+    """Return noise-free readings, (T, m), advancing `x`. `shocks` is (T, s), or empty."""
     channels, ones = len(model.observation), model.forcing.shape[2]
     outputs, before = np.empty((len(drive), channels)), np.empty(len(x))
     for k in range(len(drive)):
@@ -288,11 +277,11 @@ def propagate(
 
 
 @kernel
-def recur(transition: np.ndarray, pushes: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Return `first`, and each ``x = transition @ x + push`` after it."""
-    states = np.empty((len(pushes) + 1, len(first)))
+def recur(transition: np.ndarray, inputs: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Return `first`, (s,), and then ``x = transition @ x + u`` for each u of `inputs`, (T, s)."""
+    states = np.empty((len(inputs) + 1, len(first)))
     copy(first, states[0])
-    for k in range(len(pushes)):
+    for k in range(len(inputs)):
         for i in range(len(first)):
-            states[k + 1, i] = dot(transition[i], states[k]) + pushes[k, i]
+            states[k + 1, i] = dot(transition[i], states[k]) + inputs[k, i]
     return states

@@ -1,7 +1,7 @@
-"""The residual Kalman filter: states from pseudo-measurements, parameters from what is left.
+"""The residual Kalman filter: states from pseudo-measurements, parameters from residuals.
 
-Lane 0 holds the estimate. Lane 1 + j runs the same filter with parameter j nudged, so that the
-sensitivities include the parameter's effect through the states that no sensor gives.
+Lane 0 holds the estimate. Lane 1 + j runs the same filter with parameter j incremented, so that
+the sensitivities include its effect through unmeasured states. Equations are Impraimakis's.
 """
 
 import math
@@ -15,45 +15,27 @@ from bayesdyn.kernels.gaussian.moments import Functions, Lanes
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
-INCREMENT = 1e-6
+INCREMENT = 1e-6  # of a forward difference, in prior sd: trades truncation against rounding error
 
 
 class Design(NamedTuple):
-    """The constants of a run. The channels are the real sensors, then the pseudo-measurements.
+    """The constants of a run. The channels are the real sensors, then the pseudo-measurements."""
 
-    Attributes
-    ----------
-    gain : ndarray, (channels, states)
-        The Kalman gain of the states, with zero rows for the channels that see a load.
-    weights : ndarray, (samples, channels)
-        The precision of each residual, and 0 for a channel that gives none.
-    loads : ndarray, (loads,)
-        Each unknown load's place in the state.
-    direct : ndarray, (loads, channels)
-        The weights of the residuals that each load is made to cancel.
-    lag, lead : ndarray, (loads, channels)
-        The error that a load held over a step leaves in the integrals: for good, and at once.
-    drift : ndarray, (parameters,)
-        The variance that each standard parameter gains in a step.
-    ridge, caution : float
-        The constant regularization, or 0 to accumulate information; and the damping of steps.
-    """
-
-    gain: np.ndarray
-    weights: np.ndarray
-    loads: np.ndarray
-    direct: np.ndarray
-    lag: np.ndarray
-    lead: np.ndarray
-    drift: np.ndarray
-    ridge: float
-    caution: float
+    gain: np.ndarray  # (m, s): the Kalman gain, with zero rows for the channels that see a load
+    weights: np.ndarray  # (T, m): the precision of each residual; 0 for a channel that gives none
+    loads: np.ndarray  # (loads,): each unknown load's place in the state
+    direct: np.ndarray  # (loads, m): the weights of the residuals that each load is made to cancel
+    lag: np.ndarray  # (loads, m): the lasting error in the integrals from a load held over a step
+    lead: np.ndarray  # (loads, m): the immediate error from the same
+    drift: np.ndarray  # (q,): the variance that each standard parameter gains in a step
+    ridge: float  # lambda**2 of Eq. 33, or 0 to accumulate information instead
+    caution: float  # mu of Eq. 31, which damps the steps
     max_step: float
-    sweeps: int
+    sweeps: int  # Gauss-Seidel passes over the loads
 
 
 @inner
-def _correct_states(gain: np.ndarray, readings: np.ndarray, y: np.ndarray, x: np.ndarray) -> None:
+def _update_states(gain: np.ndarray, readings: np.ndarray, y: np.ndarray, x: np.ndarray) -> None:
     for i in range(len(gain)):
         if not math.isnan(readings[i]):
             for m in range(len(x)):
@@ -68,19 +50,19 @@ def _solve_loads(
     measure: int,
     design: Design,
     drive: np.ndarray,
-    readings: np.ndarray,
+    readings: np.ndarray,  # (m,)
     lanes: Lanes,
-    moved: np.ndarray,
+    moved: np.ndarray,  # (m, lanes), scratch
 ) -> None:
-    """Set each load to satisfy the equation of motion, and leave the readings in ``lanes.y``."""
+    """Set each load to satisfy the equation of motion (Eq. 28); leave readings in ``lanes.y``."""
     x, y = lanes.x, lanes.y
     apply(measure, x, lanes.p, drive, y)
     for turn in range(design.sweeps * len(design.loads)):
         load = turn % len(design.loads)
         row, direct = design.loads[load], design.direct[load]
-        bump = 1 / sqrt(dot(direct, direct) + 1e-300)
+        trial_load = 1 / sqrt(dot(direct, direct) + 1e-300)  # never divide by zero
         for lane in range(x.shape[1]):
-            x[row, lane] += bump
+            x[row, lane] += trial_load
         apply(measure, x, lanes.p, drive, moved)
         for lane in range(x.shape[1]):
             left = response = 0.0
@@ -89,22 +71,22 @@ def _solve_loads(
                     left += direct[i] * (readings[i] - y[i, lane])
                     response += direct[i] * (moved[i, lane] - y[i, lane])
             share = left / response if response != 0.0 else 0.0
-            x[row, lane] += (share - 1) * bump
+            x[row, lane] += (share - 1) * trial_load
             for i in range(len(y)):
                 y[i, lane] += share * (moved[i, lane] - y[i, lane])
 
 
 @inner
 def _gauss_newton(
-    weights: np.ndarray,
-    readings: np.ndarray,
-    y: np.ndarray,
-    inverse: np.ndarray,
-    work: np.ndarray,
-    step: np.ndarray,
+    weights: np.ndarray,  # (m,): the diagonal of W
+    readings: np.ndarray,  # (m,)
+    y: np.ndarray,  # (m, lanes), whose differences give the sensitivities U
+    inverse: np.ndarray,  # (q, q), updated in place
+    work: np.ndarray,  # (2, q)
+    step: np.ndarray,  # (q,), written: Eq. 33
 ) -> float:
     """Write ``(U' W U + inverse^-1)^-1 U' W residual`` row by row; return the weighted norm."""
-    slopes, spread, squares = work[0], work[1], 0.0
+    slopes, gain, squares = work[0], work[1], 0.0
     clear(step)
     for i in range(len(weights)):
         if weights[i] == 0.0 or math.isnan(readings[i]):
@@ -114,11 +96,11 @@ def _gauss_newton(
         for j in range(len(step)):
             slopes[j] = (y[i, 1 + j] - y[i, 0]) / INCREMENT
         for j in range(len(step)):
-            spread[j] = dot(inverse[j], slopes)
-        precision = 1 / (dot(spread, slopes) + 1 / weights[i])
-        add_scaled(step, precision * (residual - dot(slopes, step)), spread)
+            gain[j] = dot(inverse[j], slopes)
+        precision = 1 / (dot(gain, slopes) + 1 / weights[i])
+        add_scaled(step, precision * (residual - dot(slopes, step)), gain)
         for j in range(len(step)):
-            add_scaled(inverse[j], -precision * spread[j], spread)
+            add_scaled(inverse[j], -precision * gain[j], gain)
     return sqrt(squares)
 
 
@@ -127,18 +109,14 @@ def run_residual(
     functions: Functions,
     design: Design,
     drive: np.ndarray,
-    readings: np.ndarray,
-    walk: np.ndarray,
+    readings: np.ndarray,  # (T, m)
+    walk: np.ndarray,  # (T, q): what each sample adds to the parameters; or empty
     lanes: Lanes,
-    standard: np.ndarray,
-    inverse: np.ndarray,
-    path: np.ndarray,
+    standard: np.ndarray,  # (q,): the parameters, updated in place
+    inverse: np.ndarray,  # (q, q): the inverse of their information, updated in place
+    path: np.ndarray,  # (T, q), written
 ) -> int:
-    """Move `standard` and the inverse of its information through a record, filling `path`.
-
-    `walk` is empty, or holds what each sample adds to the parameters. Returns the number of
-    samples completed, which is fewer than all after a divergence.
-    """
+    """Filter by Eqs. 26, 28, 31 and 33; return the samples completed before any divergence."""
     count, x = len(standard), lanes.x
     step, work, moved = np.empty(count), np.empty((2, count)), np.empty_like(lanes.y)
     now, lagged = np.empty(len(lanes.y)), np.zeros(len(lanes.y))
@@ -156,7 +134,7 @@ def run_residual(
         copy(readings[k], now)
         add_scaled(now, -1.0, lagged)
         apply(functions.measure, x, lanes.p, drive[k], lanes.y)
-        _correct_states(design.gain, now, lanes.y, x)
+        _update_states(design.gain, now, lanes.y, x)
         _solve_loads(functions.measure, design, drive[k], now, lanes, moved)
         for load in range(len(design.loads)):
             for i in range(len(now)):

@@ -1,16 +1,17 @@
-"""Move particles that are bare points, by the model's own transition."""
+"""The bootstrap particle filter: Tatsis et al., Algorithm 2."""
 
 import numpy as np
 
 from bayesdyn.kernels.calls import advance, apply
 from bayesdyn.kernels.dense import clear
 from bayesdyn.kernels.jit import inner, kernel
+from bayesdyn.kernels.particles import weights
 from bayesdyn.kernels.particles.sampling import fill_normal, open_stream
-from bayesdyn.kernels.particles.weights import Cloud, Log, Setup, TileSums, fold, settle, weigh
+from bayesdyn.kernels.particles.weights import Cloud, Log, Setup, TileSums
 
 
 @inner
-def carry_states(setup: Setup, cloud: Cloud, t: int, drive: np.ndarray) -> None:
+def advance_states(setup: Setup, cloud: Cloud, t: int, drive: np.ndarray) -> None:
     """Step a tile's states without noise; at the start of a record, set them to zero."""
     x = cloud.values[t, setup.unknowns :]
     if drive[0] > 0.0:
@@ -25,10 +26,10 @@ def move_points(
     setup: Setup,
     cloud: Cloud,
     sums: TileSums,
-    roots: np.ndarray,
+    roots: np.ndarray,  # (particles or 1, s, s): of Q; or empty
     drive: np.ndarray,
-    readings: np.ndarray,
-    tick: int,
+    readings: np.ndarray,  # (m,)
+    tick: int,  # the sample's number, which selects its random numbers
     stepping: bool,
     first: int,
     last: int,
@@ -38,7 +39,7 @@ def move_points(
     for t in range(first, last):
         x = cloud.values[t, setup.unknowns :]
         if stepping:
-            carry_states(setup, cloud, t, drive)
+            advance_states(setup, cloud, t, drive)
         for j in range(lanes if stepping and len(roots) else 0):
             root = roots[min(t * lanes + j, len(roots) - 1)]
             fill_normal(open_stream(setup.seed, tick, t * lanes + j), shock)
@@ -47,12 +48,12 @@ def move_points(
                     x[i, j] += shock[m] * root[m, i]
         apply(setup.measure, x, cloud.p[t], drive, cloud.errors[t])
         clear(cloud.gains[t])
-        weigh(setup, cloud, t, readings, cloud.errors[t])
+        weights.add_log_likelihood(setup, cloud, t, readings, cloud.errors[t])
         for i in range(len(readings)):
-            inflation, noise = cloud.inflation[t, i], cloud.levels[t, i]
+            variances, noise = cloud.inflation[t, i], cloud.levels[t, i]
             for j in range(lanes):
-                inflation[j] = noise[j] * noise[j]
-        fold(setup, cloud, sums, t)
+                variances[j] = noise[j] * noise[j]
+        weights.reweight(setup, cloud, sums, t)
 
 
 @kernel
@@ -60,23 +61,23 @@ def run_points(
     setup: Setup,
     cloud: Cloud,
     sums: TileSums,
-    roots: np.ndarray,
+    roots: np.ndarray,  # as in `move_points`
     drive: np.ndarray,
-    readings: np.ndarray,
+    readings: np.ndarray,  # (T, m)
     tick: int,
     log: Log,
-    least: float,
+    min_ess: float,
     start: int,
     stop: int,
 ) -> tuple[int, float]:
-    """Filter until the ESS falls below `least`; return the last row filtered, and its ESS."""
+    """Filter until the ESS falls below `min_ess`; return the last row filtered, and its ESS."""
     k, ess = start, 0.0
     # Typed, since constants would compile `move_points` a second time.
     stepping, tiles = np.bool_(True), (np.int64(0), len(cloud.values))
     for k in range(start, stop):
         now = tick + k - start
         move_points(setup, cloud, sums, roots, drive[k], readings[k], now, stepping, *tiles)
-        ess = settle(cloud, sums, log, k)
-        if not ess > least:
+        ess = weights.settle(cloud, sums, log, k)
+        if not ess > min_ess:
             break
     return k, ess

@@ -8,35 +8,32 @@ from bayesdyn.kernels.calls import apply
 from bayesdyn.kernels.dense import cholesky, clear, copy, multiply_add, transpose
 from bayesdyn.kernels.jit import inner, kernel
 
-TERMS = 13  # enough for a step of half a radian
+TERMS = 13  # of the Taylor series, enough for a step of half a radian
 
 
 class Transitions(NamedTuple):
-    """One step's `linear.Matrices`, for each particle or once for all.
+    """One step's `linear.Matrices`, for each particle or once for all; empty if not needed."""
 
-    `roots` are those of the process noise, and `readout` has the observation beside the direct
-    matrix. `flow` has the transition beside the forcing. An array that is not needed is empty.
-    """
-
-    roots: np.ndarray
-    flow: np.ndarray
-    readout: np.ndarray
+    roots: np.ndarray  # (particles or 1, s, s): of Q
+    flow: np.ndarray  # (particles or 1, s, columns): the transition beside the forcing
+    readout: np.ndarray  # (particles or 1, m, columns): the observation beside the direct matrix
 
 
 @inner
 def _integrate(
     generator: np.ndarray, density: np.ndarray, dt: float, wide: np.ndarray, square: np.ndarray
 ) -> None:
-    """Write the exponential to ``wide[0]``, and the noise integral to ``square[0]``."""
+    """Write ``exp(A dt)`` to ``wide[0]`` and Q to ``square[0]``, by scaling and squaring."""
     size, flow, noise = len(density), wide[0], square[0]
-    rates, product, turned = square[1], square[2], square[3]
-    # The trace of a square bounds the fastest rate of a structure, whatever the units.
+    matrix, product, transposed = square[1], square[2], square[3]
+    # The trace of a square bounds the highest frequency of a structure, whatever the units.
     radius = 0.0
     for i in range(size):
         for j in range(size):
             radius += abs(generator[i, j] * generator[j, i])
-            rates[i, j] = generator[i, j]
+            matrix[i, j] = generator[i, j]
     halvings = 0
+    # Halve the step to half a radian. The limit of 60 ends the loop after an overflow.
     while radius * dt * dt > 0.25 and halvings < 60:
         halvings, dt = halvings + 1, dt / 2
     clear(flow)
@@ -48,18 +45,18 @@ def _integrate(
         for i in range(len(flow)):
             flow[i, i] += 1.0
         clear(product)
-        multiply_add(rates, noise, dt / (order + 1), product)
+        multiply_add(matrix, noise, dt / (order + 1), product)
         for i in range(size):
             for j in range(size):
                 noise[i, j] = dt * density[i, j] + product[i, j] + product[j, i]
     for _ in range(halvings):
         for i in range(size):
             for j in range(size):
-                rates[i, j] = flow[i, j]
+                matrix[i, j] = flow[i, j]
         clear(product)
-        multiply_add(rates, noise, 1.0, product)
-        transpose(product, turned)
-        multiply_add(rates, turned, 1.0, noise)
+        multiply_add(matrix, noise, 1.0, product)
+        transpose(product, transposed)
+        multiply_add(matrix, transposed, 1.0, noise)
         clear(wide[1])
         multiply_add(flow, flow, 1.0, wide[1])
         copy(wide[1], flow)
@@ -67,18 +64,15 @@ def _integrate(
 
 @kernel
 def discretize_each(
-    generators: np.ndarray,
-    densities: np.ndarray,
-    whites: np.ndarray,
-    stationary: np.ndarray,
-    dt: float,
-    following: float,
+    generators: np.ndarray,  # (particles, order, order): the continuous A, with the inputs appended
+    densities: np.ndarray,  # (particles, s, s): the spectral density of the process noise
+    whites: np.ndarray,  # (particles, s): that of each state which is itself white noise, else 0
+    stationary: np.ndarray,  # (particles, s, s): the initial covariance
+    dt: float,  # 0 opens a record, whose noise is then the whole of `stationary`
+    following: float,  # the length of the next step
     transitions: Transitions,
 ) -> None:
-    """Fill `transitions` for a step of `dt`, as `dynamics.discretization.Discrete` does for one.
-
-    A step of 0 opens a record: its noise is the whole of the `stationary` initial covariance.
-    """
+    """Fill `transitions` for one step, as `dynamics.discretization.Discrete` does for one model."""
     order, size = generators.shape[1], densities.shape[1]
     wide, square = np.zeros((2, order, order)), np.zeros((4, size, size))
     flow, noise = wide[0], square[0]

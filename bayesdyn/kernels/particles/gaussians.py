@@ -6,20 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.kernels.calls import advance, apply
-from bayesdyn.kernels.dense import (
-    clear,
-    copy,
-    transposed_multiply_add,
-)
+from bayesdyn.kernels.dense import clear, copy, transposed_multiply_add
+from bayesdyn.kernels.gaussian import moments
 from bayesdyn.kernels.gaussian.filter import predict_root, update
-from bayesdyn.kernels.gaussian.moments import (
-    Lanes,
-    Rule,
-    gather,
-    place_parameters,
-    place_states,
-    spread_covariance,
-)
+from bayesdyn.kernels.gaussian.moments import Lanes, Rule
 from bayesdyn.kernels.jit import inner
 from bayesdyn.kernels.particles.discretization import Transitions
 from bayesdyn.kernels.particles.weights import Cloud, Setup
@@ -27,41 +17,41 @@ from bayesdyn.kernels.vectors import add_scaled, dot
 
 
 class Workspace(NamedTuple):
-    """One thread's room for one Gaussian. `shrunk` and `shift` describe a proposal."""
+    """One thread's scratch arrays for one Gaussian."""
 
     rule: Rule
     lanes: Lanes
-    mean: np.ndarray
-    moved: np.ndarray
-    seen: np.ndarray
-    expected: np.ndarray
-    errors: np.ndarray
-    sds: np.ndarray
-    noise: np.ndarray
-    blocks: np.ndarray
-    gain: np.ndarray
-    shrunk: np.ndarray
-    shift: np.ndarray
+    mean: np.ndarray  # (n,)
+    x_spread: np.ndarray  # (s, 2n + 1)
+    y_spread: np.ndarray  # (m, 2n + 1)
+    expected: np.ndarray  # (s + m,): the predicted state, or the predicted readings
+    innovations: np.ndarray  # (m,)
+    sds: np.ndarray  # (m,)
+    noise: np.ndarray  # (2, m, m)
+    blocks: np.ndarray  # (3, s, s)
+    gain: np.ndarray  # (n + m,)
+    proposal_root: np.ndarray  # (n, n), where the predicted Gaussian is a standard normal
+    correction: np.ndarray  # (n,): of the mean; a proposal's is in that same space
 
 
 @inner
-def load(setup: Setup, cloud: Cloud, t: int, j: int, room: Workspace) -> None:
+def load_particle(setup: Setup, cloud: Cloud, t: int, j: int, work: Workspace) -> None:
     """Take one particle's state as the mean, and put its parameters on every lane."""
-    for i in range(len(room.mean)):
-        room.mean[i] = cloud.values[t, setup.unknowns + i, j]
-    for i in range(len(room.lanes.p)):
-        row, value = room.lanes.p[i], cloud.p[t, i, j]
+    for i in range(len(work.mean)):
+        work.mean[i] = cloud.values[t, setup.unknowns + i, j]
+    for i in range(len(work.lanes.p)):
+        row, value = work.lanes.p[i], cloud.p[t, i, j]
         for lane in range(len(row)):
             row[lane] = value
 
 
 @inner
 def _map_linearly(
-    matrix: np.ndarray, inputs: np.ndarray, root: np.ndarray, room: Workspace, spread: np.ndarray
+    matrix: np.ndarray, inputs: np.ndarray, root: np.ndarray, work: Workspace, spread: np.ndarray
 ) -> None:
     size = len(root)
     for i in range(len(matrix)):
-        room.expected[i] = dot(room.mean, matrix[i]) + dot(matrix[i, size:], inputs)
+        work.expected[i] = dot(work.mean, matrix[i]) + dot(matrix[i, size:], inputs)
         clear(spread[i])
         for j in range(size):
             spread[i, j] = dot(root[j], matrix[i])
@@ -71,29 +61,29 @@ def _map_linearly(
 def predict(
     setup: Setup,
     transitions: Transitions,
-    index: int,
+    index: int,  # into `transitions`
     drive: np.ndarray,
-    root: np.ndarray,
-    room: Workspace,
+    root: np.ndarray,  # (n, n), updated in place
+    work: Workspace,
 ) -> None:
-    """Step a Gaussian, exactly if the forms have a flow; or else open a record with it."""
-    mean, lanes, reach, noise = room.mean, room.lanes, room.rule.reach, room.blocks[2]
+    """Predict a Gaussian, exactly if `transitions` has a flow; a step of 0 opens a record."""
+    mean, lanes, reach, noise = work.mean, work.lanes, work.rule.reach, work.blocks[2]
     unknowns, index = len(lanes.standard), min(index, len(transitions.roots) - 1)
     if drive[0] > 0.0 and len(transitions.flow):
-        _map_linearly(transitions.flow[index], drive[1:], root, room, room.moved)
+        _map_linearly(transitions.flow[index], drive[1:], root, work, work.x_spread)
     elif drive[0] > 0.0:
-        place_parameters(setup.prior, mean, root, reach, lanes)
-        place_states(mean, root, reach, lanes)
+        moments.place_parameters(setup.prior, mean, root, reach, lanes)
+        moments.place_states(mean, root, reach, lanes)
         advance(setup.step, lanes.x, lanes.p, drive, setup.max_step)
-        gather(lanes.x, reach, room.expected, room.moved)
+        moments.gather(lanes.x, reach, work.expected, work.x_spread)
     for i in range(len(noise)):
-        mean[unknowns + i] = room.expected[i]
+        mean[unknowns + i] = work.expected[i]
         if drive[0] == 0.0 or setup.carry[i] == 0.0:
             mean[unknowns + i] = 0.0
-            clear(room.moved[i])
+            clear(work.x_spread[i])
     clear(noise)
     transposed_multiply_add(transitions.roots[index], transitions.roots[index], 1.0, noise)
-    predict_root(room.moved, room.rule.centre, noise, room.blocks, root)
+    predict_root(work.x_spread, work.rule.centre, noise, work.blocks, root)
 
 
 @inner
@@ -102,65 +92,64 @@ def predict_readings(
     transitions: Transitions,
     index: int,
     drive: np.ndarray,
-    root: np.ndarray,
-    room: Workspace,
+    root: np.ndarray,  # (n, n)
+    work: Workspace,
 ) -> None:
     """Predict the readings, and the part of their covariance that no slope explains."""
-    lanes, reach = room.lanes, room.rule.reach
+    lanes, reach = work.lanes, work.rule.reach
     if len(transitions.readout):
         readout = transitions.readout[min(index, len(transitions.readout) - 1)]
-        _map_linearly(
-            readout, drive[len(drive) + len(root) - readout.shape[1] :], root, room, room.seen
-        )
+        inputs = drive[len(drive) + len(root) - readout.shape[1] :]
+        _map_linearly(readout, inputs, root, work, work.y_spread)
     else:
-        place_parameters(setup.prior, room.mean, root, reach, lanes)
-        place_states(room.mean, root, reach, lanes)
+        moments.place_parameters(setup.prior, work.mean, root, reach, lanes)
+        moments.place_states(work.mean, root, reach, lanes)
         apply(setup.measure, lanes.x, lanes.p, drive, lanes.y)
-        gather(lanes.y, reach, room.expected, room.seen)
-    spread_covariance(room.seen, len(root), room.rule.centre, room.noise[0])
+        moments.gather(lanes.y, reach, work.expected, work.y_spread)
+    moments.spread_covariance(work.y_spread, len(root), work.rule.centre, work.noise[0])
 
 
 @inner
-def note_errors(cloud: Cloud, t: int, j: int, readings: np.ndarray, room: Workspace) -> None:
-    """Note the errors and their variances, in the room and for one particle."""
+def record_innovations(cloud: Cloud, t: int, j: int, readings: np.ndarray, work: Workspace) -> None:
+    """Write the innovations to the workspace, and with their variances to particle j of tile t."""
     for i in range(len(readings)):
-        slopes = room.seen[i, : len(room.mean)]
-        room.errors[i] = error = readings[i] - room.expected[i]
-        cloud.errors[t, i, j] = 0.0 if math.isnan(readings[i]) else error
-        cloud.inflation[t, i, j] = (
-            dot(slopes, slopes) + room.noise[0, i, i] + cloud.levels[t, i, j] ** 2
-        )
+        slopes = work.y_spread[i, : len(work.mean)]
+        work.innovations[i] = innovation = readings[i] - work.expected[i]
+        cloud.errors[t, i, j] = 0.0 if math.isnan(readings[i]) else innovation
+        variance = dot(slopes, slopes) + work.noise[0, i, i]
+        cloud.inflation[t, i, j] = variance + cloud.levels[t, i, j] ** 2
 
 
 @inner
-def propose(setup: Setup, cloud: Cloud, t: int, j: int, room: Workspace) -> float:
-    """Condition the standard normal behind a Gaussian; return its root's log determinant."""
-    nu, shrunk, noise = setup.freedom, room.shrunk, room.noise
-    for i in range(len(room.errors)):
+def propose(setup: Setup, cloud: Cloud, t: int, j: int, work: Workspace) -> float:
+    """Form the proposal by a Kalman update of a standard normal; return its root's log det."""
+    nu, root, noise = setup.freedom, work.proposal_root, work.noise
+    for i in range(len(work.innovations)):
         # An outlier must not drag the proposal, and heavy tails need a wider one.
-        surprise = cloud.errors[t, i, j] ** 2 / cloud.inflation[t, i, j]
-        widening = (nu + 2 + surprise) / nu if nu > 0.0 else 1.0
+        normalized_square = cloud.errors[t, i, j] ** 2 / cloud.inflation[t, i, j]
+        widening = (nu + 2 + normalized_square) / nu if nu > 0.0 else 1.0
         noise[0, i, i] += widening * cloud.levels[t, i, j] ** 2
-    clear(shrunk)
-    for i in range(len(shrunk)):
-        shrunk[i, i] = 1.0
-    update(room.seen, noise[0], room.errors, room.sds, shrunk, room.shift, noise[1], room.gain)
+    clear(root)
+    for i in range(len(root)):
+        root[i, i] = 1.0
+    innovations, sds = work.innovations, work.sds
+    update(work.y_spread, noise[0], innovations, sds, root, work.correction, noise[1], work.gain)
     total = 0.0
-    for i in range(len(shrunk)):
-        total += math.log(shrunk[i, i])
+    for i in range(len(root)):
+        total += math.log(root[i, i])
     return total
 
 
 @inner
-def place(draw: np.ndarray, root: np.ndarray, room: Workspace, values: np.ndarray, j: int) -> float:
+def place(draw: np.ndarray, root: np.ndarray, work: Workspace, values: np.ndarray, j: int) -> float:
     """Put a draw from the proposal on a lane; return its prior's exponent less the proposal's."""
-    standard = room.gain[: len(draw)]
-    copy(room.shift, standard)
+    whitened = work.gain[: len(draw)]
+    copy(work.correction, whitened)
     for m in range(len(draw)):
-        add_scaled(standard, draw[m], room.shrunk[m])
+        add_scaled(whitened, draw[m], work.proposal_root[m])
     for i in range(len(draw)):
-        value = room.mean[i]
+        value = work.mean[i]
         for m in range(i + 1):
-            value += standard[m] * root[m, i]
+            value += whitened[m] * root[m, i]
         values[i, j] = value
-    return 0.5 * (dot(draw, draw) - dot(standard, standard))
+    return 0.5 * (dot(draw, draw) - dot(whitened, whitened))

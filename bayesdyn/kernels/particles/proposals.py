@@ -1,29 +1,18 @@
-"""Draw particles from sigma-point proposals, and weigh them in full."""
+"""Draw particles from sigma-point proposals, with the whole weight of Tatsis et al., Eq. 29."""
 
 import math
 
 import numpy as np
 
 from bayesdyn.kernels.calls import apply
-from bayesdyn.kernels.dense import (
-    cholesky,
-    copy,
-    whiten,
-)
+from bayesdyn.kernels.dense import cholesky, copy, whiten
 from bayesdyn.kernels.jit import kernel
-from bayesdyn.kernels.particles.bootstrap import carry_states
+from bayesdyn.kernels.particles import gaussians, weights
+from bayesdyn.kernels.particles.bootstrap import advance_states
 from bayesdyn.kernels.particles.discretization import Transitions
-from bayesdyn.kernels.particles.gaussians import (
-    Workspace,
-    load,
-    note_errors,
-    place,
-    predict,
-    predict_readings,
-    propose,
-)
+from bayesdyn.kernels.particles.gaussians import Workspace
 from bayesdyn.kernels.particles.sampling import fill_normal, open_stream
-from bayesdyn.kernels.particles.weights import Cloud, Setup, TileSums, fold, refresh_tile, weigh
+from bayesdyn.kernels.particles.weights import Cloud, Setup, TileSums, refresh_tile, reweight
 from bayesdyn.kernels.vectors import dot
 
 
@@ -34,29 +23,29 @@ def move_guided(
     sums: TileSums,
     transitions: Transitions,
     drive: np.ndarray,
-    readings: np.ndarray,
+    readings: np.ndarray,  # (m,)
     tick: int,
-    room: Workspace,
+    work: Workspace,
     first: int,
     last: int,
 ) -> None:
-    """Draw each particle's process noise given the new readings, and weigh it in full."""
-    lanes, draw = cloud.values.shape[2], np.empty(len(room.mean))
+    """Draw each particle's process noise given the new readings; cf. their Algorithm 4."""
+    lanes, draw = cloud.values.shape[2], np.empty(len(work.mean))
     for t in range(first, last):
         x, y = cloud.values[t, setup.unknowns :], cloud.work[t, : len(readings)]
-        carry_states(setup, cloud, t, drive)
+        advance_states(setup, cloud, t, drive)
         for j in range(lanes):
             index = t * lanes + j
             root = transitions.roots[min(index, len(transitions.roots) - 1)]
-            load(setup, cloud, t, j, room)
-            predict_readings(setup, transitions, index, drive, root, room)
-            note_errors(cloud, t, j, readings, room)
-            volume = propose(setup, cloud, t, j, room)
+            gaussians.load_particle(setup, cloud, t, j, work)
+            gaussians.predict_readings(setup, transitions, index, drive, root, work)
+            gaussians.record_innovations(cloud, t, j, readings, work)
+            log_det = gaussians.propose(setup, cloud, t, j, work)
             fill_normal(open_stream(setup.seed, tick, index), draw)
-            cloud.gains[t, j] = volume + place(draw, root, room, x, j)
+            cloud.gains[t, j] = log_det + gaussians.place(draw, root, work, x, j)
         apply(setup.measure, x, cloud.p[t], drive, y)
-        weigh(setup, cloud, t, readings, y)
-        fold(setup, cloud, sums, t)
+        weights.add_log_likelihood(setup, cloud, t, readings, y)
+        reweight(setup, cloud, sums, t)
 
 
 @kernel
@@ -66,37 +55,36 @@ def move_components(
     sums: TileSums,
     transitions: Transitions,
     drive: np.ndarray,
-    readings: np.ndarray,
+    readings: np.ndarray,  # (m,)
     tick: int,
-    room: Workspace,
-    means: np.ndarray,
-    roots: np.ndarray,
-    noises: np.ndarray,
+    work: Workspace,
+    means: np.ndarray,  # (tiles, n)
+    roots: np.ndarray,  # (tiles, n, n)
+    noises: np.ndarray,  # (tiles, 2): the sensor noise's mean and sd, in units of the stated noise
     first: int,
     last: int,
 ) -> None:
-    """Filter a mixture's components, and fill a tile with weighted draws from each.
+    """Filter a mixture's components (their Algorithm 5), and fill a tile with draws from each.
 
-    A row of `noises` is the mean and the sd of a tile's sensor noise, in units of the stated
-    noise. Draws come in opposite pairs with an exact covariance, for otherwise the refitted
-    parameters would wander a little at every sample.
+    Draws come in antithetic pairs with an exact covariance, for otherwise the refitted parameters
+    would wander a little at every sample.
     """
     (size, lanes), channels = cloud.values.shape[1:], len(readings)
     draws, draw = np.empty((size, lanes // 2)), np.empty(size)
     square, centre = np.empty((2, size, size)), np.int64(0)  # the lane that holds the mean
     for t in range(first, last):
         values, root, y = cloud.values[t], roots[t], cloud.work[t, :channels]
-        copy(means[t], room.mean)
+        copy(means[t], work.mean)
         for i in range(size):
-            values[i, 0] = room.mean[i]
+            values[i, 0] = work.mean[i]
         refresh_tile(setup, cloud, t)
-        predict(setup, transitions, t, drive, root, room)
-        predict_readings(setup, transitions, t, drive, root, room)
+        gaussians.predict(setup, transitions, t, drive, root, work)
+        gaussians.predict_readings(setup, transitions, t, drive, root, work)
         for i in range(channels):
-            room.expected[i] += noises[t, 0] * cloud.levels[t, i, 0]
+            work.expected[i] += noises[t, 0] * cloud.levels[t, i, 0]
             cloud.levels[t, i, 0] *= noises[t, 1]
-        note_errors(cloud, t, centre, readings, room)
-        volume = propose(setup, cloud, t, centre, room)
+        gaussians.record_innovations(cloud, t, centre, readings, work)
+        log_det = gaussians.propose(setup, cloud, t, centre, work)
         for i in range(size):
             fill_normal(open_stream(setup.seed, tick, t * size + i), draws[i])
             for m in range(i + 1):
@@ -106,18 +94,16 @@ def move_components(
         for j in range(lanes):
             for i in range(size):
                 draw[i] = draws[i, j // 2] * (1 - 2 * (j % 2))
-            cloud.gains[t, j] = volume + place(draw, root, room, values, j)
+            cloud.gains[t, j] = log_det + gaussians.place(draw, root, work, values, j)
         refresh_tile(setup, cloud, t)
         apply(setup.measure, values[setup.unknowns :], cloud.p[t], drive, y)
         levels, logarithm = cloud.levels[t], math.log(noises[t, 1])
         for i in range(channels):
             for j in range(lanes):
-                cloud.errors[t, i, j], cloud.inflation[t, i, j] = (
-                    cloud.errors[t, i, 0],
-                    cloud.inflation[t, i, 0],
-                )
+                cloud.errors[t, i, j] = cloud.errors[t, i, 0]
+                cloud.inflation[t, i, j] = cloud.inflation[t, i, 0]
                 y[i, j] += noises[t, 0] * levels[i, j]
                 levels[channels + i, j] /= noises[t, 1]
                 levels[2 * channels + i, j] += logarithm
-        weigh(setup, cloud, t, readings, y)
-        fold(setup, cloud, sums, t)
+        weights.add_log_likelihood(setup, cloud, t, readings, y)
+        reweight(setup, cloud, sums, t)

@@ -7,11 +7,12 @@ import numpy as np
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.vectors import sqrt
 
-_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, as in SplitMix64
 
 
 @inner
 def _scramble(bits: np.uint64) -> np.uint64:
+    """Mix the bits, with the shifts and multipliers of the SplitMix64 generator."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
@@ -68,7 +69,7 @@ def gamma(counter: np.uint64, shape: float) -> tuple[float, np.uint64]:
 
 @kernel
 def systematic(weights: np.ndarray, count: int, seed: int, tick: int) -> np.ndarray:
-    """Return the parents of `count` particles, picked at even strides from a random start."""
+    """Resample: return the parents of `count` particles, at even strides from a random start."""
     offset = uniform(open_stream(seed, tick, len(weights)))[0]
     parents, total, last = np.empty(count, np.int64), 0.0, 0
     for j in range(len(weights)):
@@ -85,7 +86,7 @@ def systematic(weights: np.ndarray, count: int, seed: int, tick: int) -> np.ndar
 
 @kernel
 def inherit(values: np.ndarray, parents: np.ndarray) -> None:
-    """Replace each particle of some tiles by its parent."""
+    """Replace each particle of `values`, (tiles, rows, lanes), by its parent."""
     old, lanes = values.copy(), values.shape[2]
     for index in range(len(parents)):
         (t, j), (u, m) = divmod(index, lanes), divmod(parents[index], lanes)
