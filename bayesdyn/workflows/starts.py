@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.estimation.paths import GaussianPath, Path
-from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
+from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled, gaussian_kl
 from bayesdyn.likelihoods.base import log_density
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.results.fit import Fit
@@ -99,13 +99,6 @@ def _moved_path(path: Path, problem: Problem, start: np.ndarray) -> Path:
         means.append(mean - np.einsum("kji,kj->ki", roots, roots[:, :, : len(s)] @ s))
         means[-1][:, : len(s)] += s
     return replace(path, means=tuple(means))
-
-
-def gaussian_kl(offset: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return the divergence of N(offset, covariance) from N(0, I), over any leading axes."""
-    trace = np.trace(covariance, axis1=-2, axis2=-1)
-    squares = np.sum(offset**2, axis=-1)
-    return 0.5 * (trace + squares - offset.shape[-1] - np.linalg.slogdet(covariance)[1])
 
 
 def kl_paths(fit: Fit) -> list[np.ndarray]:
