@@ -48,16 +48,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except (BayesdynError, OSError, MemoryError) as error:
         outcome = Outcome(errors=[flags.in_flags(str(error) or "Memory ran out.")])
-    _show(outcome, getattr(options, "json", False))
+    _show(outcome, options.json)
     if outcome.errors:
         return FAILED
-    return DOUBTED if outcome.doubted and getattr(options, "strict", False) else 0
+    return DOUBTED if outcome.doubted and options.strict else 0
 
 
 def _run(options: argparse.Namespace) -> Outcome:
     command = importlib.import_module(f"bayesdyn.cli.{options.command}")
     # Under --json, nothing that a library prints may land in the document.
-    chatter = sys.stderr if getattr(options, "json", False) else sys.stdout
+    chatter = sys.stderr if options.json else sys.stdout
     with warnings.catch_warnings(), redirect_stdout(chatter):
         warnings.showwarning = lambda text, *_, **__: print(f"bayesdyn: {text}", file=sys.stderr)
         return command.run(options)
@@ -84,10 +84,22 @@ def _parser() -> argparse.ArgumentParser:
     about = "Bayesian identification of vibrating structures."
     parser = argparse.ArgumentParser("bayesdyn", description=about, epilog=OVERVIEW, **style)
     parser.add_argument("--version", action="version", version=__version__)
+    parser.set_defaults(json=False, strict=False, set=[])  # for the commands that lack these flags
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    for name, (summary, add_arguments) in _COMMANDS.items():
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
         sentence = f"{summary[0].upper()}{summary[1:]}."
-        add_arguments(commands.add_parser(name, help=summary, description=sentence, **style))
+        return commands.add_parser(name, help=summary, description=sentence, **style)
+
+    _fit(command("fit", "identify a model from recordings, by one method or several"))
+    _check(command("check", "check a model, its data and what they can determine, without fitting"))
+    _simulate(command("simulate", "run a model from rest under recorded inputs"))
+    _modes(command("modes", "give a model's natural frequencies, damping and shapes"))
+    _report(command("report", "write the HTML report of saved fits"))
+    add = command("methods", "list the methods, or describe one with its options").add_argument
+    add("name", metavar="NAME", nargs="?", help="the method to describe in full")
+    add = command("demo", "identify a simulated hysteretic frame by two methods").add_argument
+    add("--out", type=Path, default=Path("bayesdyn-demo"), help="folder for the figures")
     return parser
 
 
@@ -161,24 +173,3 @@ def _report(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", type=Path, metavar="FILE", help="by default, the first FIT's name with .html")
     flags.add_output(parser)
-
-
-def _methods(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", nargs="?", help="the method to describe in full")
-
-
-def _demo(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", type=Path, default=Path("bayesdyn-demo"), help="folder for the figures"
-    )
-
-
-_COMMANDS = {
-    "fit": ("identify a model from recordings, by one method or several", _fit),
-    "check": ("check a model, its data and what they can determine, without fitting", _check),
-    "simulate": ("run a model from rest under recorded inputs", _simulate),
-    "modes": ("give a model's natural frequencies, damping and shapes", _modes),
-    "report": ("write the HTML report of saved fits", _report),
-    "methods": ("list the methods, or describe one with its options", _methods),
-    "demo": ("identify a simulated hysteretic frame by two methods", _demo),
-}

@@ -3,6 +3,7 @@
 import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError
+from contextlib import suppress
 
 # Advice in the library's errors, as it is typed at the command line.
 _IN_FLAGS = (
@@ -29,11 +30,9 @@ def in_flags(message: str) -> str:
 
 def number(text: str) -> float:
     """Read a finite number."""
-    try:
+    with suppress(ValueError):
         if math.isfinite(value := float(text)):
             return value
-    except ValueError:
-        pass
     raise ArgumentTypeError(f"expected a number such as 0.01, not {text!r}")
 
 
@@ -150,9 +149,8 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--decimate", type=count, default=1, metavar="N", help="filter, and keep one sample in N")
     add("--rows", type=rows, metavar="START:STOP", help="then keep these rows, from 0, before STOP")
     add("--merge", action="store_true", help="the files hold the channels of a single record")
-    add = parser.add_argument_group(
-        "for ambiguous files (the error names the one to give)"
-    ).add_argument
+    group = parser.add_argument_group("for ambiguous files (the error names the one to give)")
+    add = group.add_argument
     add("--time", metavar="COLUMN", help="the column that holds time")
     add("--no-time", dest="time", action="store_const", const=False, help="use --dt, not its times")
     add("--time-unit", metavar="UNIT", help="the time column's unit, such as ms")

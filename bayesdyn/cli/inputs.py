@@ -23,7 +23,7 @@ PASSED_ON = (
 
 def model_of(options: Namespace) -> Model:
     """Return the model of a model file, reduced if that was asked."""
-    return _reduced(read_model(options.model), options, dict(getattr(options, "set", [])))
+    return _reduced(read_model(options.model), options, dict(options.set))
 
 
 def model_and_values(options: Namespace) -> tuple[Model, dict[str, float]]:
@@ -73,7 +73,8 @@ def read_records(options: Namespace, model: Model) -> list[xr.Dataset]:
     if options.merge:
         records = [_merged(records, options.data)]
     present = [name for record in records for name in record.data_vars]
-    for name in _named(options):
+    converted = [item[0] for item in options.units if item != "SI"]
+    for name in (*(new for _, new in options.rename), *dict(options.scale), *converted):
         if name not in present:
             raise RecordError(f"No file has the channel {name!r}. {suggest(name, present)}")
     for name, factor in options.scale:
@@ -93,12 +94,6 @@ def cut(record: xr.Dataset, rows: slice | None, flag: str = "--rows") -> xr.Data
             "Count from 0, with START below STOP."
         )
     return record.isel(time=rows)
-
-
-def _named(options: Namespace) -> list[str]:
-    """List the channels that flags refer to, by their names in the record."""
-    converted = [item[0] for item in options.units if item != "SI"]
-    return [*(new for _, new in options.rename), *dict(options.scale), *converted]
 
 
 def _renames(options: Namespace) -> list[dict[str, str]]:

@@ -63,9 +63,7 @@ def _build(name: str, options: dict[str, Any], seed: int | None) -> Method:
             raise MethodError(f"The option {key} of {name} is true or false, not {value!r}.")
         if key == "seed" and value is not None and not (type(value) is int and value >= 0):
             raise MethodError(f"The seed of {name} is a whole number from 0, not {value!r}.")
-    required = [
-        key for key, field in known.items() if field.default is field.default_factory is MISSING
-    ]
+    required = [key for key, f in known.items() if f.default is f.default_factory is MISSING]
     if missing := [key for key in required if key not in options]:
         raise MethodError(f"{name} needs {' and '.join(missing)}. See `bayesdyn methods {name}`.")
     if seed is not None and "seed" in known:

@@ -30,12 +30,9 @@ def run(options: Namespace) -> Outcome:
         return Outcome([csv_text(table).rstrip("\n")], {"record": table.to_dict("list")})
     _write(result, options.out)
     peaks = {name: float(np.abs(values).max()) for name, values in result.items()}
-    summary = (
-        f"Wrote {result.sizes['time']} samples of {', '.join(map(str, peaks))} to {options.out}"
-    )
-    return Outcome(
-        [summary], {"samples": result.sizes["time"], "peaks": peaks, "files": [options.out]}
-    )
+    count = result.sizes["time"]
+    summary = f"Wrote {count} samples of {', '.join(map(str, peaks))} to {options.out}"
+    return Outcome([summary], {"samples": count, "peaks": peaks, "files": [options.out]})
 
 
 def _inputs(options: Namespace, model: Model) -> xr.Dataset:

@@ -24,7 +24,7 @@ import xarray as xr
 from bayesdyn import __version__
 from bayesdyn.errors import BayesdynError, RecordError
 from bayesdyn.io.atomic import replacing
-from bayesdyn.io.formats.limits import check_memory
+from bayesdyn.io.formats.guards import check_memory
 
 VERSION = 2
 GROUP = "bayesdyn"
@@ -86,11 +86,9 @@ def reading_archive(path: str | os.PathLike) -> Iterator[tuple[str, dict[str, An
 
 def escaped(name: object) -> str:
     """Return a name that netCDF and ArviZ take, with other characters written as in a URL."""
-
-    def code(found: re.Match) -> str:
-        return "".join(f"%{byte:02X}" for byte in found[0].encode(errors="surrogatepass"))
-
-    return _ILLEGAL.sub(code, str(name))
+    return _ILLEGAL.sub(
+        lambda found: "%" + found[0].encode(errors="surrogatepass").hex("%").upper(), str(name)
+    )
 
 
 def _write_flat(group: Any, name: str, parts: list[np.ndarray]) -> None:
@@ -104,11 +102,8 @@ def _write_flat(group: Any, name: str, parts: list[np.ndarray]) -> None:
 
 def _write_group(group: Any, data: xr.Dataset) -> None:
     def named(name: object) -> str:
-        return (
-            str(name)
-            if name in ("chain", "draw", "record") and name in data.dims
-            else escaped(name)
-        )
+        is_reserved = name in ("chain", "draw", "record") and name in data.dims
+        return str(name) if is_reserved else escaped(name)
 
     group.dimensions = {named(dimension): size for dimension, size in data.sizes.items()}
     for name, variable in data.variables.items():

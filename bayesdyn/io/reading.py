@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal
@@ -12,10 +13,10 @@ import xarray as xr
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.contents import Channel, Contents, Options, listing, match_name
-from bayesdyn.io.formats.limits import check_channels, check_size
+from bayesdyn.io.formats.guards import check_channels, check_size
+from bayesdyn.io.formats.labels import conversion, seconds_in
 from bayesdyn.io.formats.resampling import Window, resample
-from bayesdyn.io.formats.time_axis import Timing, find_time_column, time_axis
-from bayesdyn.io.formats.units import conversion, seconds_in
+from bayesdyn.io.formats.time_axis import find_time_column, time_axis
 
 Units = Literal["SI"] | Mapping[str, str | tuple[str, str]]
 
@@ -97,16 +98,15 @@ def read(
 
     if not isinstance(path, str | os.PathLike):
         raise RecordError(f"read takes a file's path, not {type(path).__name__}.")
-    _check_options(locals())
-    options = Options(encoding, delimiter, decimal, skip_rows, blank_rows, sheet, time or None)
-    timing = Timing(dt, time, time_unit, date_format)
+    _check_options(given := dict(locals()))
+    options = Options(**{field.name: given[field.name] for field in fields(Options)})
     try:
         file = Path(path).expanduser()
         if not file.is_file():
             raise RecordError("This is not a file." if file.exists() else "There is no such file.")
         check_size(file.stat().st_size)
         contents = choose_reader(file)(file, options)
-        record = _assemble(contents, channels, rename or {}, timing)
+        record = _assemble(contents, channels, rename or {}, options)
         record.attrs["source"] = file.name
         return resample(_convert(record, units or {}), window, decimate)
     except RecordError as error:
@@ -158,15 +158,15 @@ def _assemble(
     contents: Contents,
     wanted: str | Sequence[str] | None,
     rename: Mapping[str, str],
-    timing: Timing,
+    options: Options,
 ) -> xr.Dataset:
     check_channels(len(contents.channels))
-    column, times = find_time_column(contents, timing)
+    column, times = find_time_column(contents, options)
     channels = _select(contents, wanted, column, times)
     for channel in [column, *channels] if column else channels:
         if channel.fault:
             raise RecordError(channel.fault)
-    seconds, attrs = time_axis(contents, column, channels, timing)
+    seconds, attrs = time_axis(contents, column, channels, options)
     new_names = {contents.find(old).name: new for old, new in rename.items()}
     variables: dict[str, Any] = {}
     for channel in channels:
@@ -200,12 +200,10 @@ def _select(
     else:
         channels = [channel for channel in contents.channels if channel.name not in not_channels]
         # A workspace often holds a few other vectors beside those that go with its time vector.
-        if column is not None:
-            timed = [channel for channel in channels if len(channel.values) == len(column.values)]
-            for channel in channels if timed else []:
-                if len(channel.values) != len(column.values):
-                    contents.skipped[channel.name] = "of another length"
-            channels = timed or channels
+        if column and any(len(c.values) == len(column.values) for c in channels):
+            other = [c.name for c in channels if len(c.values) != len(column.values)]
+            contents.skipped |= dict.fromkeys(other, "of another length")
+            channels = [c for c in channels if len(c.values) == len(column.values)]
     if not channels:
         others = listing(f"{name!r} is {what}" for name, what in contents.skipped.items())
         only_time = "it has only time" if times else "it is empty"

@@ -4,16 +4,18 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy import special
+from scipy import special, stats
 
 from bayesdyn.batch.laplace import Laplace
+from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.dynamics.simulate import simulate, with_recorded_loads
 from bayesdyn.dynamics.system import point_values
-from bayesdyn.errors import BayesdynError, MethodError, ModelError, RecordError
+from bayesdyn.errors import BayesdynError, MethodError, ModelError, RecordError, listed
 from bayesdyn.estimation.method import Method, require_count
 from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.inference import infer
@@ -23,9 +25,115 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
-from bayesdyn.workflows.coverage import Calibration
 from bayesdyn.workflows.many import check_declaration
 from bayesdyn.workflows.parallel.resuming import Task, run_resumably
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NOMINAL = 0.95
+FALSE_ALARM = 0.005  # the chance that a calibrated method gets one kind of finding
+
+
+class Calibration:
+    """How a method's posteriors compare with the truths that their records were simulated from.
+
+    Attributes
+    ----------
+    runs : pandas.DataFrame
+        By run and parameter: the ``truth``, the columns of `Fit.parameters`, the ``rank`` (the
+        posterior's probability below the truth), and whether the 95 % interval ``covered`` it.
+    flags : pandas.Series
+        The codes of each run's `Fit.checks`.
+    failures : dict
+        The error of each run that failed. Those runs are in none of the figures.
+    """
+
+    def __init__(
+        self, results: Mapping[int, dict[str, Any]], failures: dict[int, BayesdynError]
+    ) -> None:
+        rows = {(run, n): s for run, result in results.items() for n, s in result["scores"].items()}
+        runs = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["run", "parameter"])
+        self.runs = runs.assign(covered=runs["truth"].between(runs["lower"], runs["upper"]))
+        self.flags = pd.Series({run: result["checks"] for run, result in results.items()})
+        self.failures = failures
+
+    @property
+    def ranks(self) -> pd.DataFrame:
+        """The ranks, with a column for each parameter: uniform on 0 to 1, if calibrated."""
+        return self.runs["rank"].unstack(sort=False)
+
+    @property
+    def coverage(self) -> pd.Series:
+        """The share of each parameter's 95 % intervals that held the truth."""
+        return self.runs["covered"].groupby("parameter", sort=False).mean().rename("coverage")
+
+    @property
+    def pooled(self) -> float:
+        """That share over all parameters."""
+        return float(self.runs["covered"].mean())
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By parameter: coverage, the mean and RMS error in sd, and the ranks' p-value."""
+        errors = (self.runs["mean"] - self.runs["truth"]) / self.runs["sd"]
+        columns = {
+            "coverage": self.coverage,
+            "mean error": errors.groupby("parameter").mean(),
+            "rms error": (errors**2).groupby("parameter").mean() ** 0.5,
+            "uniform p": self.ranks.apply(lambda ranks: stats.kstest(ranks, "uniform").pvalue),
+        }
+        return pd.DataFrame(columns, self.coverage.index)
+
+    @property
+    def checks(self) -> list[Finding]:
+        """The departures from calibration that chance does not explain."""
+        table, count, findings = self.table, len(self.flags), []
+        level, hits = FALSE_ALARM / len(table), np.round(table["coverage"] * count)
+        if low := list(table.index[stats.binom.cdf(hits, count, NOMINAL) < level]):
+            message = (
+                f"The 95 % intervals of {listed(low)} hold the truth in as few as "
+                f"{table['coverage'].min():.0%} of the runs. Use more passes, bd.Laplace() or "
+                "bd.NUTS(), or narrower priors."
+            )
+            findings.append(Finding("intervals_too_narrow", message))
+        if uneven := [name for name in table.index[table["uniform p"] < level] if name not in low]:
+            message = (
+                f"The ranks of {listed(uneven)} are not uniform, so the posterior is biased or has "
+                "the wrong width. Look at plot_ranks(), and compare with bd.NUTS()."
+            )
+            findings.append(Finding("ranks_not_uniform", message))
+        if self.failures:
+            run, error = next(iter(self.failures.items()))
+            message = (
+                f"{len(self.failures)} of {count + len(self.failures)} runs failed and are left "
+                f"out, which may flatter the coverage. Run {run}: {error}"
+            )
+            findings.append(Finding("runs_failed", message))
+        return findings
+
+    def plot_ranks(self) -> "Figure":
+        """Plot each parameter's histogram of ranks, over the range that chance allows."""
+        from bayesdyn.reports.calibration import plot_ranks
+
+        return plot_ranks(self.ranks)
+
+    def plot_coverage(self) -> "Figure":
+        """Plot how often the central intervals of every probability held the truth."""
+        from bayesdyn.reports.calibration import plot_coverage
+
+        return plot_coverage(self.ranks)
+
+    def __repr__(self) -> str:
+        quiet = self.flags.index[self.flags.map(len) == 0]
+        lines = [
+            f"{self.pooled:.1%} of the 95 % intervals held the truth in {len(self.flags)} runs"
+        ]
+        if 0 < len(quiet) < len(self.flags):
+            share = self.runs["covered"].loc[quiet].mean()
+            lines[0] += f"; {share:.1%} in the {len(quiet)} whose checks were empty"
+        lines.append(self.table.to_string(float_format="{:.3f}".format))
+        return "\n".join([*lines, *map(str, self.checks)])
 
 
 def calibrate(
@@ -92,10 +200,8 @@ def calibrate(
 
 def _needed(model: Model, records: list[xr.Dataset]) -> set[str]:
     """Return the names that a simulation needs, which leaves out a recorded load's scales."""
-    variants = [with_recorded_loads(model, record, {})[0] for record in records]
-    return {
-        name for variant in variants for name in (*variant.parameters, *variant.implicit_names())
-    }
+    models = [with_recorded_loads(model, record, {})[0] for record in records]
+    return {name for each in models for name in (*each.parameters, *each.implicit_names())}
 
 
 def _scored(model: Model, records: list[xr.Dataset]) -> dict[str, Prior]:
@@ -123,11 +229,8 @@ def _true_scales(
             "readings to learn it from."
         )
     fit = infer(model, records, Laplace(), initial, False)
-    learnt = dict(
-        zip(
-            fit.problem.unknowns.names, fit.problem.unknowns.values(fit.posterior.mean), strict=True
-        )
-    )
+    unknowns = fit.problem.unknowns
+    learnt = dict(zip(unknowns.names, unknowns.values(fit.posterior.mean), strict=True))
     # Rounded, so that a rerun finds the same truths despite rounding error.
     return given | {name: float(f"{learnt[name]:.3g}") for name in missing}
 
@@ -144,7 +247,8 @@ def _run(
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[run]))
     priors = _scored(model, records)
     truth = {name: float(prior.value(rng.standard_normal())) for name, prior in priors.items()}
-    tests = [_simulated(model, record, truth | scales, rng, records) for record in records]
+    simulated = [simulate(model, r, truth | scales, noise=True, seed=rng) for r in records]
+    tests = [_with_gaps(model, new, r, records) for new, r in zip(simulated, records, strict=True)]
     fit = infer(model, tests, method, initial, False)
     scores = {
         name: {"truth": value, **fit.parameters.loc[name], "rank": _rank(fit, name, value)}
@@ -156,15 +260,10 @@ def _run(
     return {"scores": scores, "checks": sorted({finding.code for finding in fit.checks})}
 
 
-def _simulated(
-    model: Model,
-    record: xr.Dataset,
-    truth: dict[str, float],
-    rng: np.random.Generator,
-    records: list[xr.Dataset],
+def _with_gaps(
+    model: Model, made: xr.Dataset, record: xr.Dataset, records: list[xr.Dataset]
 ) -> xr.Dataset:
-    """Simulate a record, less the readings that the original lacks."""
-    made = simulate(model, record, truth, noise=True, seed=rng)
+    """Remove from a simulation the readings that its original `record` lacks."""
     present = [name for name in model.sensors if name in record]
     elsewhere = [n for n in model.sensors if n not in record and any(n in r for r in records)]
     gapped = {name: made[name].where(record[name].notnull()) for name in present}

@@ -102,14 +102,8 @@ def infer_many(
     named = dict(records if isinstance(records, Mapping) else enumerate(records))
     if not named:
         raise RecordError("There are no records. Give at least one.")
-    jobs = {
-        key: (
-            Path(item).absolute() if isinstance(item, str | os.PathLike) else item,
-            method,
-            initial,
-        )
-        for key, item in named.items()
-    }
+    paths = {k: Path(r).absolute() for k, r in named.items() if isinstance(r, str | os.PathLike)}
+    jobs = {key: (item, method, initial) for key, item in (named | paths).items()}
     task = Task("records", _fit, ".nc", Fit.save, load)
     results = run_resumably(task, model, jobs, executor, folder, Progress.of(progress))
     fits = FitDict(results) if isinstance(records, Mapping) else FitList(results.values())

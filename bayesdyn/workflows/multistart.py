@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from bayesdyn.diagnostics.finding import Finding
-from bayesdyn.errors import BayesdynError, MethodError, listed, suggest
+from bayesdyn.errors import MethodError, listed, suggest
 from bayesdyn.estimation.method import Method
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT, Progress
@@ -19,9 +19,8 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import Frozen, is_number
 from bayesdyn.structure.simulator import Simulator
-from bayesdyn.workflows import starts as selection
 from bayesdyn.workflows.parallel.jobs import check_executor, run_jobs
-from bayesdyn.workflows.starts import centred_at, under_declared_prior
+from bayesdyn.workflows.starts import centred_at, evidence, kl_paths, under_declared_prior
 
 RULES = ("evidence", "kl")
 APART_SDS = 3.0  # of the difference between two starts' estimates
@@ -116,17 +115,18 @@ class MultiStart(Method):
         losses = {n: o.kl if self.select == "kl" else -o.evidence for n, o in ended.items()}
         chosen = min(losses, key=lambda n: np.nan_to_num(losses[n], nan=np.inf, posinf=np.inf))
         fit, table = ended[chosen].fit, _table(problem, points, results, chosen)
-        added = [*_failures(failed), *_disagreement(ended, chosen)]
+        added = _disagreement(ended, chosen)
+        if failed:
+            message = f"The starts {list(failed)} failed and were left out. Start {min(failed)}: "
+            added.insert(0, Finding("start_failed", f"{message}{failed[min(failed)]}"))
         extras = {**fit.extras, "starts": table.assign_attrs(select=self.select)}
-        selected = (
-            f"Start {chosen} was selected by {self.select}, of {len(ended)} that ran to the end."
-        )
+        log = f"Start {chosen} was selected by {self.select}, of {len(ended)} that ran to the end."
         return replace(
             fit,
             method=replace(self, executor=None),
             findings=lambda: [*fit.method_findings(), *added],
             extras=extras,
-            stats=fit.stats | {"log": [selected, *fit.stats["log"]]},
+            stats=fit.stats | {"log": [log, *fit.stats["log"]]},
         )
 
     def _points(self, problem: Problem) -> np.ndarray:
@@ -169,23 +169,21 @@ def _standard(problem: Problem, start: Mapping[str, float]) -> np.ndarray:
 def _run_start(model: Any, problem: Problem, method: Method, start: np.ndarray) -> Outcome:
     own = method.run(centred_at(problem, start), SILENT)
     fit = under_declared_prior(own, problem, start)
-    return Outcome(fit, selection.evidence(fit), selection.kl_paths(own))
+    return Outcome(fit, evidence(fit), kl_paths(own))
 
 
 def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> xr.Dataset:
     """Gather every start's results, with NaN for one that failed."""
     mean, sd = np.full((2, *points.shape), np.nan)
-    evidence, kl = np.full((2, len(points)), np.nan)
+    log_evidence, kl = np.full((2, len(points)), np.nan)
     paths = [np.full((len(points), len(track)), np.nan) for track in problem.data.tracks]
-    errors = [""] * len(points)
+    names, errors = list(problem.unknowns.names), [""] * len(points)
     for n, result in results.items():
         if not isinstance(result, Outcome):
             errors[n] = str(result)
             continue
-        mean[n], sd[n] = result.fit.parameters.loc[
-            list(problem.unknowns.names), ["mean", "sd"]
-        ].values.T
-        evidence[n], kl[n] = result.evidence, result.kl
+        mean[n], sd[n] = result.fit.parameters.loc[names, ["mean", "sd"]].values.T
+        log_evidence[n], kl[n] = result.evidence, result.kl
         for path, part in zip(paths, result.kl_paths, strict=True):
             path[n] = part
     over_time = [
@@ -195,25 +193,17 @@ def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> 
     both = ("start", "parameter")
     return (
         joined(over_time)
-        .assign_coords(start=np.arange(len(points)), parameter=list(problem.unknowns.names))
+        .assign_coords(start=np.arange(len(points)), parameter=names)
         .assign(
             initial=(both, problem.unknowns.values(points.T).T),
             estimate=(both, mean),
             sd=(both, sd),
-            log_evidence=("start", evidence),
+            log_evidence=("start", log_evidence),
             kl=("start", kl),
             selected=("start", np.arange(len(points)) == chosen),
             error=("start", errors),
         )
     )
-
-
-def _failures(failed: Mapping[int, BayesdynError]) -> list[Finding]:
-    if not failed:
-        return []
-    first = min(failed)
-    message = f"The starts {list(failed)} failed and were left out. Start {first}: {failed[first]}"
-    return [Finding("start_failed", message)]
 
 
 def _disagreement(ended: Mapping[int, Outcome], chosen: int) -> list[Finding]:
@@ -228,9 +218,7 @@ def _disagreement(ended: Mapping[int, Outcome], chosen: int) -> list[Finding]:
     if not gaps:
         return []
     widest = np.max(list(gaps.values()), axis=0)
-    names = [
-        name for name, gap in zip(problem.unknowns.names, widest, strict=False) if gap > APART_SDS
-    ]
+    names = [problem.unknowns.names[i] for i in np.flatnonzero(widest > APART_SDS)]
     lead = ended[chosen].evidence - max(ended[number].evidence for number in gaps)
     if lead < -DECISIVE:
         advice = f"One of them has a log evidence higher by {-lead:.1f}: use select='evidence'."

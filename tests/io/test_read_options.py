@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats import limits
+from bayesdyn.io.formats import guards
 from bayesdyn.io.reading import read
 
 TABLE = "t,Acc (g),x (mm),raw\n0,1,2,3\n0.1,2,4,6\n0.2,3,6,9\n0.3,4,8,12\n"
@@ -111,7 +111,7 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
 def test_a_file_past_the_size_limit_is_refused_unread(saved):
     path = saved(TABLE)
     with path.open("r+b") as file:
-        file.truncate(limits.MAX_BYTES + 10**6)  # sparse
+        file.truncate(guards.MAX_BYTES + 10**6)  # sparse
     with pytest.raises(RecordError, match="the limit is 4,000 MB"):
         read(path)
     path.unlink()

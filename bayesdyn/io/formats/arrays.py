@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options, damage_reported, listing
+from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options, listing
 from bayesdyn.io.formats.decoding import decode_text
-from bayesdyn.io.formats.limits import check_channels, check_samples
-from bayesdyn.io.formats.time_names import time_name
+from bayesdyn.io.formats.guards import check_channels, check_samples, damage_reported
+from bayesdyn.io.formats.labels import time_name
 
 _STEP_NAME = re.compile(r"dt|ts|time_?step")
 _RATE_NAME = re.compile(r"fs|sampl(e|ing)[_ ]?(rate|freq|frequency)")
@@ -38,16 +39,14 @@ def read_numpy(path: Path, options: Options) -> Contents:
 
 
 def _load_npy(file: IO[bytes], name: str, total: int) -> np.ndarray | None:
-    major, _ = np.lib.format.read_magic(file)
+    major, _ = npy.read_magic(file)
     if major > 3:
         raise RecordError(f"Array {name!r} has npy version {major}; versions up to 3 can be read.")
-    if major == 1:
-        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-    else:
-        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     check_samples(max(total, math.prod(shape)))
     file.seek(0)
-    return None if dtype.hasobject else np.lib.format.read_array(file, allow_pickle=False)
+    return None if dtype.hasobject else npy.read_array(file, allow_pickle=False)
 
 
 def read_json(path: Path, options: Options) -> Contents:

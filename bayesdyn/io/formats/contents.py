@@ -1,12 +1,9 @@
 """What every format's reader is given, and what it hands back."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from importlib import import_module
-from types import ModuleType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,48 +12,38 @@ from bayesdyn.errors import RecordError, suggest
 
 @dataclass(frozen=True)
 class Options:
-    """The options of `read` that say how a file is laid out."""
+    """The options of `read` that say how a file is laid out and sampled."""
 
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    skip_rows: int = 0
-    blank_rows: str | None = None
-    sheet: str | int | None = None
-    time: str | None = None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    skip_rows: int
+    blank_rows: str | None
+    sheet: str | int | None
+    dt: float | None
+    time: str | Literal[False] | None
+    time_unit: str | None
+    date_format: str | None
 
 
 @dataclass(frozen=True)
 class Clock:
-    """An even time axis that a file's header states, in seconds.
-
-    `origin` is the absolute time from which `start` counts, where the file gives one.
-    """
+    """A uniform time axis that a file's header states, in seconds."""
 
     step: float
     start: float = 0.0
-    origin: float = 0.0
+    origin: float = 0.0  # the absolute time from which `start` counts, if the file gives one
 
 
 @dataclass
 class Channel:
-    """One series of a file.
-
-    Attributes
-    ----------
-    values : numpy.ndarray
-        Numbers, or timestamps as datetime64, timedelta64 or text.
-    clock : Clock or Channel, optional
-        The series' own time axis, in formats that give one to each series.
-    fault : str, optional
-        What is wrong with the series. It is an error only if the series is wanted.
-    """
+    """One series of a file."""
 
     name: str
-    values: np.ndarray
+    values: np.ndarray  # numbers, or timestamps as datetime64, timedelta64 or text
     units: str | None = None
-    clock: "Clock | Channel | None" = None
-    fault: str | None = None
+    clock: "Clock | Channel | None" = None  # its own time axis, if the format gives it one
+    fault: str | None = None  # what is wrong with it; an error only if the series is wanted
 
     @property
     def is_numeric(self) -> bool:
@@ -66,28 +53,16 @@ class Channel:
 
 @dataclass
 class Contents:
-    """All that a reader found in a file.
-
-    Attributes
-    ----------
-    skipped : dict
-        For each item that is not a time history, what it is instead.
-    unnamed : bool
-        The columns have no names, so only its values can show that the first is time.
-    lines : numpy.ndarray, optional
-        The line of the file, or row of the sheet, that holds each sample.
-    blank_line : int, optional
-        The first dropped empty row that may have stood for a missing sample.
-    """
+    """All that a reader found in a file."""
 
     format: str
     channels: list[Channel]
     attrs: dict[str, Any] = field(default_factory=dict)
-    skipped: dict[str, str] = field(default_factory=dict)
-    unnamed: bool = False
-    lines: np.ndarray | None = None
+    skipped: dict[str, str] = field(default_factory=dict)  # what each item is, if no time history
+    unnamed: bool = False  # if so, only its values can show that the first column is time
+    lines: np.ndarray | None = None  # the line of the file, or row of the sheet, of each sample
     line_word: str = "line"
-    blank_line: int | None = None
+    blank_line: int | None = None  # the first dropped empty row that may be a missing sample
 
     def __post_init__(self) -> None:
         # Every bearer of a repeated name is numbered, so that none is picked by accident.
@@ -131,27 +106,3 @@ def listing(items: Iterable[str], most: int = 6) -> str:
     shown = list(items)
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
-
-
-def optional_library(module: str, purpose: str) -> ModuleType:
-    """Import a library of the ``formats`` extra, or say how to get it."""
-    try:
-        return import_module(module)
-    except ImportError:
-        raise RecordError(
-            f"Reading {purpose} needs {module}. Install it with: pip install 'bayesdyn[formats]'"
-        ) from None
-
-
-@contextmanager
-def damage_reported(part: str) -> Iterator[None]:
-    """Turn a library's failure into a RecordError; on broken files they raise anything."""
-    try:
-        yield
-    except (RecordError, MemoryError):
-        raise
-    except Exception as error:
-        raise RecordError(
-            f"Cannot read {part}: it is cut short or damaged ({str(error)[:200] or repr(error)}). "
-            "Copy or export the file again."
-        ) from error

@@ -20,22 +20,10 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
 def decode_text(
     data: bytes, encoding: str | None = None, error: type[BayesdynError] = RecordError
 ) -> str:
-    """Decode a text file's bytes.
+    """Decode a whole file, dropping any byte-order mark and ending every line with a line feed.
 
-    Parameters
-    ----------
-    data : bytes
-        The whole file.
-    encoding : str, optional
-        The encoding of a file with no byte-order mark. Without it, UTF-16, UTF-8 and the Western
-        Windows code page are recognised, and any other code page is refused.
-    error : type, optional
-        The error to raise. Its message names the line; the caller adds the file's name.
-
-    Returns
-    -------
-    str
-        The text with no byte-order mark, and with a line feed for every kind of line end.
+    `encoding` is for a file with no mark. Without it, UTF-16, UTF-8 and the Western Windows code
+    page are recognised, and others raise `error`. It names the line; the caller adds the file.
     """
     stated = marked_encoding(data) or encoding
     try:

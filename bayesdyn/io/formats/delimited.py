@@ -8,9 +8,9 @@ from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import VALUES, Kind, decimal_mark, kind_of
 from bayesdyn.io.formats.contents import Contents, Options
 from bayesdyn.io.formats.decoding import decode_text, marked_encoding
+from bayesdyn.io.formats.guards import CELL_BY_CELL, check_channels, check_memory
 from bayesdyn.io.formats.header import COMMENT
 from bayesdyn.io.formats.layout import SAMPLE_ROWS, Layout, find_layout
-from bayesdyn.io.formats.limits import CELL_BY_CELL, check_channels, check_memory
 from bayesdyn.io.formats.table import table_contents
 from bayesdyn.io.formats.text_rows import SPACES, Dialect, split_line, tidy_rows, untidy_rows
 

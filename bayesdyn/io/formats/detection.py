@@ -7,9 +7,10 @@ from pathlib import Path
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.arrays import read_json, read_numpy
-from bayesdyn.io.formats.contents import Contents, Options, damage_reported
+from bayesdyn.io.formats.contents import Contents, Options
 from bayesdyn.io.formats.decoding import marked_encoding
 from bayesdyn.io.formats.delimited import read_delimited
+from bayesdyn.io.formats.guards import damage_reported
 from bayesdyn.io.formats.lvm import read_lvm
 from bayesdyn.io.formats.matlab import read_matlab
 from bayesdyn.io.formats.netcdf import read_hdf5, read_netcdf3

@@ -4,8 +4,7 @@ import re
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import VALUES, Kind, kind_of
-from bayesdyn.io.formats.time_names import time_name
-from bayesdyn.io.formats.units import looks_like_unit, seconds_in, split_label
+from bayesdyn.io.formats.labels import looks_like_unit, seconds_in, split_label, time_name
 
 COMMENT = r"[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%|//|```)"
 
@@ -38,7 +37,8 @@ def find_header(
         is_title = is_title and not any(map(_names_time, row))
         has_values = any(kind_of(cell) in VALUES for cell in row)
         is_remark = has_values or not fits or (index and any(map(_names_time, above[index - 1])))
-        if not block and is_comment(above[index]) and is_remark and not _is_header(row, fits):
+        is_header = fits and (_is_numbered_header(row) or _is_units(row))
+        if not block and is_comment(above[index]) and is_remark and not is_header:
             continue
         if block and (has_values or is_title or not fits or len(block) == _HEADER_ROWS):
             break
@@ -69,10 +69,6 @@ def _names_and_units(block: list[list[str]]) -> tuple[list[str], list[str]]:
     if not units and names == 1:
         units = block[0]
     return list(block[names]), list(units)
-
-
-def _is_header(row: list[str], fits: bool) -> bool:
-    return fits and (_is_numbered_header(row) or _is_units(row))
 
 
 def _states_time_unit(row: list[str]) -> bool:

@@ -6,9 +6,9 @@ from itertools import groupby
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import MISSING, VALUES, Kind, kind_of
+from bayesdyn.io.formats.guards import check_channels
 from bayesdyn.io.formats.header import bare, find_header, is_comment
-from bayesdyn.io.formats.limits import check_channels
-from bayesdyn.io.formats.units import split_label
+from bayesdyn.io.formats.labels import split_label
 
 SAMPLE_ROWS = 1000
 _MOST_STRAY_ROWS = 4
@@ -29,18 +29,10 @@ class Layout:
 
 
 def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = False) -> Layout:
-    """Find the layout of a table.
+    """Find the layout from the stripped cells of the first rows, blank ones included.
 
-    Parameters
-    ----------
-    rows : list of list of str
-        The stripped cells of the first rows of the file, blank rows included.
-    word : str
-        What a row is called in messages.
-    skipped : int
-        How many rows of the file come before `rows`.
-    spaced : bool
-        The cells were split at spaces, so a title or a name may have been split too.
+    `word` is what a row is called in messages, and `skipped` rows of the file come before these.
+    If `spaced`, the cells were split at spaces, so a title or a name may have been split too.
     """
     kinds = [[] if is_comment(row) else [kind_of(cell) for cell in row] for row in rows]
     columns = _column_kinds(kinds)
@@ -59,15 +51,9 @@ def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = F
     units += [""] * (padding - len(units))
     split = [split_label(label) for label in labels]
     counts = Counter(name for name, _ in split)
-    return Layout(
-        start,
-        [
-            name if counts[name] == 1 else label
-            for (name, _), label in zip(split, labels, strict=True)
-        ],
-        [own or bare(below) or None for (_, own), below in zip(split, units, strict=False)],
-        columns + [Kind.MISSING] * (padding - len(columns)),
-    )
+    names = [name if counts[name] == 1 else labels[i] for i, (name, _) in enumerate(split)]
+    stated = [own or bare(below) or None for (_, own), below in zip(split, units, strict=False)]
+    return Layout(start, names, stated, columns + [Kind.MISSING] * (padding - len(columns)))
 
 
 def _column_kinds(kinds: list[list[Kind]]) -> list[Kind]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import parse_column, parse_number
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
-from bayesdyn.io.formats.limits import CELL_BY_CELL, check_memory
+from bayesdyn.io.formats.guards import CELL_BY_CELL, check_memory
 from bayesdyn.io.formats.sampling import unrounded_step
 
 _NEWEST_VERSION = 2
@@ -156,12 +157,10 @@ def _join(segments: list[list[Channel]]) -> list[Channel]:
     separate = [channel for segment in segments for channel in segment]
     if any(other != names[0] for other in names):
         return separate
-    joined = []
-    for parts in zip(*segments, strict=True):
-        if not all(map(_follows, parts, parts[1:])):
-            return separate
-        joined.append(_concatenate(list(parts)))
-    return joined
+    by_channel = [list(parts) for parts in zip(*segments, strict=True)]
+    if all(_follows(*pair) for parts in by_channel for pair in pairwise(parts)):
+        return [_concatenate(parts) for parts in by_channel]
+    return separate
 
 
 def _concatenate(parts: list[Channel]) -> Channel:

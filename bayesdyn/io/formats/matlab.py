@@ -13,8 +13,8 @@ import scipy.io
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.arrays import array_contents
-from bayesdyn.io.formats.contents import Contents, Options, damage_reported
-from bayesdyn.io.formats.limits import check_samples
+from bayesdyn.io.formats.contents import Contents, Options
+from bayesdyn.io.formats.guards import check_samples, damage_reported
 
 _HEADER_BYTES = 128
 _V5, _V73 = 0x0100, 0x0200
@@ -71,15 +71,11 @@ def hdf5_variables(path: Path) -> dict[str, np.ndarray | None]:
     with damage_reported("the HDF5 data"), h5py.File(path, "r") as file:
         found = dict(_datasets(file, "", set()))
         check_samples(sum(item.size or 0 for item in found.values() if item is not None))
-        # MATLAB stores its arrays transposed.
-        return {
-            name: None
-            if item is None
-            else item[...].T
-            if "MATLAB_class" in item.attrs
-            else item[...]
-            for name, item in found.items()
-        }
+        return {name: None if item is None else _array(item) for name, item in found.items()}
+
+
+def _array(dataset: h5py.Dataset) -> np.ndarray:
+    return dataset[...].T if "MATLAB_class" in dataset.attrs else dataset[...]  # MATLAB transposes
 
 
 def _datasets(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:

@@ -8,10 +8,10 @@ import xarray as xr
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.arrays import array_contents
-from bayesdyn.io.formats.contents import Channel, Contents, Options, damage_reported
-from bayesdyn.io.formats.limits import check_channels, check_samples
+from bayesdyn.io.formats.contents import Channel, Contents, Options
+from bayesdyn.io.formats.guards import check_channels, check_samples, damage_reported
+from bayesdyn.io.formats.labels import time_name
 from bayesdyn.io.formats.matlab import hdf5_variables
-from bayesdyn.io.formats.time_names import time_name
 
 
 def read_hdf5(path: Path, options: Options) -> Contents:

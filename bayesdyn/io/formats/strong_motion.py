@@ -74,7 +74,8 @@ def read_csmip(path: Path, options: Options) -> Contents:
         if end < len(lines) and "points" in lines[end] and not _CSMIP_BLOCK.match(lines[end]):
             raise RecordError(f"The header at line {end + 1} is cut short or damaged.")
         width = int(block["width"] or 10) or 10
-        rows = [_fields(line, width) for line in lines[at + 1 : end]]
+        body = [line.rstrip() for line in lines[at + 1 : end]]
+        rows = [[line[i : i + width].strip() for i in range(0, len(line), width)] for line in body]
         values = _values(rows, at + 1, int(block["count"]))
         name = _QUANTITIES[block["quantity"].lower()]
         found.append((number, Channel(name, values, block["units"].lower(), _clock(block))))
@@ -95,11 +96,6 @@ def _peer_counts(line: str) -> re.Match[str] | None:
 
 def _clock(header: re.Match[str]) -> Clock:
     return Clock(parse_number(header["step"].replace(",", ".")) or 0.0)
-
-
-def _fields(line: str, width: int) -> list[str]:
-    line = line.rstrip()
-    return [line[i : i + width].strip() for i in range(0, len(line), width)]
 
 
 def _values(rows: list[list[str]], header_line: int, count: int) -> np.ndarray:

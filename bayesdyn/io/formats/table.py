@@ -13,21 +13,11 @@ from bayesdyn.io.formats.layout import Layout
 
 @dataclass(frozen=True)
 class Rows:
-    """A table's samples.
+    """A table's samples."""
 
-    Attributes
-    ----------
-    columns : list of numpy.ndarray
-        One array for each column, of numbers or of mixed cells.
-    lines : numpy.ndarray
-        The number that each row has in the file.
-    empty : numpy.ndarray
-        True for rows whose cells are all empty: either spacing or missing samples.
-    """
-
-    columns: list[np.ndarray]
-    lines: np.ndarray
-    empty: np.ndarray
+    columns: list[np.ndarray]  # each of numbers, or of mixed cells
+    lines: np.ndarray  # the number that each row has in the file
+    empty: np.ndarray  # true where all cells are empty: either spacing or a missing sample
 
     def only(self, keep: np.ndarray) -> "Rows":
         """Return the rows where `keep` is true."""

@@ -8,16 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.contents import (
-    Channel,
-    Clock,
-    Contents,
-    Options,
-    damage_reported,
-    optional_library,
-)
-from bayesdyn.io.formats.limits import check_samples
-from bayesdyn.io.formats.units import seconds_in
+from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
+from bayesdyn.io.formats.guards import check_samples, damage_reported, optional_library
+from bayesdyn.io.formats.labels import seconds_in
 
 _LEAD_IN_BYTES = 28
 _BIG_ENDIAN = 1 << 6

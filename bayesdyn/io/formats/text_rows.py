@@ -15,8 +15,8 @@ import pandas as pd
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import MISSING, VALUES, Kind
+from bayesdyn.io.formats.guards import check_memory
 from bayesdyn.io.formats.header import COMMENT
-from bayesdyn.io.formats.limits import check_memory
 from bayesdyn.io.formats.table import Rows
 
 SPACES = " "
@@ -63,7 +63,7 @@ def tidy_rows(path: Path, dialect: Dialect) -> Rows | None:
         numbers = [c for c, kind in zip(columns, dialect.kinds, strict=True) if kind is Kind.NUMBER]
         if not numbers or any(column.dtype == object for column in numbers):
             return None
-        if columns[0].dtype == object and _may_have_comments(columns[0]):
+        if columns[0].dtype == object and {str(cell)[:1] for cell in columns[0]} & set("#%/`"):
             return None
         return _checked(file, skip, columns, np.arange(skip + 1, total + 1), dialect)
 
@@ -88,10 +88,6 @@ def untidy_rows(data: bytes, dialect: Dialect) -> Rows:
     if (filled := ~pd.isna(columns.pop())).any():
         raise _wrong_width(lines[np.argmax(filled)], width + 1, width)
     return _checked(io.BytesIO(body), 1, columns, lines, dialect)
-
-
-def _may_have_comments(first_column: np.ndarray) -> bool:
-    return not {str(cell)[:1] for cell in first_column.tolist()}.isdisjoint("#%/`")
 
 
 def _count_lines(file: IO[bytes]) -> int | None:
@@ -172,11 +168,7 @@ def _wrong_width(line: int, count: int, width: int) -> RecordError:
 
 
 def _checked(
-    file: IO[bytes],
-    skip: int,
-    columns: list[np.ndarray],
-    lines: np.ndarray,
-    dialect: Dialect,
+    file: IO[bytes], skip: int, columns: list[np.ndarray], lines: np.ndarray, dialect: Dialect
 ) -> Rows:
     """Refuse short rows, which pandas pads; drop blank lines; mark rows of empty cells."""
     width = max(i for i, kind in enumerate(dialect.kinds) if kind in VALUES) + 1

@@ -1,17 +1,15 @@
 """A record's time axis: from a column, from the file's header, or from ``dt``."""
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.contents import Channel, Clock, Contents, listing
+from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options, listing
+from bayesdyn.io.formats.labels import is_tick_counter, looks_like_unit, seconds_in, time_name
 from bayesdyn.io.formats.sampling import evened, fits_step, is_even, rounding_error
-from bayesdyn.io.formats.time_names import is_tick_counter, time_name
 from bayesdyn.io.formats.timestamps import join_date_and_time, stamp_seconds
-from bayesdyn.io.formats.units import looks_like_unit, seconds_in
 
 # Within this share, dt refines the file's step. Beyond it, they contradict each other.
 _AGREEMENT = 5e-3
@@ -21,24 +19,14 @@ _SPREADSHEET_DAYS = (25_569, 73_050)  # 1970 to 2100
 _OVERRIDE = "or give time=False and dt=<seconds> to ignore the file's times."
 
 
-@dataclass(frozen=True)
-class Timing:
-    """The options of `read` that concern time."""
-
-    dt: float | None = None
-    column: str | Literal[False] | None = None
-    unit: str | None = None
-    date_format: str | None = None
-
-
-def find_time_column(contents: Contents, timing: Timing) -> tuple[Channel | None, list[Channel]]:
+def find_time_column(contents: Contents, options: Options) -> tuple[Channel | None, list[Channel]]:
     """Return the column that holds time, if any, and all the columns that are not channels."""
     stamps = [channel for channel in contents.channels if not channel.is_numeric]
     named = [channel for channel in contents.channels if channel.is_numeric and _is_time(channel)]
-    if timing.column is False:
+    if options.time is False:
         return None, stamps + [channel for channel in named if channel.name.lower() != "t"]
-    if timing.column is not None:
-        chosen = contents.find(timing.column)
+    if options.time is not None:
+        chosen = contents.find(options.time)
         return chosen, [chosen, *stamps, *(c for c in named if c.name == "time")]
     if len(named) > 1:  # beside a column called time, T is more likely a temperature or a torque
         named = [channel for channel in named if channel.name != "T"]
@@ -58,19 +46,19 @@ def find_time_column(contents: Contents, timing: Timing) -> tuple[Channel | None
 
 
 def time_axis(
-    contents: Contents, column: Channel | None, channels: list[Channel], timing: Timing
+    contents: Contents, column: Channel | None, channels: list[Channel], options: Options
 ) -> tuple[np.ndarray, dict[str, str]]:
     """Return the time in seconds of the channels' samples, with attributes for the record."""
-    clock = None if timing.column is False else _shared_clock(channels)
+    clock = None if options.time is False else _shared_clock(channels)
     count = len(channels[0].values)
     if any(len(channel.values) != count for channel in channels):
         raise _mixed_sampling(channels)
     if column is None and isinstance(clock, Channel):
         column = clock
     if column is not None:
-        if timing.dt is None and isinstance(clock, Clock) and contents.unnamed:
-            timing = replace(timing, dt=clock.step)
-        return _column_axis(column, contents, timing, count)
+        if options.dt is None and isinstance(clock, Clock) and contents.unnamed:
+            options = replace(options, dt=clock.step)
+        return _column_axis(column, contents, options, count)
     if contents.blank_line is not None:
         raise RecordError(
             f"The empty row at {contents.line_word} {contents.blank_line} may be a missing sample "
@@ -80,16 +68,16 @@ def time_axis(
     if isinstance(clock, Clock):
         if not (0 < clock.step < np.inf and np.isfinite(clock.start)):
             raise RecordError(f"The file states a step of {clock.step} s. Mend it, {_OVERRIDE}")
-        if timing.dt is not None and abs(timing.dt / clock.step - 1) > _AGREEMENT:
-            raise _contradiction(timing.dt, clock.step)
-        return clock.start + (timing.dt or clock.step) * np.arange(count), {}
-    if timing.dt is None:
+        if options.dt is not None and abs(options.dt / clock.step - 1) > _AGREEMENT:
+            raise _contradiction(options.dt, clock.step)
+        return clock.start + (options.dt or clock.step) * np.arange(count), {}
+    if options.dt is None:
         raise RecordError(
             "The file has no recognisable time column and states no sampling step. Give "
             f"dt=<seconds>, or time=<name> if one of {listing(repr(c.name) for c in channels)} "
             "is time."
         )
-    return float(timing.dt) * np.arange(count), {}
+    return float(options.dt) * np.arange(count), {}
 
 
 def _is_time(channel: Channel) -> bool:
@@ -104,11 +92,11 @@ def _is_time_of_day(stamp: Channel) -> bool:
 
 def _is_ramp(channel: Channel) -> bool:
     """Whether an unnamed column rises in like steps. Faults in it are reported later."""
-    steps = np.diff(channel.values.astype(float))
+    values = channel.values.astype(float)
+    steps = np.diff(values)
     steps = steps[np.isfinite(steps)]
     if not steps.size or (usual := np.median(steps)) <= 0:
         return False
-    values = channel.values.astype(float)
     if np.mean(np.abs(steps - usual) < 0.01 * usual) > 0.8:
         return True
     return bool(np.isfinite(values).all()) and is_even(evened(values, rounding_error(values)))
@@ -130,7 +118,7 @@ def _shared_clock(channels: list[Channel]) -> Clock | Channel | None:
 
 
 def _column_axis(
-    column: Channel, contents: Contents, timing: Timing, count: int
+    column: Channel, contents: Contents, options: Options, count: int
 ) -> tuple[np.ndarray, dict[str, str]]:
     if column.fault:
         raise RecordError(column.fault)
@@ -141,7 +129,7 @@ def _column_axis(
         )
     values, start = column.values, None
     if not column.is_numeric:
-        values, start = stamp_seconds(column, contents, timing.date_format)
+        values, start = stamp_seconds(column, contents, options.date_format)
     time = values.astype(float)
     if not (finite := np.isfinite(time)).all():
         raise RecordError(
@@ -150,35 +138,34 @@ def _column_axis(
         )
     if is_tick_counter(column.name):  # it wraps, and its zero means nothing
         time = np.unwrap(time - time[0], period=2.0**32)
-    unit = _unit_seconds(column, time, timing) if column.is_numeric else 1.0
-    needs_digits = timing.dt is not None or not is_even(time)
+    unit = _unit_seconds(column, time, options) if column.is_numeric else 1.0
+    needs_digits = options.dt is not None or not is_even(time)
     error = rounding_error(time) * unit if needs_digits else None
     if unit == seconds_in("day") or time[0] * unit > _UNIX_TIME_FROM:
-        start = f"{time[0]:.17g} {timing.unit or column.units or 's'}"
+        start = f"{time[0]:.17g} {options.time_unit or column.units or 's'}"
         # Whole nanoseconds since 1970 are too large for a float to hold exactly.
-        time = (
-            (values - values.min()).astype(float) if values.dtype.kind in "iu" else time - time[0]
-        )
+        is_integer = values.dtype.kind in "iu"
+        time = (values - values.min()).astype(float) if is_integer else time - time[0]
     time = time * unit if unit >= 1 else time / round(1 / unit)
     if error is not None:
-        time = evened(time, error) if timing.dt is None else _at_step(time, error, timing.dt)
+        time = evened(time, error) if options.dt is None else _at_step(time, error, options.dt)
     _check_rises(time, column, contents)
     return time, {} if start is None else {"start_time": start}
 
 
-def _unit_seconds(column: Channel, time: np.ndarray, timing: Timing) -> float:
+def _unit_seconds(column: Channel, time: np.ndarray, options: Options) -> float:
     own = column.units if column.units != "-" else None
-    stated = timing.unit or own or time_name(column.name)[1]
+    stated = options.time_unit or own or time_name(column.name)[1]
     if stated and (seconds := seconds_in(stated)):
         return seconds
     step = float(np.median(np.diff(time[:10_000]))) if len(time) > 1 else 0.0
-    if timing.dt is not None:
+    if options.dt is not None:
         mean = (time[-1] - time[0]) / max(len(time) - 1, 1)
         for unit in (1.0, 1e-3, 1e-6, 1e-9, 86400.0):
-            if abs(mean * unit / timing.dt - 1) < 0.1:
+            if abs(mean * unit / options.dt - 1) < 0.1:
                 return unit
         if step == 1:  # it counts samples
-            return timing.dt
+            return options.dt
     if stated:
         doubt = f"is in {stated!r}, which is not a known unit of time"
     elif step >= 1:
@@ -216,13 +203,9 @@ def _at_step(time: np.ndarray, error: np.ndarray, dt: float) -> np.ndarray:
 def _check_rises(time: np.ndarray, column: Channel, contents: Contents) -> None:
     if (stalls := np.flatnonzero(np.diff(time) <= 0)).size:
         row = int(stalls[0]) + 1
+        fault, remedy = "repeats", "Delete the row; if the times are rounded, give dt=<seconds>;"
         if time[row] < time[row - 1]:
             fault, remedy = "runs backwards", "Sort the rows or split the file there,"
-        else:
-            fault, remedy = (
-                "repeats",
-                "Delete the row; if the times are rounded, give dt=<seconds>;",
-            )
         raise RecordError(
             f"The time in {column.name!r} {fault} at {contents.place(row)}: "
             f"{time[row - 1]:.10g} s, then {time[row]:.10g} s. {remedy} {_OVERRIDE}"

@@ -8,17 +8,11 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.contents import (
-    Channel,
-    Clock,
-    Contents,
-    Options,
-    damage_reported,
-    optional_library,
-)
+from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text, marked_encoding
+from bayesdyn.io.formats.guards import damage_reported, optional_library
+from bayesdyn.io.formats.labels import seconds_in
 from bayesdyn.io.formats.sampling import unrounded_step
-from bayesdyn.io.formats.units import seconds_in
 
 _TIME_RESPONSE, _GENERAL = 1, 0
 _TIME_AXES = (0, 1, 17)  # unknown, general, time
@@ -108,18 +102,14 @@ def _clock(function: dict[str, Any]) -> Clock | Channel:
 
 def _names(functions: dict[int, dict[str, Any]]) -> list[str]:
     """Use the first kind of label that every function has, and that tells them apart."""
-    labels = [
-        (
-            _stated(function["rsp_ent_name"]),
-            _degree_of_freedom(function["rsp_node"], function["rsp_dir"]),
-            _stated(function["id1"]),
-            _stated(function["ordinate_axis_lab"]),
-            f"set_{number}",
-        )
-        for number, function in functions.items()
-    ]
-    columns = zip(*labels, strict=True)
-    return next(list(names) for names in columns if all(names) and len(set(names)) == len(names))
+    candidates = (
+        [_stated(function["rsp_ent_name"]) for function in functions.values()],
+        [_degree_of_freedom(f["rsp_node"], f["rsp_dir"]) for f in functions.values()],
+        [_stated(function["id1"]) for function in functions.values()],
+        [_stated(function["ordinate_axis_lab"]) for function in functions.values()],
+        [f"set_{number}" for number in functions],
+    )
+    return next(names for names in candidates if all(names) and len(set(names)) == len(names))
 
 
 def _degree_of_freedom(node: int, direction: int) -> str:

@@ -14,18 +14,17 @@ import pandas as pd
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import decimal_mark
-from bayesdyn.io.formats.contents import (
-    Contents,
-    Options,
+from bayesdyn.io.formats.contents import Contents, Options, listing, match_name
+from bayesdyn.io.formats.guards import (
+    MAX_WORKBOOK_BYTES,
+    check_samples,
+    check_size,
     damage_reported,
-    listing,
-    match_name,
     optional_library,
 )
+from bayesdyn.io.formats.labels import time_name
 from bayesdyn.io.formats.layout import SAMPLE_ROWS, NoTableError, find_layout
-from bayesdyn.io.formats.limits import MAX_WORKBOOK_BYTES, check_samples, check_size
 from bayesdyn.io.formats.table import Rows, table_contents
-from bayesdyn.io.formats.time_names import time_name
 
 
 def read_workbook(path: Path, options: Options) -> Contents:
@@ -65,11 +64,7 @@ def _rows(sheet: Any, skip: int, values_only: bool = True) -> Iterator[list[Any]
         widest = max(widest, len(row))
         if count % 1000 == 0:
             check_samples(count * widest)
-        yield [_formula_text(cell) for cell in row] if values_only else list(row)
-
-
-def _formula_text(cell: Any) -> Any:
-    return "=..." if type(cell).__name__.endswith("Formula") else cell
+        yield ["=..." if type(cell).__name__.endswith("Formula") else cell for cell in row]
 
 
 def _fill_in_formulas(rows: list[list[Any]], sheet: Any, skip: int) -> None:
@@ -131,6 +126,5 @@ def _sheet_contents(rows: list[list[Any]], options: Options) -> Contents:
     decimal = options.decimal or decimal_mark(typed)
     lines = np.arange(len(cells)) + options.skip_rows + layout.start + 1
     empty = (pd.isna(cells) | (cells == "") | (cells == " ")).all(axis=1)
-    return table_contents(
-        "xlsx", layout, Rows(list(cells.T), lines, empty), decimal, options, "row"
-    )
+    samples = Rows(list(cells.T), lines, empty)
+    return table_contents("xlsx", layout, samples, decimal, options, "row")

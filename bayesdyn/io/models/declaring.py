@@ -71,8 +71,8 @@ def declare_part(entry: Entry, *bases: type) -> Any:
 
 
 def _sensor(entry: Entry) -> Sensor:
-    is_users = entry["type"].text().lower() == "sensor"
-    return declare_sensor(entry) if is_users else declare_part(entry, Sensor)
+    is_custom = entry["type"].text().lower() == "sensor"
+    return declare_sensor(entry) if is_custom else declare_part(entry, Sensor)
 
 
 def _check_version(entry: Entry) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.limits import check_samples
+from bayesdyn.io.formats.guards import check_samples
 from bayesdyn.io.models.entries import Entry
 from bayesdyn.structure.layout import Basis, Edge, Layout
 from bayesdyn.structure.matrices import read_matrices

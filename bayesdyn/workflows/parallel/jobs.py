@@ -6,17 +6,18 @@ import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing
+from contextlib import closing
 from contextvars import ContextVar
 from numbers import Integral
 from typing import Any
 
+from joblib.externals.loky import cpu_count  # respects a container's quota
 from threadpoolctl import threadpool_limits
 
 from bayesdyn.errors import BayesdynError, MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.structure.quantities import is_count
-from bayesdyn.workflows.parallel.local import LocalProcesses, core_count
+from bayesdyn.workflows.parallel.local import LocalProcesses
 from bayesdyn.workflows.parallel.pickling import pack, pack_result, unpack_result
 
 ATTEMPTS = 2  # for a job whose worker dies: the first death may be no fault of its own
@@ -98,10 +99,9 @@ class _Dispatch:
         self.waiting = deque(jobs)
         self.running: dict[Future, tuple[Hashable, Any]] = {}
         self.deaths: Counter = Counter()
-        self.owned = ExitStack()
         self.executor: Any
         if executor is None or isinstance(executor, Integral):
-            self._go_local(int(executor or core_count()))
+            self.executor, self.window = LocalProcesses(), int(executor or cpu_count())
         else:
             # Dask would take equal jobs for one, and so remember a failure.
             is_dask = hasattr(executor, "get_executor")
@@ -117,13 +117,11 @@ class _Dispatch:
                 yield from self._collect(future)
 
     def close(self) -> None:
-        if not isinstance(self.executor, LocalProcesses):
+        if isinstance(self.executor, LocalProcesses):
+            self.executor.shutdown()
+        else:
             for future in self.running:
                 future.cancel()
-        self.owned.close()
-
-    def _go_local(self, count: int) -> None:
-        self.executor, self.window = self.owned.enter_context(LocalProcesses()), count
 
     def _submit(self) -> Iterator[tuple[Any, Any]]:
         while (
@@ -148,7 +146,7 @@ class _Dispatch:
                 raise
             message = f"The executor takes no more jobs ({error}), so local processes run the rest."
             warnings.warn(message, stacklevel=2)
-            self._go_local(core_count())
+            self.executor, self.window = LocalProcesses(), cpu_count()
             return self.executor.submit(*call)
 
     def _collect(self, future: Future) -> Iterator[tuple[Any, Any]]:

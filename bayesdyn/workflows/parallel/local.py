@@ -16,15 +16,8 @@ from bayesdyn.workflows.parallel.pickling import is_users
 IDLE_SECONDS = 60  # a worker waits this long for another call, since starting one takes seconds
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 
-
 _idle: list["_Worker"] = []
-
 _idle_lock = threading.Lock()
-
-
-def core_count() -> int:
-    """Count the cores that this process may use, within any container's quota."""
-    return loky.cpu_count()
 
 
 def _surroundings() -> tuple:

@@ -36,10 +36,8 @@ class _CodePickler(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, type | FunctionType):
             module = sys.modules.get(item.__module__)
-            if (
-                is_users(module)
-                and item.__module__ not in cloudpickle.list_registry_pickle_by_value()
-            ):
+            registered = cloudpickle.list_registry_pickle_by_value()
+            if is_users(module) and item.__module__ not in registered:
                 cloudpickle.register_pickle_by_value(module)
                 self._undo.callback(cloudpickle.unregister_pickle_by_value, module)
         return super().reducer_override(item)

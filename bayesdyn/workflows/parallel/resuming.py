@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import fields, is_dataclass
 from functools import partial
 from numbers import Number
@@ -45,7 +45,7 @@ def run_resumably(
     progress: Progress,
 ) -> dict[Any, Any]:
     """Return each job's result or error, in order. Only this process touches the folder."""
-    files = {} if folder is None else _files(task, model, jobs, _prepared(folder))
+    files = {} if folder is None else _files(task, model, jobs, folder)
     results = {}
     for key, file in files.items():
         if file.exists():
@@ -66,23 +66,18 @@ def run_resumably(
     return {key: results[key] for key in jobs}
 
 
-def _prepared(folder: str | os.PathLike) -> Path:
+def _files(task: Task, model: Any, jobs: Mapping[Any, tuple], folder: Any) -> dict[Any, Path]:
+    """Make the folder, and name each job's file by the fingerprint of its inputs."""
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except (OSError, TypeError) as error:
         raise RecordError(
             f"folder={folder!r} cannot hold the results ({error}). Give a directory's path."
         ) from None
-    return Path(folder)
-
-
-def _files(task: Task, model: Any, jobs: Mapping[Any, tuple], folder: Path) -> dict[Any, Path]:
     files, declaration = {}, fingerprint(task.label, model)
     for key, job in jobs.items():
-        try:
-            files[key] = folder / f"{fingerprint(declaration, job)}{task.suffix}"
-        except OSError:
-            continue  # a record's file is unreadable, which its job reports
+        with suppress(OSError):  # a record's file is unreadable, which its job reports
+            files[key] = Path(folder, f"{fingerprint(declaration, job)}{task.suffix}")
     return files
 
 
@@ -157,7 +152,5 @@ def _unwrapped(member: Any) -> Any:
 
 
 def _names(code: CodeType) -> list[str]:
-    nested = (
-        name for item in code.co_consts if isinstance(item, CodeType) for name in _names(item)
-    )
-    return [*code.co_names, *nested]
+    nested = [item for item in code.co_consts if isinstance(item, CodeType)]
+    return [*code.co_names, *(name for item in nested for name in _names(item))]

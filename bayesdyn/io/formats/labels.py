@@ -1,4 +1,4 @@
-"""Units as files spell them: recognising them in headers, and converting on request."""
+"""Column labels: the units that they state, the names that mean time, and unit conversion."""
 
 import math
 import re
@@ -59,6 +59,12 @@ _ANY_CASE = {
 }
 _OTHER_WORDS = {"hz", "kg", "°c", "°f", "degc", "k", "ma", "rpm", "count", "counts", "unit", "-"}
 _WORDS = {*_SECONDS, *map(str.lower, _SIZES), *_OTHER_WORDS, "knm", "units", "samples"} - {"1", "d"}
+_TIME_NAME = re.compile(
+    r"(?:(?:elapsed|relative|rel|sample|unix|epoch|test|run)_?)?"
+    r"(?:t|times?|tout|time_?stamps?|date_?time|date|datum|elapsed|zeit|temps|tiempo|tempo|tijd)"
+    r"(?:_?(?:elapsed|utc))?(?:_(?:in_)?(?P<unit>\w+))?"
+)
+_UNIT_AS_NAME = ("sec", "secs", "seconds", "ms", "millis", "milliseconds", "micros")
 
 
 def _plain(unit: str) -> str:
@@ -93,6 +99,25 @@ def split_label(label: str) -> tuple[str, str | None]:
     if match and looks_like_unit(match[2]):
         return match[1], match[2]
     return label, None
+
+
+def is_tick_counter(name: str) -> bool:
+    """Whether this is the 32-bit count of microseconds that Movella (Xsens) sensors write."""
+    return re.sub(r"[\W_]", "", name).lower() == "sampletimefine"
+
+
+def time_name(name: str) -> tuple[bool, str | None]:
+    """Return whether a name means time, and the unit that it carries, as ``time_ms`` does."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.sub(r"#\d+$", "", name))
+    words = re.sub(r"[\W_]+", "_", words).strip("_").lower()
+    if is_tick_counter(name):
+        return True, "us"
+    if words in _UNIT_AS_NAME:
+        return True, words
+    match = _TIME_NAME.fullmatch(words)
+    if match is None or (match["unit"] and seconds_in(match["unit"]) is None):
+        return False, None
+    return True, match["unit"]
 
 
 def conversion(stated: str, wanted: str) -> tuple[float, str]:

@@ -1,4 +1,9 @@
-"""Limits on what is read, checked before the work that they guard."""
+"""Guards around the readers: limits on size, missing libraries and damaged files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
 
 import psutil
 
@@ -46,3 +51,27 @@ def check_channels(count: int) -> None:
             f"There are {count:,} columns, and the limit is {MAX_CHANNELS:,}. "
             "If time runs along the rows, save the table transposed, one sample to a row."
         )
+
+
+def optional_library(module: str, purpose: str) -> ModuleType:
+    """Import a library of the ``formats`` extra, or say how to get it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise RecordError(
+            f"Reading {purpose} needs {module}. Install it with: pip install 'bayesdyn[formats]'"
+        ) from None
+
+
+@contextmanager
+def damage_reported(part: str) -> Iterator[None]:
+    """Turn a library's failure into a RecordError; on broken files they raise anything."""
+    try:
+        yield
+    except (RecordError, MemoryError):
+        raise
+    except Exception as error:
+        raise RecordError(
+            f"Cannot read {part}: it is cut short or damaged ({str(error)[:200] or repr(error)}). "
+            "Copy or export the file again."
+        ) from error
