@@ -17,11 +17,11 @@ from typing import Any
 
 from bayesdyn import __version__
 from bayesdyn.cli import flags
-from bayesdyn.cli.outcome import Outcome
+from bayesdyn.cli.outcome import Outcome, json_value
 from bayesdyn.errors import BayesdynError
 from bayesdyn.io.public import method_names
 
-FAILED, DOUBTED, INTERRUPTED = 1, 3, 130
+FAILED, HAS_FINDINGS, INTERRUPTED = 1, 3, 130  # argparse takes 2; shells use 130 for Ctrl-C
 MODEL = "a model file in TOML"
 MODEL_OR_FIT = "a model file in TOML, or a saved fit to use at its posterior medians"
 
@@ -47,18 +47,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("bayesdyn: interrupted", file=sys.stderr)
         return INTERRUPTED
     except (BayesdynError, OSError, MemoryError) as error:
-        outcome = Outcome(errors=[flags.in_flags(str(error) or "Memory ran out.")])
+        outcome = Outcome(errors=[flags.reword_as_flags(str(error) or "Memory ran out.")])
     _show(outcome, options.json)
     if outcome.errors:
         return FAILED
-    return DOUBTED if outcome.doubted and options.strict else 0
+    return HAS_FINDINGS if outcome.has_findings and options.strict else 0
 
 
 def _run(options: argparse.Namespace) -> Outcome:
     command = importlib.import_module(f"bayesdyn.cli.{options.command}")
     # Under --json, nothing that a library prints may land in the document.
-    chatter = sys.stderr if options.json else sys.stdout
-    with warnings.catch_warnings(), redirect_stdout(chatter):
+    prints_to = sys.stderr if options.json else sys.stdout
+    with warnings.catch_warnings(), redirect_stdout(prints_to):
         warnings.showwarning = lambda text, *_, **__: print(f"bayesdyn: {text}", file=sys.stderr)
         return command.run(options)
 
@@ -66,7 +66,8 @@ def _run(options: argparse.Namespace) -> Outcome:
 def _show(outcome: Outcome, as_json: bool) -> None:
     for error in outcome.errors:
         print(f"bayesdyn: {error}", file=sys.stderr)
-    text = json.dumps(outcome.document(), indent=2) if as_json else "\n\n".join(outcome.text)
+    document = {**outcome.data, "errors": outcome.errors}
+    text = json.dumps(json_value(document), indent=2) if as_json else "\n\n".join(outcome.text)
     encoding = sys.stdout.encoding or "utf-8"
     try:
         if text:
@@ -127,7 +128,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="give the free run's RMS error on these rows of the first record, even outside --rows",
     )
     add("--no-report", action="store_true", help="leave report.html out of DIR")
-    flags.add_judging(parser)
+    flags.add_fit_flags(parser)
     flags.add_output(parser)
     flags.add_reading(parser)
 
@@ -161,7 +162,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=MODEL)
     parser.add_argument("data", metavar="DATA", nargs="*", help="recordings to check against it")
     flags.add_values(parser)
-    flags.add_judging(parser)
+    flags.add_fit_flags(parser)
     flags.add_output(parser)
     flags.add_reading(parser)
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdyn.cli.inputs import cut, model_of, read_records
+from bayesdyn.cli.inputs import model_of, read_records, select_rows
 from bayesdyn.cli.modes import modes_text
-from bayesdyn.cli.outcome import Outcome, note
+from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.cli.tables import aligned
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.identifiability import identifiability
@@ -20,7 +20,7 @@ from bayesdyn.errors import listed
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
 
-CLIPPED = 0.01  # the share of a channel's readings that may sit at its very extreme
+CLIPPED = 0.01  # the share of a channel's readings that may repeat its extremes by chance
 
 
 def run(options: Namespace) -> Outcome:
@@ -37,22 +37,22 @@ def run(options: Namespace) -> Outcome:
     )
     findings: list[Finding] = []
     if options.data:
-        records = [cut(record, options.rows) for record in read_records(options, model)]
-        note(options, "Finding what the test can determine")
-        seen = identifiability(model, records, values, initial=options.initial)
+        records = [select_rows(record, options.rows) for record in read_records(options, model)]
+        show_progress(options, "Finding what the test can determine")
+        report = identifiability(model, records, values, initial=options.initial)
         outcome.data["records"] = [_describe(model, record, outcome) for record in records]
         for record in records:
             findings += _record_findings(model, record, found.frequency)
-        outcome.data |= {"weak": seen.weak, "tied": seen.tied, "ratio": seen.ratio.to_dict()}
-        if len(seen.ratio):
-            outcome.text.append(f"Expected posterior sd, as a share of the prior's:\n{seen!r}")
-        if seen.weak:
+        outcome.data |= {"weak": report.weak, "tied": report.tied, "ratio": report.ratio.to_dict()}
+        if len(report.ratio):
+            outcome.text.append(f"Expected posterior sd, as a share of the prior's:\n{report!r}")
+        if report.weak:
             remedy = "Fix one of them, or add a sensor or a test."
-            message = f"This test cannot determine {listed(seen.weak)}. {remedy}"
+            message = f"This test cannot determine {listed(report.weak)}. {remedy}"
             findings.append(Finding("unidentified", message))
         outcome.text.append("\n".join(map(str, findings)) or "No findings.")
     outcome.data["checks"] = [asdict(finding) for finding in findings]
-    outcome.doubted = bool(findings)
+    outcome.has_findings = bool(findings)
     return outcome
 
 
@@ -76,21 +76,21 @@ def _describe(model: Model, record: xr.Dataset, outcome: Outcome) -> dict[str, A
     return {"source": source, "samples": len(time), "dt": step, "channels": channels}
 
 
-def _record_findings(model: Model, record: xr.Dataset, hertz: np.ndarray) -> Iterator[Finding]:
+def _record_findings(model: Model, record: xr.Dataset, frequency: np.ndarray) -> Iterator[Finding]:
     time, source = record["time"].values, record.attrs.get("source")
-    nyquist, hertz = 0.5 / np.median(np.diff(time)), hertz[hertz > 0]
-    if len(hertz) and not 1 / np.ptp(time) < hertz[0] < nyquist:
+    nyquist, frequency = 0.5 / np.median(np.diff(time)), frequency[frequency > 0]
+    if len(frequency) and not 1 / np.ptp(time) < frequency[0] < nyquist:
         yield Finding(
             "time_scale",
-            f"The first mode is at {hertz[0]:.4g} Hz, but {source} shows only "
+            f"The first mode is at {frequency[0]:.4g} Hz, but {source} shows only "
             f"{1 / np.ptp(time):.3g} to {nyquist:.3g} Hz. Check dt, and the model's units.",
         )
     for name in (name for name in model.sensors if name in record):
         readings = record[name].dropna("time").values
         ends = readings.min(initial=np.inf), readings.max(initial=-np.inf)
         # A response from rest may well begin at its lowest value, which is zero.
-        pinned = np.isin(readings, [end for end in ends if end != 0]).sum()
-        if len(readings) and (ends[0] == ends[1] or pinned > 4 + CLIPPED * len(readings)):
+        at_limit = np.isin(readings, [end for end in ends if end != 0]).sum()
+        if len(readings) and (ends[0] == ends[1] or at_limit > 4 + CLIPPED * len(readings)):
             yield Finding(
                 "clipped",
                 f"{name!r} in {source} stays at its extremes, so it is clipped or dead. "

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdyn.cli.flags import in_flags
-from bayesdyn.cli.inputs import cut, model_of, read_records
+from bayesdyn.cli.flags import reword_as_flags
+from bayesdyn.cli.inputs import model_of, read_records, select_rows
 from bayesdyn.cli.methods import parse_method
-from bayesdyn.cli.outcome import Outcome, note
+from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.cli.tables import aligned, over_time, write_csv
 from bayesdyn.errors import BayesdynError, DivergenceError, MethodError
-from bayesdyn.estimation.method import Method
 from bayesdyn.inference import infer
 from bayesdyn.io.atomic import WriteError
 from bayesdyn.results.bands import Bands
@@ -25,21 +24,23 @@ from bayesdyn.structure.model import Model
 
 
 def run(options: Namespace) -> Outcome:
-    """Fit by each method in turn. One that fails loses none of the others."""
-    methods = _labelled([parse_method(m, options.seed) for m in options.method or ["laplace"]])
+    """Fit by each method in turn. If one fails, the others still run."""
+    methods = [parse_method(text, options.seed) for text in options.method or ["laplace"]]
+    names = [type(method).__name__.lower() for method in methods]
+    labels = [f"{n}{i}" if names.count(n) > 1 else n for i, n in enumerate(names, start=1)]
     model = model_of(options)
     whole = read_records(options, model)
-    records = [cut(record, options.rows) for record in whole]
-    _prepare(options, model, whole[0])
+    records = [select_rows(record, options.rows) for record in whole]
+    _check_before_fitting(options, model, whole[0])
     outcome, fits = Outcome(data={"fits": {}, "files": []}), {}
-    for label, method in methods.items():
-        note(options, f"Fitting by {label}")
+    for label, method in zip(labels, methods, strict=True):
+        show_progress(options, f"Fitting by {label}")
         try:
             fit = infer(model, records, method, options.initial, False if options.quiet else None)
             fits[label] = fit
-            _record(fit, label, whole[0], options, outcome)
+            _add_fit(fit, label, whole[0], options, outcome)
         except BayesdynError as error:
-            outcome.errors.append(f"{label}: {in_flags(str(error))}")
+            outcome.errors.append(f"{label}: {reword_as_flags(str(error))}")
             if options.out and isinstance(partial := getattr(error, "partial", None), Fit):
                 partial.save(options.out / f"{label}-partial.nc")
                 outcome.data["files"].append(options.out / f"{label}-partial.nc")
@@ -47,7 +48,7 @@ def run(options: Namespace) -> Outcome:
         outcome.data["disagreement"] = gaps.groupby("parameter", sort=False).max().to_dict()
         worst: Any = gaps.idxmax()
         outcome.text.append(f"The methods differ most on {worst[0]}, by {gaps.max():.2g} sd.")
-        outcome.text += [in_flags(warning)] if (warning := shared_optimiser(fits)) else []
+        outcome.text += [reword_as_flags(warning)] if (warning := shared_optimiser(fits)) else []
     if options.out and fits:
         outcome.data["files"] += _write_summaries(fits, options)
     if files := outcome.data["files"]:
@@ -55,16 +56,10 @@ def run(options: Namespace) -> Outcome:
     return outcome
 
 
-def _labelled(methods: list[Method]) -> dict[str, Method]:
-    names = [type(method).__name__.lower() for method in methods]
-    labels = [f"{n}{i}" if names.count(n) > 1 else n for i, n in enumerate(names, start=1)]
-    return dict(zip(labels, methods, strict=True))
-
-
-def _prepare(options: Namespace, model: Model, record: xr.Dataset) -> None:
-    """Meet now the mistakes that would otherwise show only after a long fit."""
+def _check_before_fitting(options: Namespace, model: Model, record: xr.Dataset) -> None:
+    """Raise now the errors that would otherwise show only after a long fit."""
     for rows in options.score or []:
-        cut(record, rows, "--score")
+        select_rows(record, rows, "--score")
         if unknown := [name for name, load in model.inputs.items() if load.unknown is not None]:
             raise MethodError(f"--score needs every input measured, and {unknown[0]!r} is not.")
     if options.out:
@@ -74,8 +69,8 @@ def _prepare(options: Namespace, model: Model, record: xr.Dataset) -> None:
             raise WriteError(f"{options.out}: Cannot make this folder: {error.strerror}.") from None
 
 
-def _record(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcome: Outcome) -> None:
-    """Add a fit to the outcome, the cheapest and most precious parts first."""
+def _add_fit(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcome: Outcome) -> None:
+    """Add a fit to the outcome, estimates first, so that a later failure does not lose them."""
     entry = outcome.data["fits"][label] = {
         "method": type(fit.method).__name__,
         "parameters": fit.parameters.to_dict("index"),
@@ -86,18 +81,18 @@ def _record(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcome
         "initial": fit.initial,
         "seconds": fit.seconds,
     }
-    outcome.doubted |= bool(fit.checks)
+    outcome.has_findings |= bool(fit.checks)
     lines = [f"{label}: {fit.seconds:.3g} s, initial state {fit.initial}"]
     lines += [printed(fit.parameters.rename_axis(None), fit.median)] if len(fit.parameters) else []
     lines += fit.stats["log"]
-    lines += [in_flags(str(finding)) for finding in fit.checks] or ["No findings."]
+    lines += [reword_as_flags(str(finding)) for finding in fit.checks] or ["No findings."]
     outcome.text.append("\n".join(lines))
     if options.out:
         fit.save(options.out / f"{label}.nc")
         outcome.data["files"].append(options.out / f"{label}.nc")
         outcome.data["files"] += _write_bands(fit, options.out / label)
     if options.score:
-        note(options, "Scoring the free run")
+        show_progress(options, "Scoring the free run")
         entry["scores"] = _scores(fit, whole, options.score)
         table = aligned(pd.DataFrame(entry["scores"]).T.rename_axis("rows"))
         outcome.text.append(f"{label}: RMS error of the free run\n{table}")
@@ -144,7 +139,7 @@ def _write_summaries(fits: dict[str, Fit], options: Namespace) -> list[Path]:
     table = pd.concat({label: fit.parameters for label, fit in fits.items()}, names=["method"])
     written = [write_csv(table.reset_index(), options.out / "parameters.csv")]
     if not options.no_report:
-        note(options, "Writing the report")
+        show_progress(options, "Writing the report")
         *earlier, last = fits
         fits[last].report(options.out / "report.html", {label: fits[label] for label in earlier})
         written.append(options.out / "report.html")

@@ -21,7 +21,7 @@ _IN_FLAGS = (
 )
 
 
-def in_flags(message: str) -> str:
+def reword_as_flags(message: str) -> str:
     """Reword an error's remedy for someone who is not writing Python."""
     for pattern, flag in _IN_FLAGS:
         message = re.sub(pattern, flag or (lambda m: f"--method {m[1].lower()}"), message)  # type: ignore[arg-type]
@@ -88,7 +88,7 @@ def _delimiter(text: str) -> str:
 
 
 def add_output(parser: ArgumentParser) -> None:
-    """Add the flags that shape what is printed."""
+    """Add the flags that control what is printed."""
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
     parser.add_argument("--quiet", action="store_true", help="show no progress on stderr")
 
@@ -110,8 +110,8 @@ def add_reduction(parser: ArgumentParser) -> None:
     parser.add_argument("--reduce", type=count, metavar="MODES", help="keep only the lowest modes")
 
 
-def add_judging(parser: ArgumentParser) -> None:
-    """Add the flags of the commands that hold a model against data."""
+def add_fit_flags(parser: ArgumentParser) -> None:
+    """Add the flags of the commands that compare a model with data."""
     parser.add_argument(
         "--initial",
         choices=["auto", "rest", "unknown"],

@@ -8,14 +8,14 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from bayesdyn.cli.outcome import note
-from bayesdyn.cli.tables import as_cell
+from bayesdyn.cli.outcome import show_progress
+from bayesdyn.cli.tables import escape_formula
 from bayesdyn.errors import ModelError, RecordError, suggest
 from bayesdyn.io.models.files import read_model
 from bayesdyn.io.reading import read
 from bayesdyn.structure.model import Model
 
-PASSED_ON = (
+READ_OPTIONS = (
     *("channels", "window", "decimate", "time", "time_unit", "date_format"),
     *("delimiter", "decimal", "encoding", "skip_rows", "blank_rows"),
 )
@@ -48,7 +48,7 @@ def _reduced(model: Model, options: Namespace, values: dict[str, float]) -> Mode
 
 
 def load_fit(path: Path) -> Any:
-    """Open a saved fit, or take the present fit of a stream's checkpoint."""
+    """Open a saved fit, or take the current fit of a stream's checkpoint."""
     from bayesdyn.loading import load
     from bayesdyn.results.fit import Fit
 
@@ -65,11 +65,11 @@ def read_records(options: Namespace, model: Model) -> list[xr.Dataset]:
     """Read every DATA file, before ``--rows`` is applied."""
     records = []
     for path, rename in zip(options.data, _renames(options), strict=True):
-        note(options, f"Reading {path}")
+        show_progress(options, f"Reading {path}")
         record = _read(path, rename, options)
-        # Our own tables guard a name that a spreadsheet would take for a formula.
-        guarded = {as_cell(name): name for name in (*model.inputs, *model.sensors)}
-        records.append(record.rename({c: n for c, n in guarded.items() if c in record}))
+        # Our own CSV files escape a name that a spreadsheet would take for a formula.
+        escaped = {escape_formula(name): name for name in (*model.inputs, *model.sensors)}
+        records.append(record.rename({c: n for c, n in escaped.items() if c in record}))
     if options.merge:
         records = [_merged(records, options.data)]
     present = [name for record in records for name in record.data_vars]
@@ -82,8 +82,8 @@ def read_records(options: Namespace, model: Model) -> list[xr.Dataset]:
     return records
 
 
-def cut(record: xr.Dataset, rows: slice | None, flag: str = "--rows") -> xr.Dataset:
-    """Keep some rows, refusing a range that the record does not have."""
+def select_rows(record: xr.Dataset, rows: slice | None, flag: str = "--rows") -> xr.Dataset:
+    """Keep some rows, rejecting a range that the record does not have."""
     if rows is None:
         return record
     count = record.sizes["time"]
@@ -112,14 +112,14 @@ def _renames(options: Namespace) -> list[dict[str, str]]:
 
 
 def _read(path: str, rename: dict[str, str], options: Namespace) -> xr.Dataset:
-    given: dict[str, Any] = {name: getattr(options, name) for name in PASSED_ON}
+    given: dict[str, Any] = {name: getattr(options, name) for name in READ_OPTIONS}
     given["dt"] = step_of(options)
     given["sheet"] = int(options.sheet) if (options.sheet or "").isdecimal() else options.sheet
     pairs = [item for item in options.units if item != "SI"]
     units = {name: tuple(unit.split(":")) if ":" in unit else unit for name, unit in pairs}
     everything = "SI" in options.units
     if (len(options.data) > 1 and (rename or units)) or (everything and units):
-        # Files may differ in their channels, and a flag applies to those that have its own.
+        # Files may differ in their channels, and a flag applies to those that have its channel.
         present = [str(name) for name in read(path, **given).data_vars]
         rename = {old: new for old, new in rename.items() if old in present}
         names = [rename.get(name, name) for name in present]
@@ -131,7 +131,7 @@ def _merged(records: list[xr.Dataset], paths: list[str]) -> xr.Dataset:
     merged, time = records[0], records[0]["time"].values
     for record, path in zip(records[1:], paths[1:], strict=True):
         other = record["time"].values
-        slack = 1e-3 * np.ptp(time) / len(time)
+        slack = 1e-3 * np.ptp(time) / len(time)  # a thousandth of a step, for rounded times
         if len(other) != len(time) or np.abs(other - time).max() > slack:
             raise RecordError(
                 f"--merge needs the same times in every file, but {path} has {len(other)} samples "

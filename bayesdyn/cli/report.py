@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from bayesdyn.cli.inputs import load_fit
-from bayesdyn.cli.outcome import Outcome, note
+from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.io.atomic import WriteError
 
 
@@ -16,6 +16,6 @@ def run(options: Namespace) -> Outcome:
     stems = [given.stem for given in rest]
     others = {p.stem if stems.count(p.stem) == 1 else str(p): load_fit(p) for p in rest}
     fit = load_fit(first)
-    note(options, "Writing the report")
+    show_progress(options, "Writing the report")
     fit.report(path, others)
     return Outcome([f"Wrote {path}"], {"files": [path]})

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from bayesdyn.cli.inputs import cut, model_and_values, read_records, step_of
-from bayesdyn.cli.outcome import Outcome, note
+from bayesdyn.cli.inputs import model_and_values, read_records, select_rows, step_of
+from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.cli.tables import csv_text, over_time, write_csv
 from bayesdyn.dynamics.simulate import simulate
 from bayesdyn.errors import RecordError
@@ -22,7 +22,7 @@ def run(options: Namespace) -> Outcome:
     """Simulate, and write the inputs beside the sensors."""
     model, values = model_and_values(options)
     given = _inputs(options, model)
-    note(options, f"Simulating {given.sizes['time']} samples")
+    show_progress(options, f"Simulating {given.sizes['time']} samples")
     result = simulate(model, given, values, options.noise, options.seed)
     result = result[[*model.inputs, *model.sensors]]
     if options.out is None:
@@ -38,8 +38,8 @@ def run(options: Namespace) -> Outcome:
 def _inputs(options: Namespace, model: Model) -> xr.Dataset:
     step = step_of(options)
     if options.duration and step and not options.data:
-        channels = 8 * (1 + len(model.inputs) + len(model.sensors))
-        require_memory(channels * options.duration / step, "This run", "Shorten --duration.")
+        row_bytes = 8 * (1 + len(model.inputs) + len(model.sensors))
+        require_memory(row_bytes * options.duration / step, "This run", "Shorten --duration.")
         return record(time=step * np.arange(max(1, round(options.duration / step))))
     if options.duration or not options.data:
         raise RecordError(
@@ -48,12 +48,14 @@ def _inputs(options: Namespace, model: Model) -> xr.Dataset:
     records = read_records(options, model)
     if len(records) > 1:
         raise RecordError("simulate runs one record. Give one file, or join several with --merge.")
-    given, inputs = cut(records[0], options.rows), list(model.inputs)
+    given, inputs = select_rows(records[0], options.rows), list(model.inputs)
     # A ground motion's file has one channel, under a name that no model would use.
     if len(given.data_vars) == len(inputs) == 1 and not {*inputs, *model.sensors} & set(given):
         (only,) = given.data_vars
         units = given[only].attrs.get("units", "unstated units")
-        note(options, f"Taking the only channel, {only!r} in {units}, for the input {inputs[0]!r}")
+        show_progress(
+            options, f"Taking the only channel, {only!r} in {units}, for the input {inputs[0]!r}"
+        )
         return given.rename({only: inputs[0]})
     return given
 

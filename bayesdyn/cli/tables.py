@@ -10,7 +10,7 @@ from bayesdyn.io.atomic import replacing
 TIME = "time (s)"
 
 
-def as_cell(value: object) -> object:
+def escape_formula(value: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value
@@ -23,8 +23,8 @@ def over_time(data: xr.Dataset) -> pd.DataFrame:
 
 def csv_text(table: pd.DataFrame) -> str:
     """Return a table as text, with every number in full."""
-    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(as_cell))
-    return safe.rename(columns=as_cell).to_csv(index=False, lineterminator="\n")
+    safe = table.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(escape_formula))
+    return safe.rename(columns=escape_formula).to_csv(index=False, lineterminator="\n")
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> Path:

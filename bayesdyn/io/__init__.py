@@ -1,1 +1,1 @@
-"""Records and model files."""
+"""Records, model files, and the archives that hold saved fits."""

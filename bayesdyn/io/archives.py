@@ -26,7 +26,7 @@ from bayesdyn.errors import BayesdynError, RecordError
 from bayesdyn.io.atomic import replacing
 from bayesdyn.io.formats.guards import check_memory
 
-VERSION = 2
+VERSION = 2  # of the file format; a file with a later one is rejected
 GROUP = "bayesdyn"
 # "/" and control characters are illegal in netCDF names; "%" is the escape itself.
 _ILLEGAL = re.compile(r"[/%\x00-\x1f\x7f\ud800-\udfff]|^\.$|^(?=(chain|draw|record)$).")
@@ -42,12 +42,12 @@ def write_archive(
     stores: dict[str, list[np.ndarray]] = defaultdict(list)
     lengths: dict[str, int] = defaultdict(int)
 
-    def shelved(value: Any) -> Any:
+    def encode(value: Any) -> Any:
         if isinstance(value, dict):
             # Pairs keep a user's key from ever being taken for the mark of an array.
-            return {"table": [[key, shelved(item)] for key, item in value.items()]}
+            return {"table": [[key, encode(item)] for key, item in value.items()]}
         if isinstance(value, list):
-            return [shelved(item) for item in value]
+            return [encode(item) for item in value]
         if not isinstance(value, np.ndarray):
             return value
         flat = np.ascontiguousarray(value, value.dtype.newbyteorder("=")).reshape(-1)
@@ -57,7 +57,7 @@ def write_archive(
         start, check = lengths[store] - flat.size, zlib.crc32(flat.data)
         return {"array": flat.dtype.name, "start": start, "shape": value.shape, "crc32": check}
 
-    text = json.dumps(shelved(dict(document))).encode()
+    text = json.dumps(encode(dict(document))).encode()
     with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
         group = file.create_group(GROUP)
         group.attrs.update(kind=kind, format_version=VERSION, written_by=__version__)
@@ -70,7 +70,7 @@ def write_archive(
 
 @contextmanager
 def reading_archive(path: str | os.PathLike) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield an archive's kind and document. Errors in the block are put down to the file."""
+    """Yield an archive's kind and document. Errors in the block are reported as damage to it."""
     if not isinstance(path, str | os.PathLike):
         raise RecordError(f"load takes a file's path, not {type(path).__name__}.")
     try:
@@ -111,25 +111,25 @@ def _write_group(group: Any, data: xr.Dataset) -> None:
         if values.dtype.kind not in "biuf":
             texts = [escaped(item) if "\0" in str(item) else str(item) for item in values.flat]
             values = np.array(texts, h5py.string_dtype()).reshape(values.shape)
-        flags = values.dtype == bool
-        values = values.astype("i1") if flags else values
+        is_bool = values.dtype == bool
+        values = values.astype("i1") if is_bool else values
         written = group.create_variable(named(name), dimensions, values.dtype, data=values)
-        if flags:
+        if is_bool:
             written.attrs["dtype"] = "bool"  # xarray's convention, since netCDF has no bool
 
 
 def _read(file: Path) -> tuple[str, dict[str, Any]]:
     if not file.is_file():
         raise RecordError("This is not a file." if file.exists() else "There is no such file.")
-    foreign = RecordError(
+    wrong_format = RecordError(
         "This is not a saved fit or stream. Use bd.read for a record, or bd.read_model for a model."
     )
     with file.open("rb") as raw:
         if raw.read(4) != b"\x89HDF":
-            raise foreign
+            raise wrong_format
         with h5py.File(raw) as opened:
             if GROUP not in opened:
-                raise foreign
+                raise wrong_format
             group = opened[GROUP]
             if (version := _attribute(group, "format_version")) > VERSION:
                 raise RecordError(
@@ -139,7 +139,7 @@ def _read(file: Path) -> tuple[str, dict[str, Any]]:
                 )
             text = _slice(group, "document", 0, group["document"].size)
             _verify(text, _attribute(group, "document_crc32"), "document")
-            return _attribute(group, "kind"), _unshelved(json.loads(text.tobytes()), group, "")
+            return _attribute(group, "kind"), _decode(json.loads(text.tobytes()), group, "")
 
 
 def _attribute(group: h5py.Group, name: str) -> Any:
@@ -151,7 +151,7 @@ def _slice(group: h5py.Group, store: str, start: int, count: int) -> np.ndarray:
     variable = group[store]
     if variable.external or variable.is_virtual:
         raise ValueError(f"{store} lies in another file")
-    check_memory(count * variable.dtype.itemsize // 4)
+    check_memory(count * variable.dtype.itemsize // 4)  # needs less room than parsing a record
     return variable[start : start + count]
 
 
@@ -160,13 +160,13 @@ def _verify(flat: np.ndarray, expected: int, place: str) -> None:
         raise ValueError(f"the checksum of {place.lstrip('.')} is wrong")
 
 
-def _unshelved(value: Any, group: h5py.Group, place: str) -> Any:
+def _decode(value: Any, group: h5py.Group, place: str) -> Any:
     if isinstance(value, list):
-        return [_unshelved(item, group, place) for item in value]
+        return [_decode(item, group, place) for item in value]
     if not isinstance(value, dict):
         return value
     if "table" in value:
-        return {key: _unshelved(item, group, f"{place}.{key}") for key, item in value["table"]}
+        return {key: _decode(item, group, f"{place}.{key}") for key, item in value["table"]}
     kind, shape = value["array"], value["shape"]
     flat = _slice(group, "uint8" if kind == "bool" else kind, value["start"], math.prod(shape))
     _verify(flat, value["crc32"], place)

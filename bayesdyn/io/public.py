@@ -21,12 +21,12 @@ def public_class(name: str) -> type | None:
 
 
 def is_public(kind: type) -> bool:
-    """Tell whether a class is the one exported under its name, rather than a user's namesake."""
+    """Tell whether a class is the one exported under its name, not a user's of the same name."""
     return public_class(kind.__name__) is kind
 
 
 def declared_kinds(*bases: type) -> Iterator[type]:
-    """Yield the exported parts of a declaration that derive from some bases."""
+    """Yield the exported classes of model parts that derive from one of `bases`."""
     for name in " ".join(bayesdyn._DECLARATIONS.values()).split():
         kind = public_class(name)
         if kind is not None and issubclass(kind, bases):

@@ -1,6 +1,5 @@
 """`read`: a record from a file."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -122,17 +121,14 @@ def _is_window(window: Any) -> bool:
     return is_pair and all(end is None or (isinstance(end, Real) and end == end) for end in window)
 
 
-def _is_names(names: Any) -> bool:
+def _is_renaming(names: Any) -> bool:
     return isinstance(names, Mapping) and all(isinstance(n, str) and n for n in names.values())
 
 
 _OPTION_RULES = {
-    "dt": (
-        lambda v: isinstance(v, Real) and 0 < float(v) < math.inf,
-        "a positive number of seconds",
-    ),
+    "dt": (lambda v: isinstance(v, Real) and 0 < float(v) < np.inf, "a positive number of seconds"),
     "channels": (lambda v: hasattr(v, "__len__") and len(v) > 0, "a list of names"),
-    "rename": (_is_names, "a dict of old name to new name"),
+    "rename": (_is_renaming, "a dict of old name to new name"),
     "units": (lambda v: v == "SI" or isinstance(v, Mapping), "'SI' or a dict of name to unit"),
     "window": (_is_window, "(start, end) in seconds"),
     "decimate": (lambda v: isinstance(v, Integral) and int(v) >= 1, "a whole number from 1"),

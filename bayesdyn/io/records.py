@@ -115,10 +115,10 @@ def _seconds(time: Any) -> np.ndarray:
     seconds = _channel("time", index.to_numpy())
     if not np.isfinite(seconds).all():
         row = int(np.argmin(np.isfinite(seconds)))
-        raise RecordError(f"The time at row {row} is {seconds[row]}. Drop that row or mend it.")
-    stalls = np.flatnonzero(np.diff(seconds) <= 0)
-    if stalls.size:
-        row = int(stalls[0]) + 1
+        raise RecordError(f"The time at row {row} is {seconds[row]}. Drop that row or correct it.")
+    not_rising = np.flatnonzero(np.diff(seconds) <= 0)
+    if not_rising.size:
+        row = int(not_rising[0]) + 1
         fault = "runs backwards" if seconds[row] < seconds[row - 1] else "repeats"
         raise RecordError(
             f"Time {fault} at row {row}: {seconds[row - 1]:.10g} s, then {seconds[row]:.10g} s. "

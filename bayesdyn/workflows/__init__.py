@@ -1,1 +1,1 @@
-"""What fits many times: several starts, many records, calibration."""
+"""Workflows that fit many times: several starts, many records, calibration."""

@@ -1,4 +1,4 @@
-"""Simulation-based calibration: fit records simulated from the priors, and count the hits."""
+"""Simulation-based calibration: fit records simulated from the priors, and score the fits."""
 
 import json
 import os
@@ -31,12 +31,12 @@ from bayesdyn.workflows.parallel.resuming import Task, run_resumably
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-NOMINAL = 0.95
+NOMINAL = 0.95  # the probability of the intervals in `Fit.parameters`
 FALSE_ALARM = 0.005  # the chance that a calibrated method gets one kind of finding
 
 
 class Calibration:
-    """How a method's posteriors compare with the truths that their records were simulated from.
+    """How a method's posteriors compare with the true values behind the simulated records.
 
     Attributes
     ----------
@@ -125,15 +125,13 @@ class Calibration:
         return plot_coverage(self.ranks)
 
     def __repr__(self) -> str:
-        quiet = self.flags.index[self.flags.map(len) == 0]
-        lines = [
-            f"{self.pooled:.1%} of the 95 % intervals held the truth in {len(self.flags)} runs"
-        ]
-        if 0 < len(quiet) < len(self.flags):
-            share = self.runs["covered"].loc[quiet].mean()
-            lines[0] += f"; {share:.1%} in the {len(quiet)} whose checks were empty"
-        lines.append(self.table.to_string(float_format="{:.3f}".format))
-        return "\n".join([*lines, *map(str, self.checks)])
+        unflagged = self.flags.index[self.flags.map(len) == 0]
+        text = f"{self.pooled:.1%} of the 95 % intervals held the truth in {len(self.flags)} runs"
+        if 0 < len(unflagged) < len(self.flags):
+            share = self.runs["covered"].loc[unflagged].mean()
+            text += f"; {share:.1%} in the {len(unflagged)} whose checks were empty"
+        table = self.table.to_string(float_format="{:.3f}".format)
+        return "\n".join([text, table, *map(str, self.checks)])
 
 
 def calibrate(
@@ -164,7 +162,7 @@ def calibrate(
     runs : int
         With 100, one parameter's coverage is known to about 2 % (sd).
     seed : int
-        The seed of the truths and the noise. Run k is the same whatever the number of runs.
+        The seed of the true values and the noise. Run k is the same whatever the number of runs.
     parameters : mapping, optional
         True values for the noise levels and load scales that the model leaves out. Otherwise they
         come from one fit to the record's readings. They are estimated in each run, but not scored.
@@ -185,7 +183,7 @@ def calibrate(
     records = [as_record(r) for r in (record if isinstance(record, list | tuple) else [record])]
     if not records:
         raise RecordError("The list of records is empty. Give at least one.")
-    if not _scored(model, records):
+    if not _scored_priors(model, records):
         raise ModelError("No parameter has a prior, so there is nothing to calibrate. Give one.")
     scales = _true_scales(model, records, dict(parameters or {}), initial)
     jobs = {run: (records, method, initial, scales, int(seed), run) for run in range(runs)}
@@ -198,28 +196,28 @@ def calibrate(
     return Calibration({n: r for n, r in results.items() if n not in failures}, failures)
 
 
-def _needed(model: Model, records: list[xr.Dataset]) -> set[str]:
+def _needed_names(model: Model, records: list[xr.Dataset]) -> set[str]:
     """Return the names that a simulation needs, which leaves out a recorded load's scales."""
     models = [with_recorded_loads(model, record, {})[0] for record in records]
     return {name for each in models for name in (*each.parameters, *each.implicit_names())}
 
 
-def _scored(model: Model, records: list[xr.Dataset]) -> dict[str, Prior]:
-    needed = _needed(model, records)
+def _scored_priors(model: Model, records: list[xr.Dataset]) -> dict[str, Prior]:
+    needed = _needed_names(model, records)
     return {n: v for n, v in model.parameters.items() if isinstance(v, Prior) and n in needed}
 
 
 def _true_scales(
     model: Model, records: list[xr.Dataset], given: dict[str, float], initial: str
 ) -> dict[str, float]:
-    """Choose truths for the scales without a prior, whose default one depends on the data."""
+    """Choose true values for the scales without a prior, whose default one depends on the data."""
     point_values(model, given)
     for name in set(given) & set(model.parameters):
         raise ModelError(
             f"{name!r} has a prior or a value in the model, which sets its truth. parameters= is "
             "only for the noise levels and load scales that the model leaves out."
         )
-    missing = sorted(_needed(model, records) - set(model.parameters) - set(given))
+    missing = sorted(_needed_names(model, records) - set(model.parameters) - set(given))
     if not missing:
         return given
     if not all(any(name in record for record in records) for name in model.sensors):
@@ -230,9 +228,9 @@ def _true_scales(
         )
     fit = infer(model, records, Laplace(), initial, False)
     unknowns = fit.problem.unknowns
-    learnt = dict(zip(unknowns.names, unknowns.values(fit.posterior.mean), strict=True))
-    # Rounded, so that a rerun finds the same truths despite rounding error.
-    return given | {name: float(f"{learnt[name]:.3g}") for name in missing}
+    estimates = dict(zip(unknowns.names, unknowns.values(fit.posterior.mean), strict=True))
+    # Rounded, so that a rerun finds the same values despite rounding error.
+    return given | {name: float(f"{estimates[name]:.3g}") for name in missing}
 
 
 def _run(
@@ -245,7 +243,7 @@ def _run(
     run: int,
 ) -> dict[str, Any]:
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[run]))
-    priors = _scored(model, records)
+    priors = _scored_priors(model, records)
     truth = {name: float(prior.value(rng.standard_normal())) for name, prior in priors.items()}
     simulated = [simulate(model, r, truth | scales, noise=True, seed=rng) for r in records]
     tests = [_with_gaps(model, new, r, records) for new, r in zip(simulated, records, strict=True)]
@@ -261,13 +259,13 @@ def _run(
 
 
 def _with_gaps(
-    model: Model, made: xr.Dataset, record: xr.Dataset, records: list[xr.Dataset]
+    model: Model, simulated: xr.Dataset, record: xr.Dataset, records: list[xr.Dataset]
 ) -> xr.Dataset:
     """Remove from a simulation the readings that its original `record` lacks."""
     present = [name for name in model.sensors if name in record]
     elsewhere = [n for n in model.sensors if n not in record and any(n in r for r in records)]
-    gapped = {name: made[name].where(record[name].notnull()) for name in present}
-    return made.assign(gapped).drop_vars(elsewhere if present else [])
+    gapped = {name: simulated[name].where(record[name].notnull()) for name in present}
+    return simulated.assign(gapped).drop_vars(elsewhere if present else [])
 
 
 def _rank(fit: Fit, name: str, truth: float) -> float:

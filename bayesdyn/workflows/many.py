@@ -115,7 +115,7 @@ def infer_many(
 
 
 def check_declaration(model: Any, method: Any) -> None:
-    """Refuse at once what every job would refuse."""
+    """Raise at once the errors that every job would raise."""
     if not isinstance(model, Model | Simulator):
         raise ModelError(f"Expected a bd.Model, not {type(model).__name__}. Wrap a graph in one.")
     require_method(method)

@@ -23,11 +23,11 @@ from bayesdyn.workflows.parallel.jobs import check_executor, run_jobs
 from bayesdyn.workflows.starts import centred_at, evidence, kl_paths, under_declared_prior
 
 RULES = ("evidence", "kl")
-APART_SDS = 3.0  # of the difference between two starts' estimates
+DISAGREEMENT_SDS = 3.0  # two estimates further apart than this are unlikely to share an optimum
 DECISIVE = 5.0  # a difference in log evidence: odds of 150 to 1
 
 
-class Outcome(NamedTuple):
+class StartResult(NamedTuple):
     """One start's fit under the declared prior, and its scores."""
 
     fit: Fit
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 
     @property
     def kl(self) -> float:
-        """The divergence at the last sample."""
+        """The KL divergence at the last sample."""
         return float(self.kl_paths[-1][-1])
 
 
@@ -44,8 +44,8 @@ class Outcome(NamedTuple):
 class MultiStart(Method):
     """A method run from several starts in parallel. The fit is that of the selected start.
 
-    A start is where the method begins, and no change of prior: every result is brought back under
-    the declared one. ``fit.extras["starts"]`` holds each start's estimates, evidence and KL
+    A start sets where the method begins and leaves the prior unchanged: every result is reweighted
+    to the declared one. ``fit.extras["starts"]`` holds each start's estimates, evidence and KL
     divergence over time, and `Fit.plot_starts` draws them.
 
     Parameters
@@ -97,30 +97,32 @@ class MultiStart(Method):
         return {**vars(self), "executor": None}
 
     def admit(self, model: Model | Simulator) -> None:
-        """Refuse what the method itself refuses."""
+        """Reject what the method itself rejects."""
         self.method.admit(model)
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Run every start, and select one."""
         points = self._points(problem)
         jobs = {number: (problem, self.method, point) for number, point in enumerate(points)}
-        ends = run_jobs(_run_start, problem.model, jobs, self.executor, progress, "starts")
-        with closing(ends):
-            results = dict(sorted(ends, key=lambda end: end[0]))
-        ended = {n: result for n, result in results.items() if isinstance(result, Outcome)}
-        failed = {n: result for n, result in results.items() if n not in ended}
-        if not ended:
+        completed = run_jobs(_run_start, problem.model, jobs, self.executor, progress, "starts")
+        with closing(completed):
+            results = dict(sorted(completed, key=lambda end: end[0]))
+        finished = {n: result for n, result in results.items() if isinstance(result, StartResult)}
+        failed = {n: result for n, result in results.items() if n not in finished}
+        if not finished:
             failed[0].add_note(f"Every start failed. This is the first of {len(failed)}.")
             raise failed[0]
-        losses = {n: o.kl if self.select == "kl" else -o.evidence for n, o in ended.items()}
+        losses = {n: o.kl if self.select == "kl" else -o.evidence for n, o in finished.items()}
         chosen = min(losses, key=lambda n: np.nan_to_num(losses[n], nan=np.inf, posinf=np.inf))
-        fit, table = ended[chosen].fit, _table(problem, points, results, chosen)
-        added = _disagreement(ended, chosen)
+        fit, table = finished[chosen].fit, _table(problem, points, results, chosen)
+        added = _disagreement(finished, chosen)
         if failed:
             message = f"The starts {list(failed)} failed and were left out. Start {min(failed)}: "
             added.insert(0, Finding("start_failed", f"{message}{failed[min(failed)]}"))
         extras = {**fit.extras, "starts": table.assign_attrs(select=self.select)}
-        log = f"Start {chosen} was selected by {self.select}, of {len(ended)} that ran to the end."
+        log = (
+            f"Start {chosen} was selected by {self.select}, of {len(finished)} that ran to the end."
+        )
         return replace(
             fit,
             method=replace(self, executor=None),
@@ -130,7 +132,7 @@ class MultiStart(Method):
         )
 
     def _points(self, problem: Problem) -> np.ndarray:
-        """Return the starts as rows of standard variables."""
+        """Return the starts as rows of standardised parameters."""
         count = problem.unknowns.structural
         if not count:
             raise MethodError(
@@ -138,16 +140,17 @@ class MultiStart(Method):
                 f"Use bd.{type(self.method).__name__}() alone."
             )
         if isinstance(self.starts, Sequence):
-            return np.array([_standard(problem, start) for start in self.starts])
+            return np.array([_standardised(problem, start) for start in self.starts])
         points, drawn = np.zeros((self.starts, len(problem.unknowns))), self.starts - 1
-        # A Latin hypercube: a few plain draws might all fall on one side of a median.
+        # A Latin hypercube, since a few plain draws might all fall on one side of a median.
+        # Each point avoids the edges of its cell, and so the far tails.
         rng = np.random.default_rng(self.seed)
         cells = rng.permuted(np.tile(np.arange(drawn)[:, None], count), axis=0)
         points[1:, :count] = special.ndtri((cells + rng.uniform(0.05, 0.95, cells.shape)) / drawn)
         return points
 
 
-def _standard(problem: Problem, start: Mapping[str, float]) -> np.ndarray:
+def _standardised(problem: Problem, start: Mapping[str, float]) -> np.ndarray:
     point = np.zeros(len(problem.unknowns))
     for name, value in start.items():
         if name not in problem.unknowns.priors:
@@ -166,10 +169,10 @@ def _standard(problem: Problem, start: Mapping[str, float]) -> np.ndarray:
     return point
 
 
-def _run_start(model: Any, problem: Problem, method: Method, start: np.ndarray) -> Outcome:
+def _run_start(model: Any, problem: Problem, method: Method, start: np.ndarray) -> StartResult:
     own = method.run(centred_at(problem, start), SILENT)
     fit = under_declared_prior(own, problem, start)
-    return Outcome(fit, evidence(fit), kl_paths(own))
+    return StartResult(fit, evidence(fit), kl_paths(own))
 
 
 def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> xr.Dataset:
@@ -179,7 +182,7 @@ def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> 
     paths = [np.full((len(points), len(track)), np.nan) for track in problem.data.tracks]
     names, errors = list(problem.unknowns.names), [""] * len(points)
     for n, result in results.items():
-        if not isinstance(result, Outcome):
+        if not isinstance(result, StartResult):
             errors[n] = str(result)
             continue
         mean[n], sd[n] = result.fit.parameters.loc[names, ["mean", "sd"]].values.T
@@ -206,25 +209,25 @@ def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> 
     )
 
 
-def _disagreement(ended: Mapping[int, Outcome], chosen: int) -> list[Finding]:
-    best, problem = ended[chosen].fit.posterior, ended[chosen].fit.problem
+def _disagreement(finished: Mapping[int, StartResult], chosen: int) -> list[Finding]:
+    best, problem = finished[chosen].fit.posterior, finished[chosen].fit.problem
     count, gaps = problem.unknowns.structural, {}
-    for number, outcome in ended.items():
-        other = outcome.fit.posterior
+    for number, result in finished.items():
+        other = result.fit.posterior
         spread = np.sqrt(np.diag(best.covariance)[:count] + np.diag(other.covariance)[:count])
         gap = np.abs(best.mean[:count] - other.mean[:count]) / spread.clip(1e-12)
-        if gap.max() > APART_SDS:
+        if gap.max() > DISAGREEMENT_SDS:
             gaps[number] = gap
     if not gaps:
         return []
     widest = np.max(list(gaps.values()), axis=0)
-    names = [problem.unknowns.names[i] for i in np.flatnonzero(widest > APART_SDS)]
-    lead = ended[chosen].evidence - max(ended[number].evidence for number in gaps)
-    if lead < -DECISIVE:
-        advice = f"One of them has a log evidence higher by {-lead:.1f}: use select='evidence'."
-    elif not lead > DECISIVE:
+    names = [problem.unknowns.names[i] for i in np.flatnonzero(widest > DISAGREEMENT_SDS)]
+    margin = finished[chosen].evidence - max(finished[number].evidence for number in gaps)
+    if margin < -DECISIVE:
+        advice = f"One of them has a log evidence higher by {-margin:.1f}: use select='evidence'."
+    elif not margin > DECISIVE:
         advice = "The evidence cannot tell them apart. Use bd.SMC(), or add sensors or a test."
-    elif len(ended) - len(gaps) > 1:
+    elif len(finished) - len(gaps) > 1:
         advice = "The evidence rules them out, and another start confirms the selected one."
     else:
         advice = (

@@ -1,6 +1,6 @@
-"""Begin any method at a chosen point, and bring its result back under the declared prior.
+"""Start any method at a chosen point, and reweight its result to the declared prior.
 
-A filter begins at its prior's centre, so a start is the prior moved there. In the standard space
+A filter begins at its prior's centre, so a start is the prior moved there. For standardised z,
 the declared prior is N(0, I) and the moved one N(s, I). Their ratio is ``exp(-s.y - s.s / 2)`` at
 ``y = z - s``, which turns a posterior and an evidence under one into those under the other.
 """
@@ -19,18 +19,18 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
 from bayesdyn.structure.quantities import Frozen
 
-FARTHEST_SDS = 3.0  # that a Gaussian may be moved before its shape is an extrapolation
-LEAST_SHARE = 0.5  # of the draws that must stay effective
+MAX_SHIFT_SDS = 3.0  # moving a Gaussian posterior further extrapolates its shape
+MIN_EFFECTIVE_SHARE = 0.5  # effective sample size over draws; with less, few draws dominate
 
 
 def centred_at(problem: Problem, start: np.ndarray) -> Problem:
-    """Return the problem with its priors centred on a standard vector."""
+    """Return the problem with its priors centred on a vector of standardised parameters."""
     pairs = zip(problem.unknowns.priors.items(), start.tolist(), strict=True)
-    priors = Frozen({name: _moved(prior, shift) for (name, prior), shift in pairs})
+    priors = Frozen({name: _shifted_prior(prior, shift) for (name, prior), shift in pairs})
     return problem.changed(unknowns=replace(problem.unknowns, priors=priors))
 
 
-def _moved(prior: Prior, shift: float) -> Prior:
+def _shifted_prior(prior: Prior, shift: float) -> Prior:
     if not shift:
         return prior
     if isinstance(prior, LogNormal):
@@ -41,15 +41,15 @@ def _moved(prior: Prior, shift: float) -> Prior:
 
 
 def under_declared_prior(fit: Fit, declared: Problem, start: np.ndarray) -> Fit:
-    """Turn a fit of ``begun_at(declared, start)`` into one of `declared`.
+    """Turn a fit of ``centred_at(declared, start)`` into one of `declared`.
 
     The parameters' history stays the path that the method took from its start.
     """
     if not start.any():
         return fit
-    posterior, gain, stretched = _reweighted(fit.posterior, start)
+    posterior, log_ratio, unreliable = _reweighted(fit.posterior, start)
     added = []
-    if stretched:
+    if unreliable:
         message = (
             "The readings say too little to undo the selected start, so the result under the "
             "declared prior is a rough one. Use starts nearer the priors' medians, or bd.SMC()."
@@ -62,34 +62,34 @@ def under_declared_prior(fit: Fit, declared: Problem, start: np.ndarray) -> Fit:
         fit,
         problem=fit.problem.changed(unknowns=declared.unknowns),
         posterior=posterior,
-        path=_moved_path(fit.path, fit.problem, start),
+        path=_reweighted_path(fit.path, fit.problem, start),
         parameter_paths=histories,
         findings=lambda: [*fit.method_findings(), *added],
-        log_evidence=None if fit.log_evidence is None else fit.log_evidence + gain,
+        log_evidence=None if fit.log_evidence is None else fit.log_evidence + log_ratio,
     )
 
 
 def _reweighted(posterior: Posterior, start: np.ndarray) -> tuple[Posterior, float, bool]:
-    """Return the posterior, the gain in log evidence, and whether that was a stretch."""
+    """Return the posterior, the change in log evidence, and whether they are unreliable."""
     s = np.pad(start, (0, max(len(posterior.mean) - len(start), 0)))
     if isinstance(posterior, Gaussian):
-        pull = posterior.covariance @ s
-        gain = float(s @ (0.5 * pull - posterior.mean - 0.5 * s))
-        moved = Gaussian(posterior.mean + s - pull, posterior.covariance)
-        return moved, gain, bool(s @ pull > FARTHEST_SDS**2)
-    logs = -posterior.draws @ s - 0.5 * s @ s
-    weights, count = special.softmax(logs, axis=1), logs.shape[1]
-    # Systematic resampling keeps each chain's order, and under even weights every draw.
-    marks = (np.arange(count) + 0.5) / count
-    kept = np.array([np.searchsorted(np.cumsum(w), marks) for w in weights])
+        shift = posterior.covariance @ s
+        log_ratio = float(s @ (0.5 * shift - posterior.mean - 0.5 * s))
+        moved = Gaussian(posterior.mean + s - shift, posterior.covariance)
+        return moved, log_ratio, bool(s @ shift > MAX_SHIFT_SDS**2)
+    log_values = -posterior.draws @ s - 0.5 * s @ s
+    weights, count = special.softmax(log_values, axis=1), log_values.shape[1]
+    # Systematic resampling keeps each chain's order, and under equal weights every draw.
+    positions = (np.arange(count) + 0.5) / count
+    kept = np.array([np.searchsorted(np.cumsum(w), positions) for w in weights])
     statistics = {n: np.take_along_axis(v, kept, 1) for n, v in posterior.statistics.items()}
     draws = np.take_along_axis(posterior.draws, kept[..., None], 1) + s
     share = float(np.mean(1 / (count * (weights**2).sum(1))))
-    gain = float(special.logsumexp(logs) - np.log(logs.size))
-    return Sampled(draws, statistics), gain, share < LEAST_SHARE
+    log_ratio = float(special.logsumexp(log_values) - np.log(log_values.size))
+    return Sampled(draws, statistics), log_ratio, share < MIN_EFFECTIVE_SHARE
 
 
-def _moved_path(path: Path, problem: Problem, start: np.ndarray) -> Path:
+def _reweighted_path(path: Path, problem: Problem, start: np.ndarray) -> Path:
     if not isinstance(path, GaussianPath):
         return path
     states = len(problem.system.states) if isinstance(problem, ModelProblem) else 0
@@ -102,16 +102,16 @@ def _moved_path(path: Path, problem: Problem, start: np.ndarray) -> Path:
 
 
 def gaussian_kl(offset: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return the divergence of N(offset, covariance) from N(0, I), over any leading axes."""
+    """Return the KL divergence of N(offset, covariance) from N(0, I), over any leading axes."""
     trace = np.trace(covariance, axis1=-2, axis2=-1)
     squares = np.sum(offset**2, axis=-1)
     return 0.5 * (trace + squares - offset.shape[-1] - np.linalg.slogdet(covariance)[1])
 
 
 def kl_paths(fit: Fit) -> list[np.ndarray]:
-    """Return the divergence of the structure's parameters from their run's prior, at each sample.
+    """Return the KL divergence of the structure's parameters from the run's prior, at each sample.
 
-    It is level for a batch method. If a fit kept no correlations over time, they are left out.
+    It is constant for a batch method. If a fit kept no correlations over time, they are left out.
     """
     count, tracks, path = fit.problem.unknowns.structural, fit.problem.data.tracks, fit.path
     if fit.parameter_paths is None:
@@ -126,8 +126,8 @@ def kl_paths(fit: Fit) -> list[np.ndarray]:
             continue
         paths.append(gaussian_kl(mean[..., None], sd[..., None, None] ** 2).sum(1))
         if "log_determinant" in fit.extras.get("correlation", ()):
-            logs = fit.extras["correlation"]["log_determinant"].sel(time=tracks[index].time)
-            paths[-1] -= 0.5 * logs.isel(record=index, missing_dims="ignore").values
+            log_values = fit.extras["correlation"]["log_determinant"].sel(time=tracks[index].time)
+            paths[-1] -= 0.5 * log_values.isel(record=index, missing_dims="ignore").values
     return paths
 
 

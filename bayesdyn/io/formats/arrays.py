@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options, listing
 from bayesdyn.io.formats.decoding import decode_text
-from bayesdyn.io.formats.guards import check_channels, check_samples, damage_reported
+from bayesdyn.io.formats.guards import check_channels, check_samples, reporting_damage
 from bayesdyn.io.formats.labels import time_name
 
 _STEP_NAME = re.compile(r"dt|ts|time_?step")
@@ -23,7 +23,7 @@ _RATE_NAME = re.compile(r"fs|sampl(e|ing)[_ ]?(rate|freq|frequency)")
 
 def read_numpy(path: Path, options: Options) -> Contents:
     """Read an npz or npy file. Pickled objects are never loaded."""
-    with damage_reported("the NumPy file"):
+    with reporting_damage("the NumPy file"):
         with path.open("rb") as file:
             if file.read(2) != b"PK":
                 file.seek(0)
@@ -33,7 +33,7 @@ def read_numpy(path: Path, options: Options) -> Contents:
             total = sum(member.file_size for member in archive.infolist()) // 8
             for member in archive.namelist():
                 name = member.removesuffix(".npy")
-                with damage_reported(f"array {name!r}"), archive.open(member) as packed:
+                with reporting_damage(f"array {name!r}"), archive.open(member) as packed:
                     variables[name] = _load_npy(packed, name, total)
     return array_contents("npz", variables)
 
@@ -70,7 +70,7 @@ def read_json(path: Path, options: Options) -> Contents:
 def array_contents(format_name: str, variables: Mapping[str, Any]) -> Contents:
     """Make a channel of each vector and of each series in a matrix; scalars become attributes."""
     arrays, scalars, skipped = {}, {}, {}
-    for name, array in _leaves(variables, ""):
+    for name, array in _flatten(variables, ""):
         if array is None or array.dtype.kind not in "biufMm" or not array.size:
             skipped[name] = "text, complex, empty or an object"
         elif array.size == 1:
@@ -81,7 +81,7 @@ def array_contents(format_name: str, variables: Mapping[str, Any]) -> Contents:
         else:
             arrays[name] = array.squeeze()
 
-    timed = {len(a) for name, a in arrays.items() if a.ndim == 1 and time_name(_last(name))[0]}
+    timed = {len(a) for name, a in arrays.items() if a.ndim == 1 and time_name(_base_name(name))[0]}
     clock = None if timed else _stated_clock(scalars)
     channels = []
     for name, array in arrays.items():
@@ -99,37 +99,36 @@ def array_contents(format_name: str, variables: Mapping[str, Any]) -> Contents:
     return Contents(format_name, channels, dict(scalars), skipped, unnamed=len(arrays) == 1)
 
 
-def _leaves(tree: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray | None]]:
+def _flatten(tree: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray | None]]:
     for key, value in tree.items():
         if isinstance(value, np.ndarray) and value.dtype.names:
             value = {field: value[field] for field in value.dtype.names}
         if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{key}.")
+            yield from _flatten(value, f"{prefix}{key}.")
             continue
         try:
             array = np.asarray(value)
             if isinstance(value, list) and array.dtype == object:  # JSON's null is a gap
                 array = array.astype(float)
         except (TypeError, ValueError, OverflowError):
-            yield f"{prefix}{key}", None
-        else:
-            yield f"{prefix}{key}", array
+            array = None
+        yield f"{prefix}{key}", array
 
 
-def _last(name: str) -> str:
+def _base_name(name: str) -> str:
     return name.rpartition(".")[2]
 
 
 def _stated_clock(scalars: dict[str, float]) -> Clock | Channel | None:
     steps = {}
     for name, value in scalars.items():
-        if 0 < value < math.inf and _STEP_NAME.fullmatch(_last(name).lower()):
+        if 0 < value < math.inf and _STEP_NAME.fullmatch(_base_name(name).lower()):
             steps[name] = value
-        elif 0 < value < math.inf and _RATE_NAME.fullmatch(_last(name).lower()):
+        elif 0 < value < math.inf and _RATE_NAME.fullmatch(_base_name(name).lower()):
             steps[name] = 1 / value
     if not steps:
         return None
-    if max(steps.values()) > 1.001 * min(steps.values()):
+    if max(steps.values()) > 1.001 * min(steps.values()):  # allows for a rounded step or rate
         stated = listing(f"{name} = {scalars[name]:g}" for name in steps)
         fault = f"The file states different steps: {stated}. Give time=False and dt=<seconds>."
         return Channel("time", np.empty(0), fault=fault)

@@ -14,9 +14,9 @@ MISSING = frozenset(
     for spelling in (word, word.lower(), word.upper())
 )
 
-_SPACES = " \u00a0\u202f\u2009'’"
+_SPACES = " \u00a0\u202f\u2009'’"  # thousands separators under either decimal mark
 _LOOKALIKES = str.maketrans("−–－＋．", "---+.")
-_STAMP = re.compile(
+_TIMESTAMP = re.compile(
     r"(\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3})\2\d{1,4}|\d{1,2} [A-Za-z]{3,9} \d{4}"
     r"|[A-Za-z]{3,9} \d{1,2},? \d{4}|\d+ days)?"
     r"([T_ ]*\d+:\d\d(:\d\d)?([.,:]\d+)?( ?[AaPp][Mm])? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?"
@@ -24,8 +24,8 @@ _STAMP = re.compile(
 # Cells that stand where a number should, so must be reported and not taken for a name or a note.
 _FAULTY = re.compile(r"#[A-Z/0]+[!?]|\(\d*[.,][\d.,]+\)|\d[\d.,]*-|-?1\.#[A-Z]+0*")
 _PLAIN = re.compile(r"-?\d+([.,]\d*)?")
-_ENOUGH_VOTES = 200
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ENOUGH_VOTES = 200  # outweighs a few faulty cells, without a scan of the whole table
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand
 
 
 def _number_pattern(point: str, group: str) -> re.Pattern[str]:
@@ -43,11 +43,11 @@ class Kind(Enum):
 
     MISSING = 0
     NUMBER = 1
-    STAMP = 2
+    TIMESTAMP = 2
     TEXT = 3
 
 
-VALUES = (Kind.NUMBER, Kind.STAMP)
+VALUES = (Kind.NUMBER, Kind.TIMESTAMP)
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:
@@ -69,23 +69,23 @@ def kind_of(cell: str) -> Kind:
         return Kind.NUMBER
     if parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:
         return Kind.NUMBER
-    return Kind.STAMP if _STAMP.fullmatch(cell) else Kind.TEXT
+    return Kind.TIMESTAMP if _TIMESTAMP.fullmatch(cell) else Kind.TEXT
 
 
 def decimal_mark(cells: Iterable[str], point_is_usual: bool = True) -> str:
     """Find the decimal mark from the cells that can be read only one way."""
     votes = {".": 0, ",": 0}
-    doubtful = None
+    ambiguous = None
     for cell in cells:
         marks = [mark for mark in votes if parse_number(cell, mark) is not None]
         if len(marks) == 1:
             votes[marks[0]] += 1
             if votes[marks[0]] == _ENOUGH_VOTES:
                 break
-        elif _EITHER_WAY.fullmatch(cell) and ("," in cell or not point_is_usual):
-            doubtful = cell
-    if doubtful and not any(votes.values()):
-        raise RecordError(f"The value {_either_way(doubtful)}")
+        elif _AMBIGUOUS.fullmatch(cell) and ("," in cell or not point_is_usual):
+            ambiguous = cell
+    if ambiguous and not any(votes.values()):
+        raise RecordError(f"The value {_ambiguous_mark(ambiguous)}")
     return "," if votes[","] > votes["."] else "."
 
 
@@ -95,7 +95,7 @@ def parse_column(
     """Return a column of mixed cells as numbers, with the row and nature of its first fault."""
     values = np.full(len(cells), np.nan)
     group = "," if decimal == "." else "."
-    fault = doubt = None
+    fault = ambiguity = None
     grouping_is_proven = decimal_is_stated
     for row, cell in enumerate(cells):
         if isinstance(cell, int | float):
@@ -110,14 +110,14 @@ def parse_column(
             continue
         values[row] = number
         if group in text:
-            if _EITHER_WAY.fullmatch(text):
-                doubt = doubt or (row, _either_way(text))
+            if _AMBIGUOUS.fullmatch(text):
+                ambiguity = ambiguity or (row, _ambiguous_mark(text))
             else:
                 grouping_is_proven = True
-    return values, fault or (None if grouping_is_proven else doubt)
+    return values, fault or (None if grouping_is_proven else ambiguity)
 
 
-def _either_way(cell: str) -> str:
+def _ambiguous_mark(cell: str) -> str:
     return (
         f"{cell!r} may have a decimal mark or a thousands separator. "
         "Give decimal='.' or decimal=','."
@@ -128,11 +128,11 @@ def _not_a_number(cell: str, decimal: str, other: str) -> str:
     if parse_number(cell, other) is not None:
         return (
             f"{cell!r} is not a number with {decimal!r} as the decimal mark. "
-            f"Mend it, or give decimal={other!r}."
+            f"Correct it, or give decimal={other!r}."
         )
     if cell.startswith("="):
         return f"{cell[:40]!r} is a formula with no saved value. Save it from a spreadsheet."
     return (
-        f"{cell[:40]!r} is not a number. Mend or empty the cell, delete the row if it is not a "
+        f"{cell[:40]!r} is not a number. Correct or empty the cell, delete the row if it is not a "
         "sample, or leave the column out with channels=[...]."
     )

@@ -1,4 +1,4 @@
-"""What every format's reader is given, and what it hands back."""
+"""What every format's reader is given, and what it returns."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -65,7 +65,7 @@ class Contents:
     blank_line: int | None = None  # the first dropped empty row that may be a missing sample
 
     def __post_init__(self) -> None:
-        # Every bearer of a repeated name is numbered, so that none is picked by accident.
+        # Every channel with a repeated name is numbered, so that none is picked by accident.
         totals = Counter(channel.name for channel in self.channels)
         seen: Counter[str] = Counter()
         for channel in self.channels:

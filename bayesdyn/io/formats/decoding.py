@@ -6,7 +6,7 @@ import re
 from bayesdyn.errors import BayesdynError, RecordError
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -37,8 +37,8 @@ def decode_text(
                 f"The text at line {line} is not valid {stated}: "
                 "the file is cut short, damaged or in another encoding."
             ) from None
-        if foreign := _NOT_WESTERN.search(data):
-            line = len(data[: foreign.end()].splitlines())
+        if found := _NOT_WESTERN.search(data):
+            line = len(data[: found.end()].splitlines())
             raise error(
                 f"The text at line {line} is neither UTF-8 nor Western European. Save the file "
                 "as UTF-8, or name its code page, as in encoding='cp1251'."
@@ -49,10 +49,10 @@ def decode_text(
 
 def marked_encoding(data: bytes) -> str | None:
     """Return the encoding shown by a byte-order mark, or by UTF-16's alternating zero bytes."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:400:2], data[1:400:2]
+    even, odd = data[0:400:2], data[1:400:2]  # in UTF-16, Latin text has mostly zero high bytes
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 20:
             return encoding

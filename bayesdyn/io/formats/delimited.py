@@ -1,4 +1,4 @@
-"""Delimited text, whose dialect is judged from its first lines."""
+"""Delimited text, whose dialect is detected from its first lines."""
 
 import re
 from collections import Counter
@@ -8,27 +8,27 @@ from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import VALUES, Kind, decimal_mark, kind_of
 from bayesdyn.io.formats.contents import Contents, Options
 from bayesdyn.io.formats.decoding import decode_text, marked_encoding
-from bayesdyn.io.formats.guards import CELL_BY_CELL, check_channels, check_memory
+from bayesdyn.io.formats.guards import STRING_OVERHEAD, check_channels, check_memory
 from bayesdyn.io.formats.header import COMMENT
 from bayesdyn.io.formats.layout import SAMPLE_ROWS, Layout, find_layout
 from bayesdyn.io.formats.table import table_contents
-from bayesdyn.io.formats.text_rows import SPACES, Dialect, split_line, tidy_rows, untidy_rows
+from bayesdyn.io.formats.text_rows import SPACES, Dialect, irregular_rows, regular_rows, split_line
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
-_SAMPLE_BYTES = 10**6
-_VOTING_LINES = 30
+_SAMPLE_BYTES = 10**6  # read to detect the dialect; more would allow longer lines, but cost time
+_VOTING_LINES = 30  # the last of those read, which are the least likely to be header
 
 
 def read_delimited(path: Path, options: Options) -> Contents:
     """Read a table of delimited text."""
     head = _plain_head(path, options)
     text = head or _whole_text(path, options)
-    layout, dialect = _judge(_first_lines(text, options.skip_rows), options)
-    if Kind.STAMP in layout.kinds or Kind.TEXT in layout.kinds:
-        check_memory(CELL_BY_CELL * path.stat().st_size)
-    rows = tidy_rows(path, dialect) if head else None
+    layout, dialect = _detect_dialect(_first_lines(text, options.skip_rows), options)
+    if Kind.TIMESTAMP in layout.kinds or Kind.TEXT in layout.kinds:
+        check_memory(STRING_OVERHEAD * path.stat().st_size)
+    rows = regular_rows(path, dialect) if head else None
     if rows is None:
-        rows = untidy_rows((_whole_text(path, options) if head else text).encode(), dialect)
+        rows = irregular_rows((_whole_text(path, options) if head else text).encode(), dialect)
     return table_contents("delimited text", layout, rows, dialect.decimal, options, "line")
 
 
@@ -40,8 +40,8 @@ def _plain_head(path: Path, options: Options) -> str | None:
     """Return the first lines, if they are in a form that pandas can read from the file itself."""
     with path.open("rb") as file:
         head = file.read(_SAMPLE_BYTES) + file.readline(_SAMPLE_BYTES)
-    is_wide = (marked_encoding(head) or "utf-8") != "utf-8"
-    if is_wide or options.encoding or b"\r" in head.replace(b"\r\n", b""):
+    not_utf8 = (marked_encoding(head) or "utf-8") != "utf-8"
+    if not_utf8 or options.encoding or b"\r" in head.replace(b"\r\n", b""):
         return None
     # A line cut at the limit may end inside a character.
     text = decode_text(head[: head.rfind(b"\n") + 1] if len(head) > _SAMPLE_BYTES else head)
@@ -63,7 +63,7 @@ def _first_lines(text: str, skip: int) -> list[str]:
     return [line.replace("\0", "") for line in lines]
 
 
-def _judge(lines: list[str], options: Options) -> tuple[Layout, Dialect]:
+def _detect_dialect(lines: list[str], options: Options) -> tuple[Layout, Dialect]:
     stated = options.delimiter
     if hint := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
         stated, lines[0] = stated or hint[1], ""
@@ -82,7 +82,7 @@ def _judge(lines: list[str], options: Options) -> tuple[Layout, Dialect]:
 
 
 def _rejoin_names(lines: list[str], rows: list[list[str]]) -> None:
-    """In a table aligned with spaces, let a name hold single spaces if that gives one a column."""
+    """In a table aligned with spaces, let a name hold single spaces if each column then has one."""
     width = Counter(len(row) for row in rows if row).most_common(1)
     for index, (line, row) in enumerate(zip(lines, rows, strict=True)):
         names = re.split(r"\s{2,}|\t", line.strip())
@@ -95,7 +95,7 @@ def _find_delimiter(text: list[str], decimal: str | None) -> str:
     lines = [line for line in text if re.search(r"\d", line) and not re.match(COMMENT, line)]
     votes = dict.fromkeys(_DELIMITERS, 0)
     for line in lines[-_VOTING_LINES:]:
-        # A decimal comma can share the job of delimiter only if the numbers are quoted.
+        # A comma can be both decimal mark and delimiter only if the numbers are quoted.
         possible = [mark for mark in _DELIMITERS if mark != decimal or '"' in line]
         digits = {mark: _digits_in_values(line, mark) for mark in possible}
         best = max(digits, key=digits.__getitem__)

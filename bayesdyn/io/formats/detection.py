@@ -1,4 +1,4 @@
-"""Which reader a file needs, judged by its content."""
+"""Which reader a file needs, detected from its content."""
 
 import re
 import zipfile
@@ -10,7 +10,7 @@ from bayesdyn.io.formats.arrays import read_json, read_numpy
 from bayesdyn.io.formats.contents import Contents, Options
 from bayesdyn.io.formats.decoding import marked_encoding
 from bayesdyn.io.formats.delimited import read_delimited
-from bayesdyn.io.formats.guards import damage_reported
+from bayesdyn.io.formats.guards import reporting_damage
 from bayesdyn.io.formats.lvm import read_lvm
 from bayesdyn.io.formats.matlab import read_matlab
 from bayesdyn.io.formats.netcdf import read_hdf5, read_netcdf3
@@ -40,7 +40,7 @@ _UNREADABLE = {
 def choose_reader(path: Path) -> Reader:
     """Return the reader for a file."""
     with path.open("rb") as file:
-        head = file.read(4096)
+        head = file.read(4096)  # covers the signatures and the text headers tested below
     if not head:
         raise RecordError("The file is empty.")
     for signature, reader in _SIGNATURES.items():
@@ -70,7 +70,7 @@ def choose_reader(path: Path) -> Reader:
 
 
 def _archive_reader(path: Path) -> Reader:
-    with damage_reported("the workbook or npz archive"), zipfile.ZipFile(path) as archive:
+    with reporting_damage("the workbook or npz archive"), zipfile.ZipFile(path) as archive:
         members = archive.namelist()
     if "xl/workbook.xml" in members:
         return read_workbook

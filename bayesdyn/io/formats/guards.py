@@ -9,18 +9,16 @@ import psutil
 
 from bayesdyn.errors import RecordError
 
-MAX_BYTES = 4 * 10**9
-MAX_WORKBOOK_BYTES = 500 * 10**6
-MAX_CHANNELS = 10_000
+MAX_BYTES = 4 * 10**9  # a file is held in memory whole, several times over
+MAX_WORKBOOK_BYTES = 500 * 10**6  # lower, since openpyxl is slow and reads cell by cell
+MAX_CHANNELS = 10_000  # a wider table probably has time along its rows
 
-# Peak memory for each byte of a file, or of its data once unpacked.
-MEMORY_PER_BYTE = 6
-# How much more is needed when each cell becomes a Python string.
-CELL_BY_CELL = 3
+MEMORY_PER_BYTE = 6  # peak memory for each byte of a file, or of its data once unpacked
+STRING_OVERHEAD = 3  # the further factor when each cell becomes a Python string
 
 
 def check_size(size: int, what: str = "The file", limit: int = MAX_BYTES) -> None:
-    """Refuse `size` bytes if they pass the limit or would not fit in the free memory."""
+    """Reject `size` bytes if they exceed the limit or would not fit in the free memory."""
     if size > limit:
         raise RecordError(
             f"{what} takes {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. "
@@ -30,7 +28,7 @@ def check_size(size: int, what: str = "The file", limit: int = MAX_BYTES) -> Non
 
 
 def check_memory(size: int) -> None:
-    """Refuse `size` bytes of data if working on them would not fit in the free memory."""
+    """Reject `size` bytes of data if working on them would not fit in the free memory."""
     needed, free = size * MEMORY_PER_BYTE, psutil.virtual_memory().available
     if needed > free:
         raise RecordError(
@@ -40,12 +38,12 @@ def check_memory(size: int) -> None:
 
 
 def check_samples(count: int) -> None:
-    """Refuse data whose header declares more numbers than could be held."""
+    """Reject data whose header declares more numbers than could be held."""
     check_size(8 * count, "The unpacked data")
 
 
 def check_channels(count: int) -> None:
-    """Refuse a table that is too wide to be a set of channels."""
+    """Reject a table that is too wide to be a set of channels."""
     if count > MAX_CHANNELS:
         raise RecordError(
             f"There are {count:,} columns, and the limit is {MAX_CHANNELS:,}. "
@@ -64,7 +62,7 @@ def optional_library(module: str, purpose: str) -> ModuleType:
 
 
 @contextmanager
-def damage_reported(part: str) -> Iterator[None]:
+def reporting_damage(part: str) -> Iterator[None]:
     """Turn a library's failure into a RecordError; on broken files they raise anything."""
     try:
         yield

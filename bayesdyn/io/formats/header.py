@@ -8,7 +8,7 @@ from bayesdyn.io.formats.labels import looks_like_unit, seconds_in, split_label,
 
 COMMENT = r"[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%|//|```)"
 
-_HEADER_ROWS = 4
+_HEADER_ROWS = 4  # room for names, units and two more; rows above them count as preamble
 
 
 def is_comment(row: list[str]) -> bool:
@@ -44,7 +44,7 @@ def find_header(
             break
         is_named_above = index > 0 and _could_be_names(above[index - 1], width)
         is_faulty = has_values and not (fits and _is_numbered_header(row))
-        if is_title or (is_faulty and _is_setting(above[index], fits or is_named_above)):
+        if is_title or (is_faulty and _is_metadata(above[index], fits or is_named_above)):
             break
         if not (fits or is_faulty) and spaced and not _states_time_unit(row):
             break
@@ -52,7 +52,7 @@ def find_header(
             line = skipped + index + 1
             raise RecordError(
                 f"At {word} {line}, {' | '.join(row)[:80]!r} is neither a row of numbers nor names "
-                f"for the {width} columns. Mend it, or give skip_rows={line} to start below it."
+                f"for the {width} columns. Correct it, or give skip_rows={line} to start below it."
             )
         block.append(row)
     return _names_and_units(block) if block else ([], [])
@@ -96,7 +96,7 @@ def _could_be_names(row: list[str], width: int) -> bool:
     return len(row) == width and not is_comment(row) and {*map(kind_of, row)} == {Kind.TEXT}
 
 
-def _is_setting(row: list[str], in_table: bool) -> bool:
+def _is_metadata(row: list[str], in_table: bool) -> bool:
     """Whether a row with numbers is a note, such as ``Rate:,100``, and not a faulty sample."""
     return not in_table or is_comment(row) or any(cell.endswith((":", "=")) for cell in row)
 
@@ -113,11 +113,12 @@ def _names_time(label: str) -> bool:
 
 def _is_units(row: list[str]) -> bool:
     cells = [cell for cell in row if cell]
-    if seconds_in(bare(cells[0])) is not None and bare(cells[0]) not in ("d", "h"):
+    if seconds_in(unbracketed(cells[0])) is not None and unbracketed(cells[0]) not in ("d", "h"):
         return True
-    return 2 * sum(cell != bare(cell) or looks_like_unit(cell) for cell in cells) > len(cells)
+    units = [cell for cell in cells if cell != unbracketed(cell) or looks_like_unit(cell)]
+    return 2 * len(units) > len(cells)
 
 
-def bare(unit: str) -> str:
+def unbracketed(unit: str) -> str:
     """Return a unit without the brackets around it."""
     return unit[1:-1].strip() if unit[:1] + unit[-1:] in ("()", "[]") else unit

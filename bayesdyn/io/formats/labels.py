@@ -6,8 +6,8 @@ import unicodedata
 
 from bayesdyn.errors import RecordError
 
-STANDARD_GRAVITY = 9.80665
-_POUND_FORCE = 4.4482216152605
+STANDARD_GRAVITY = 9.80665  # m/s^2, by definition
+_POUND_FORCE = 4.4482216152605  # N, by definition
 
 
 def _spellings(sizes: dict[str, float]) -> dict[str, float]:
@@ -67,7 +67,7 @@ _TIME_NAME = re.compile(
 _UNIT_AS_NAME = ("sec", "secs", "seconds", "ms", "millis", "milliseconds", "micros")
 
 
-def _plain(unit: str) -> str:
+def _normalised(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("−", "-")
     text = re.sub(r"[\s^]|\*\*", "", text)
     text = re.sub(r"(?i)/s(ec)?", "/s", text).replace("/s/s", "/s2")
@@ -76,12 +76,12 @@ def _plain(unit: str) -> str:
 
 def seconds_in(unit: str) -> float | None:
     """Return the length of a unit of time in seconds, or None for any other unit."""
-    return _SECONDS.get(_plain(unit).lower().rstrip("."))
+    return _SECONDS.get(_normalised(unit).lower().rstrip("."))
 
 
 def looks_like_unit(text: str) -> bool:
     """Whether a header's word is a unit, rather than part of a name."""
-    plain = _plain(text).lower()
+    plain = _normalised(text).lower()
     if plain in _WORDS:
         return True
     factors = re.split(r"[/*·]", plain)
@@ -132,7 +132,7 @@ def conversion(stated: str, wanted: str) -> tuple[float, str]:
 
 
 def _look_up(unit: str) -> tuple[str, float]:
-    entry = _SIZES.get(_plain(unit)) or _ANY_CASE.get(_plain(unit).lower())
+    entry = _SIZES.get(_normalised(unit)) or _ANY_CASE.get(_normalised(unit).lower())
     if entry is None:
         raise RecordError(f"The unit {unit!r} is unknown. Scale this channel after reading it.")
     return entry

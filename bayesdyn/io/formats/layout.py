@@ -1,4 +1,4 @@
-"""Where a table's names, units and samples are, judged from its first rows."""
+"""Where a table's names, units and samples are, detected from its first rows."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -7,11 +7,11 @@ from itertools import groupby
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import MISSING, VALUES, Kind, kind_of
 from bayesdyn.io.formats.guards import check_channels
-from bayesdyn.io.formats.header import bare, find_header, is_comment
+from bayesdyn.io.formats.header import find_header, is_comment, unbracketed
 from bayesdyn.io.formats.labels import split_label
 
-SAMPLE_ROWS = 1000
-_MOST_STRAY_ROWS = 4
+SAMPLE_ROWS = 1000  # searched for the table; more would pass a longer preamble, but cost time
+_MAX_STRAY_ROWS = 4  # more numeric rows than this above a row of text are samples, not preamble
 
 
 class NoTableError(RecordError):
@@ -52,7 +52,9 @@ def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = F
     split = [split_label(label) for label in labels]
     counts = Counter(name for name, _ in split)
     names = [name if counts[name] == 1 else labels[i] for i, (name, _) in enumerate(split)]
-    stated = [own or bare(below) or None for (_, own), below in zip(split, units, strict=False)]
+    stated = [
+        own or unbracketed(below) or None for (_, own), below in zip(split, units, strict=False)
+    ]
     return Layout(start, names, stated, columns + [Kind.MISSING] * (padding - len(columns)))
 
 
@@ -74,7 +76,7 @@ def _column_kinds(kinds: list[list[Kind]]) -> list[Kind]:
     for column in zip(*body, strict=True):
         counts = Counter(column)
         commonest = max(VALUES, key=counts.__getitem__)
-        if 4 * counts[commonest] < counts[Kind.TEXT]:
+        if 4 * counts[commonest] < counts[Kind.TEXT]:  # with less text, it is faulty numbers
             columns.append(Kind.TEXT)
         else:
             columns.append(commonest if counts[commonest] else Kind.MISSING)
@@ -89,13 +91,13 @@ def _first_sample(kinds: list[list[Kind]], columns: list[Kind]) -> int:
         raise NoTableError("No row holds just numbers.")
     full = next((i for i in samples if len(kinds[i]) == len(columns)), samples[0])
     # A lone date or count above the header is part of the preamble.
-    wordy = [i for i in range(full) if set(kinds[i]) == {Kind.TEXT}]
-    stray = sum(i < wordy[-1] for i in samples) if wordy else 0
-    return samples[stray if stray <= _MOST_STRAY_ROWS else 0]
+    text_rows = [i for i in range(full) if set(kinds[i]) == {Kind.TEXT}]
+    stray = sum(i < text_rows[-1] for i in samples) if text_rows else 0
+    return samples[stray if stray <= _MAX_STRAY_ROWS else 0]
 
 
 def _check_not_numbered(rows: list[list[str]], place: str) -> None:
-    """Refuse the header 0,1,2 that pandas writes, which would pass for a sample."""
+    """Reject the header 0,1,2 that pandas writes, which would pass for a sample."""
     is_count = len(rows[0]) > 2 and rows[0] == [str(i) for i in range(len(rows[0]))]
     if is_count and not any(cell.lstrip("-").isdigit() for cell in rows[-1][1:]):
         raise RecordError(

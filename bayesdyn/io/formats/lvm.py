@@ -12,10 +12,10 @@ from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import parse_column, parse_number
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
-from bayesdyn.io.formats.guards import CELL_BY_CELL, check_memory
+from bayesdyn.io.formats.guards import STRING_OVERHEAD, check_memory
 from bayesdyn.io.formats.sampling import unrounded_step
 
-_NEWEST_VERSION = 2
+_NEWEST_VERSION = 2  # the latest Reader_Version whose layout is known
 
 
 @dataclass
@@ -38,7 +38,7 @@ class _Segment:
 
 def read_lvm(path: Path, options: Options) -> Contents:
     """Read an lvm file, joining segments that follow on from each other."""
-    check_memory(CELL_BY_CELL * path.stat().st_size)
+    check_memory(STRING_OVERHEAD * path.stat().st_size)
     text = decode_text(path.read_bytes(), options.encoding)
     version = re.search(r"(?m)^Reader_Version\W(\d+)", text)
     if version and int(version[1]) > _NEWEST_VERSION:

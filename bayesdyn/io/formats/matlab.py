@@ -14,10 +14,10 @@ import scipy.io
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.arrays import array_contents
 from bayesdyn.io.formats.contents import Contents, Options
-from bayesdyn.io.formats.guards import check_samples, damage_reported
+from bayesdyn.io.formats.guards import check_samples, reporting_damage
 
-_HEADER_BYTES = 128
-_V5, _V73 = 0x0100, 0x0200
+_HEADER_BYTES = 128  # fixed by the MAT-file format
+_V5, _V73 = 0x0100, 0x0200  # the header's version field
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 
 
@@ -37,7 +37,7 @@ def read_matlab(path: Path, options: Options) -> Contents:
             "v7.3 or damaged. Save it again with save(..., '-v7')."
         )
     _check_lengths(path, order)
-    with damage_reported("the MATLAB file"), path.open("rb") as file, warnings.catch_warnings():
+    with reporting_damage("the MATLAB file"), path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.io.matlab.MatReadWarning)
         check_samples(_declared_samples(file))
         variables = scipy.io.loadmat(file, simplify_cells=True)
@@ -67,8 +67,8 @@ def _check_lengths(path: Path, order: str) -> None:
 
 
 def hdf5_variables(path: Path) -> dict[str, np.ndarray | None]:
-    """Return the arrays of an HDF5 file by dotted name, with None for those that are no numbers."""
-    with damage_reported("the HDF5 data"), h5py.File(path, "r") as file:
+    """Return the arrays of an HDF5 file by dotted name, with None for non-numeric ones."""
+    with reporting_damage("the HDF5 data"), h5py.File(path, "r") as file:
         found = dict(_datasets(file, "", set()))
         check_samples(sum(item.size or 0 for item in found.values() if item is not None))
         return {name: None if item is None else _array(item) for name, item in found.items()}

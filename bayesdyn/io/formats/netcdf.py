@@ -9,14 +9,14 @@ import xarray as xr
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.arrays import array_contents
 from bayesdyn.io.formats.contents import Channel, Contents, Options
-from bayesdyn.io.formats.guards import check_channels, check_samples, damage_reported
+from bayesdyn.io.formats.guards import check_channels, check_samples, reporting_damage
 from bayesdyn.io.formats.labels import time_name
 from bayesdyn.io.formats.matlab import hdf5_variables
 
 
 def read_hdf5(path: Path, options: Options) -> Contents:
     """Read netCDF 4, or else the arrays of a plain HDF5 file."""
-    with damage_reported("the HDF5 data"), h5py.File(path, "r") as file:
+    with reporting_damage("the HDF5 data"), h5py.File(path, "r") as file:
         links = [key for key in file if isinstance(file.get(key, getlink=True), h5py.HardLink)]
         is_netcdf = any("DIMENSION_LIST" in file[key].attrs for key in links)
         check_samples(sum(getattr(file[key], "size", 0) or 0 for key in links))
@@ -39,7 +39,7 @@ def read_netcdf3(path: Path, options: Options) -> Contents:
 
 def _read_dataset(path: Path, engine: str) -> Contents:
     with (
-        damage_reported("the netCDF file"),
+        reporting_damage("the netCDF file"),
         path.open("rb") as file,
         xr.open_dataset(file, engine=engine, decode_timedelta=False) as dataset,
     ):

@@ -8,7 +8,7 @@ from bayesdyn.io.formats.sampling import is_even
 
 Window = tuple[float | None, float | None]
 
-_ATTENUATION_DB = 82
+_ATTENUATION_DB = 82  # aliases and ripple below about 1e-4; more needs a longer filter
 _PASSBAND = 0.8  # of the new Nyquist frequency; the stop band starts at that frequency itself
 
 
@@ -22,11 +22,11 @@ def resample(record: xr.Dataset, window: Window | None, factor: int) -> xr.Datas
     from scipy import signal  # slow to import, and seldom needed
 
     length, beta = signal.kaiserord(_ATTENUATION_DB, (1 - _PASSBAND) / factor)
-    # Samples just outside the window spare its ends the filter's start-up.
-    reach = factor * (length // (2 * factor) + 1)
-    lead = min(reach, first - first % factor)
-    rows = slice(first - lead, stop + reach)
-    if not is_even(time[rows], tolerance=0.02):
+    # Samples just outside the window keep the filter's transient away from its ends.
+    margin = factor * (length // (2 * factor) + 1)
+    lead = min(margin, first - first % factor)
+    rows = slice(first - lead, stop + margin)
+    if not is_even(time[rows], tolerance=0.02):  # allows slight jitter, but no gap
         at = time[rows][np.argmax(np.abs(np.diff(time[rows], 2))) + 1]
         raise RecordError(
             f"decimate needs even sampling, but the step changes at {at:.10g} s. Choose a window "

@@ -8,13 +8,13 @@ import numpy as np
 # Jitter below this share of a step is taken as numerical noise.
 _JITTER = 2e-3
 # Too few samples fit some even grid by chance.
-_FEWEST_SAMPLES = 8
+_MIN_SAMPLES = 8
 # When the last digit is as large as the step, a few odd steps are likelier lost or doubled rows.
-_FEWEST_ODD_STEPS = 5
+_MIN_ODD_STEPS = 5
 
 
 def unrounded_step(step: float, resolution: float) -> float:
-    """Return the step of the usual sampling rate that prints as `step`, if there is one."""
+    """Return the step of a usual sampling rate within 0.5 % that prints as `step`, if any."""
     if not 0 < step < math.inf:
         return step
     for rate in (_significant(1 / step, 1), *_binary_rates(1 / step), _significant(1 / step, 2)):
@@ -61,23 +61,23 @@ def fits_step(time: np.ndarray, error: np.ndarray, step: float) -> bool:
     return bool((residual - margin).max() <= (residual + margin).min())
 
 
-def evened(time: np.ndarray, error: np.ndarray) -> np.ndarray:
+def snap_to_grid(time: np.ndarray, error: np.ndarray) -> np.ndarray:
     """Return the even grid that `time` is a rounding of, or else `time` as it is."""
     count = len(time)
-    if count < _FEWEST_SAMPLES or time[-1] <= time[0]:
+    if count < _MIN_SAMPLES or time[-1] <= time[0]:
         return time
     # A least-squares slope; a few thousand points fix it well enough.
     rows = np.arange(0, count, count // 5000 | 1)
     centred = rows - rows.mean()
     slope = float((centred * (time[rows] - time[0])).sum() / (centred**2).sum())
     digit = 2 * error.max()
-    if slope <= 0 or digit > slope / 0.6:
+    if slope <= 0 or digit > slope / 0.6:  # too coarse to tell rounding from lost rows
         return time
     if digit > slope / 2:
         steps = np.diff(time)
-        if np.count_nonzero(np.abs(steps - np.median(steps)) > digit / 2) < _FEWEST_ODD_STEPS:
+        if np.count_nonzero(np.abs(steps - np.median(steps)) > digit / 2) < _MIN_ODD_STEPS:
             return time
-    for step in _simplest_first(slope):
+    for step in _roundest_first(slope):
         # The two ends rule out most candidates without a pass over the record.
         drift = abs(time[-1] - time[0] - step * (count - 1))
         if drift <= 2 * max(digit, 2 * _JITTER * step) and fits_step(time, error, step):
@@ -105,7 +105,7 @@ def _binary_rates(rate: float) -> list[float]:
     return [scale * 2.0 ** round(math.log2(rate / scale)) for scale in (1, 10, 100, 1000)]
 
 
-def _simplest_first(step: float) -> Iterator[float]:
+def _roundest_first(step: float) -> Iterator[float]:
     for digits in range(1, 13):
         yield 1 / _significant(1 / step, digits)
         yield _significant(step, digits)

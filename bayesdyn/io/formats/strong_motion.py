@@ -11,10 +11,8 @@ from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
 
 _STEP = r"(?P<step>\d*[.,]?\d+(?:[ED][-+]?\d+)?)"
-_PEER_COUNTS = (
-    re.compile(rf"\s*NPTS\s*=\s*(?P<count>\d+)\s*,?\s*DT\s*=\s*{_STEP}", re.IGNORECASE),
-    re.compile(rf"\s*(?P<count>\d+)[\s,]+{_STEP}[\s,]+NPTS\s*,\s*DT", re.IGNORECASE),
-)
+_PEER_NEW = re.compile(rf"\s*NPTS\s*=\s*(?P<count>\d+)\s*,?\s*DT\s*=\s*{_STEP}", re.IGNORECASE)
+_PEER_OLD = re.compile(rf"\s*(?P<count>\d+)[\s,]+{_STEP}[\s,]+NPTS\s*,\s*DT", re.IGNORECASE)
 _CSMIP_BLOCK = re.compile(
     r"\s*(?P<count>\d+) points of (?P<quantity>accel|veloc|displ) data equally spaced at\s+"
     rf"{_STEP}\s+sec\.?,?\s*(?:in\s+|\(units:\s*)(?P<units>[\w/]+)(?:.*\(\d+[fe](?P<width>\d+)\.)?",
@@ -91,7 +89,7 @@ def read_csmip(path: Path, options: Options) -> Contents:
 
 
 def _peer_counts(line: str) -> re.Match[str] | None:
-    return _PEER_COUNTS[0].match(line) or _PEER_COUNTS[1].match(line)
+    return _PEER_NEW.match(line) or _PEER_OLD.match(line)
 
 
 def _clock(header: re.Match[str]) -> Clock:
@@ -120,7 +118,7 @@ def _values(rows: list[list[str]], header_line: int, count: int) -> np.ndarray:
 
 
 def _check_last_value(cells: list[str], line: int) -> None:
-    """Refuse a cut inside the last number: without its exponent it would be huge."""
+    """Reject a cut inside the last number: without its exponent it would be huge."""
     *others, last = (len(cell.partition(".")[2]) for cell in cells)
     if len(set(others)) == 1 and last < others[0]:
         raise RecordError(f"The file is cut short at line {line}, inside {cells[-1]!r}.")

@@ -36,12 +36,10 @@ def table_contents(
         if options.blank_rows is None and (rows.empty & inside).any():
             blank_line = int(rows.lines[np.argmax(rows.empty)])
         rows = rows.only(inside if options.blank_rows == "missing" else ~rows.empty)
-    columns, lines = rows.columns, rows.lines
 
-    channels, skipped = [], {}
-    count = 0
+    channels, skipped, count = [], {}, 0
     for label, units, kind, cells in zip(
-        layout.names, layout.units, layout.kinds, columns, strict=True
+        layout.names, layout.units, layout.kinds, rows.columns, strict=True
     ):
         if not label and kind is Kind.MISSING and pd.isna(cells).all():
             count += bool(count)  # margins left of the table are not columns of it
@@ -49,17 +47,18 @@ def table_contents(
         count += 1
         channel = Channel(label or f"column_{count}", cells, units)
         if kind is Kind.TEXT and channel.name == options.time:
-            kind = Kind.STAMP  # in a form that only date_format can describe
+            kind = Kind.TIMESTAMP  # in a form that only date_format can describe
         if kind is Kind.TEXT:
             skipped[channel.name] = "a column of text"
             continue
-        if kind is not Kind.STAMP and not channel.is_numeric:
+        if kind is not Kind.TIMESTAMP and not channel.is_numeric:
             channel.values, fault = parse_column(cells, decimal, options.decimal is not None)
             if fault and kind is Kind.MISSING and np.isnan(channel.values).all():
                 skipped[channel.name] = "a column of text"
                 continue
             if fault:
-                channel.fault = f"At {word} {lines[fault[0]]}, column {channel.name!r}: {fault[1]}"
+                row, problem = fault
+                channel.fault = f"At {word} {rows.lines[row]}, column {channel.name!r}: {problem}"
         channels.append(channel)
     if not channels:
         raise RecordError("No column holds numbers.")
@@ -68,7 +67,7 @@ def table_contents(
         channels,
         skipped=skipped,
         unnamed=not any(layout.names),
-        lines=lines,
+        lines=rows.lines,
         line_word=word,
         blank_line=blank_line,
     )

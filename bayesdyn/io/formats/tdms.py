@@ -9,12 +9,12 @@ import numpy as np
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
-from bayesdyn.io.formats.guards import check_samples, damage_reported, optional_library
+from bayesdyn.io.formats.guards import check_samples, optional_library, reporting_damage
 from bayesdyn.io.formats.labels import seconds_in
 
-_LEAD_IN_BYTES = 28
-_BIG_ENDIAN = 1 << 6
-_VERSIONS = (4712, 4713)
+_LEAD_IN_BYTES = 28  # the fixed header of each segment
+_BIG_ENDIAN = 1 << 6  # a flag in that header's table of contents
+_VERSIONS = (4712, 4713)  # TDMS 1.0 and 2.0
 
 
 def read_tdms(path: Path, options: Options) -> Contents:
@@ -22,7 +22,7 @@ def read_tdms(path: Path, options: Options) -> Contents:
     nptdms = optional_library("nptdms", "a TDMS file")
     _check_segments(path)
     channels, skipped = [], {}
-    with damage_reported("the TDMS file"), path.open("rb") as file:
+    with reporting_damage("the TDMS file"), path.open("rb") as file:
         groups = nptdms.TdmsFile.open(file).groups()
         found = [channel for group in groups for channel in group.channels()]
         check_samples(sum(map(len, found)))

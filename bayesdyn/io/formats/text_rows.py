@@ -1,4 +1,4 @@
-"""The rows of delimited text, parsed by pandas and checked for what pandas lets pass."""
+"""The rows of delimited text, parsed by pandas and checked for faults that pandas accepts."""
 
 import csv
 import io
@@ -19,12 +19,12 @@ from bayesdyn.io.formats.guards import check_memory
 from bayesdyn.io.formats.header import COMMENT
 from bayesdyn.io.formats.table import Rows
 
-SPACES = " "
-_CHUNK_BYTES = 2**18
-_BYTES_PER_LINE = 25
+SPACES = " "  # as a delimiter, any run of spaces and tabs
+_CHUNK_BYTES = 2**18  # small enough for the cache, large enough to make the loop cheap
+_BYTES_PER_LINE = 25  # allows for each line becoming a Python object
 # Before 3.1, pandas' default parser can be off in the last digits, and its exact one is slow.
 _IS_PANDAS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-_EXACT_BELOW_BYTES = 10**7
+_EXACT_BELOW_BYTES = 10**7  # in larger files, speed matters more than the last digit
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def tidy_rows(path: Path, dialect: Dialect) -> Rows | None:
-    """Parse a file in place, which lets pandas use several cores; None if it is untidy."""
+def regular_rows(path: Path, dialect: Dialect) -> Rows | None:
+    """Parse a file in place, which lets pandas use several cores; None if it is irregular."""
     skip = dialect.first_line - 1
     with path.open("rb") as file:
         total = _count_lines(file)
@@ -65,10 +65,10 @@ def tidy_rows(path: Path, dialect: Dialect) -> Rows | None:
             return None
         if columns[0].dtype == object and {str(cell)[:1] for cell in columns[0]} & set("#%/`"):
             return None
-        return _checked(file, skip, columns, np.arange(skip + 1, total + 1), dialect)
+        return _checked_rows(file, skip, columns, np.arange(skip + 1, total + 1), dialect)
 
 
-def untidy_rows(data: bytes, dialect: Dialect) -> Rows:
+def irregular_rows(data: bytes, dialect: Dialect) -> Rows:
     """Parse UTF-8 text with line feeds, passing over comments and naming the line of any fault."""
     if (zero := data.find(b"\0")) >= 0:
         line = data.count(b"\n", 0, zero) + 1
@@ -87,7 +87,7 @@ def untidy_rows(data: bytes, dialect: Dialect) -> Rows:
         raise _first_ragged_row(rows, lines, dialect)
     if (filled := ~pd.isna(columns.pop())).any():
         raise _wrong_width(lines[np.argmax(filled)], width + 1, width)
-    return _checked(io.BytesIO(body), 1, columns, lines, dialect)
+    return _checked_rows(io.BytesIO(body), 1, columns, lines, dialect)
 
 
 def _count_lines(file: IO[bytes]) -> int | None:
@@ -163,14 +163,14 @@ def _wrong_width(line: int, count: int, width: int) -> RecordError:
     cause = "The file may be cut short there" if count < width else "Two rows may have run together"
     return RecordError(
         f"The table has {width} columns, but line {line} has {count}. {cause}. "
-        "Mend or delete that line; if it comes before the table, give skip_rows=...."
+        "Correct or delete that line; if it comes before the table, give skip_rows=...."
     )
 
 
-def _checked(
+def _checked_rows(
     file: IO[bytes], skip: int, columns: list[np.ndarray], lines: np.ndarray, dialect: Dialect
 ) -> Rows:
-    """Refuse short rows, which pandas pads; drop blank lines; mark rows of empty cells."""
+    """Reject short rows, which pandas pads; drop blank lines; mark rows of empty cells."""
     width = max(i for i, kind in enumerate(dialect.kinds) if kind in VALUES) + 1
     empty, keep = np.zeros(len(lines), bool), np.ones(len(lines), bool)
     suspects = np.flatnonzero(pd.isna(columns[width - 1]))

@@ -8,13 +8,13 @@ import pandas as pd
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options, listing
 from bayesdyn.io.formats.labels import is_tick_counter, looks_like_unit, seconds_in, time_name
-from bayesdyn.io.formats.sampling import evened, fits_step, is_even, rounding_error
-from bayesdyn.io.formats.timestamps import join_date_and_time, stamp_seconds
+from bayesdyn.io.formats.sampling import fits_step, is_even, rounding_error, snap_to_grid
+from bayesdyn.io.formats.timestamps import join_date_and_time, timestamp_seconds
 
 # Within this share, dt refines the file's step. Beyond it, they contradict each other.
 _AGREEMENT = 5e-3
-_UNIX_TIME_FROM = 1e8
-_NEVER_SECONDS_FROM = 1e11
+_UNIX_TIME_FROM = 1e8  # seconds; over three years, so a date rather than an elapsed time
+_NEVER_SECONDS_FROM = 1e11  # as Unix time in seconds, this is past the year 5000
 _SPREADSHEET_DAYS = (25_569, 73_050)  # 1970 to 2100
 _OVERRIDE = "or give time=False and dt=<seconds> to ignore the file's times."
 
@@ -67,7 +67,7 @@ def time_axis(
         )
     if isinstance(clock, Clock):
         if not (0 < clock.step < np.inf and np.isfinite(clock.start)):
-            raise RecordError(f"The file states a step of {clock.step} s. Mend it, {_OVERRIDE}")
+            raise RecordError(f"The file states a step of {clock.step} s. Correct it, {_OVERRIDE}")
         if options.dt is not None and abs(options.dt / clock.step - 1) > _AGREEMENT:
             raise _contradiction(options.dt, clock.step)
         return clock.start + (options.dt or clock.step) * np.arange(count), {}
@@ -91,15 +91,15 @@ def _is_time_of_day(stamp: Channel) -> bool:
 
 
 def _is_ramp(channel: Channel) -> bool:
-    """Whether an unnamed column rises in like steps. Faults in it are reported later."""
+    """Whether an unnamed column rises in near-equal steps. Faults in it are reported later."""
     values = channel.values.astype(float)
     steps = np.diff(values)
     steps = steps[np.isfinite(steps)]
     if not steps.size or (usual := np.median(steps)) <= 0:
         return False
-    if np.mean(np.abs(steps - usual) < 0.01 * usual) > 0.8:
+    if np.mean(np.abs(steps - usual) < 0.01 * usual) > 0.8:  # tolerates some gaps
         return True
-    return bool(np.isfinite(values).all()) and is_even(evened(values, rounding_error(values)))
+    return bool(np.isfinite(values).all()) and is_even(snap_to_grid(values, rounding_error(values)))
 
 
 def _shared_clock(channels: list[Channel]) -> Clock | Channel | None:
@@ -129,12 +129,12 @@ def _column_axis(
         )
     values, start = column.values, None
     if not column.is_numeric:
-        values, start = stamp_seconds(column, contents, options.date_format)
+        values, start = timestamp_seconds(column, contents, options.date_format)
     time = values.astype(float)
     if not (finite := np.isfinite(time)).all():
         raise RecordError(
             f"The time at {contents.place(int(np.argmin(finite)))} is missing or infinite. "
-            f"Mend or delete that row, {_OVERRIDE}"
+            f"Correct or delete that row, {_OVERRIDE}"
         )
     if is_tick_counter(column.name):  # it wraps, and its zero means nothing
         time = np.unwrap(time - time[0], period=2.0**32)
@@ -148,8 +148,10 @@ def _column_axis(
         time = (values - values.min()).astype(float) if is_integer else time - time[0]
     time = time * unit if unit >= 1 else time / round(1 / unit)
     if error is not None:
-        time = evened(time, error) if options.dt is None else _at_step(time, error, options.dt)
-    _check_rises(time, column, contents)
+        time = (
+            snap_to_grid(time, error) if options.dt is None else _at_step(time, error, options.dt)
+        )
+    _check_increasing(time, column, contents)
     return time, {} if start is None else {"start_time": start}
 
 
@@ -162,22 +164,22 @@ def _unit_seconds(column: Channel, time: np.ndarray, options: Options) -> float:
     if options.dt is not None:
         mean = (time[-1] - time[0]) / max(len(time) - 1, 1)
         for unit in (1.0, 1e-3, 1e-6, 1e-9, 86400.0):
-            if abs(mean * unit / options.dt - 1) < 0.1:
+            if abs(mean * unit / options.dt - 1) < 0.1:  # loose, as the units lie far apart
                 return unit
         if step == 1:  # it counts samples
             return options.dt
     if stated:
-        doubt = f"is in {stated!r}, which is not a known unit of time"
+        reason = f"is in {stated!r}, which is not a known unit of time"
     elif step >= 1:
-        doubt = f"has no unit and rises by {step:g} a row, which is slow for seconds"
+        reason = f"has no unit and rises by {step:g} a row, which is slow for seconds"
     elif time[0] > _NEVER_SECONDS_FROM:
-        doubt = f"starts at {time[0]:.15g}, which is too large for seconds"
+        reason = f"starts at {time[0]:.15g}, which is too large for seconds"
     elif _SPREADSHEET_DAYS[0] < time[0] < _SPREADSHEET_DAYS[1] and step < 1e-3:
-        doubt = f"starts at {time[0]:.10g}, which may be seconds or a spreadsheet's date in days"
+        reason = f"starts at {time[0]:.10g}, which may be seconds or a spreadsheet's date in days"
     else:
         return 1.0
     raise RecordError(
-        f"The time column {column.name!r} {doubt}. "
+        f"The time column {column.name!r} {reason}. "
         f"Give time_unit='s', 'ms', 'us' or 'day', {_OVERRIDE}"
     )
 
@@ -189,7 +191,7 @@ def _at_step(time: np.ndarray, error: np.ndarray, dt: float) -> np.ndarray:
         return time
     agrees = abs(steps.mean() / dt - 1) <= _AGREEMENT
     is_jitter = agrees and np.abs(steps - dt).max() < 0.5 * dt
-    # Rounding to the step itself hides nothing, so an odd step is then a lost or doubled row.
+    # If all steps are multiples of dt, an odd one is a lost or doubled row, not rounding.
     on_grid = np.allclose(steps / dt, np.round(steps / dt), atol=1e-3) and steps.max() < 2.5 * dt
     is_rounding = not on_grid and not is_even(time) and fits_step(time, error, dt)
     is_coarse = is_even(time) and error.max() < dt / 4 and fits_step(time, error, dt)
@@ -200,9 +202,9 @@ def _at_step(time: np.ndarray, error: np.ndarray, dt: float) -> np.ndarray:
     raise _contradiction(dt, float(np.median(steps)))
 
 
-def _check_rises(time: np.ndarray, column: Channel, contents: Contents) -> None:
-    if (stalls := np.flatnonzero(np.diff(time) <= 0)).size:
-        row = int(stalls[0]) + 1
+def _check_increasing(time: np.ndarray, column: Channel, contents: Contents) -> None:
+    if (not_rising := np.flatnonzero(np.diff(time) <= 0)).size:
+        row = int(not_rising[0]) + 1
         fault, remedy = "repeats", "Delete the row; if the times are rounded, give dt=<seconds>;"
         if time[row] < time[row - 1]:
             fault, remedy = "runs backwards", "Sort the rows or split the file there,"

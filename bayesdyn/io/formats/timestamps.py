@@ -22,7 +22,7 @@ _PARTS = (
 _DAY = 86400.0
 
 
-def stamp_seconds(
+def timestamp_seconds(
     column: Channel, contents: Contents, date_format: str | None
 ) -> tuple[np.ndarray, str | None]:
     """Return the seconds since a column's first timestamp, and that timestamp if it is certain."""
@@ -47,7 +47,7 @@ def stamp_seconds(
             return _from_parts(text, contents)
         _check_all_read(stamps.isna().to_numpy(), text, contents)
     seconds = (stamps - stamps[0]) / pd.Timedelta(seconds=1)
-    # UTC is only a device for subtracting zoned times; the start stays as the file has it.
+    # UTC serves only to subtract zoned times; the start stays as the file has it.
     return seconds.to_numpy(), str(column.values[0]).strip()
 
 
@@ -75,12 +75,13 @@ def _from_parts(text: pd.Series, contents: Contents) -> tuple[np.ndarray, str | 
     codes, dates = pd.factorize(parts["date"])
     if list(dates) == [""]:
         period = _DAY if parts["hour"].notna().any() else 3600.0
-        turns = np.cumsum(np.diff(clock, prepend=clock[0]) < -0.99 * period)
-        return np.round(clock + period * turns - clock[0], 9), text[0]
-    readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in _DATES]
-    best = min(readings, key=lambda days: days.isna().sum())
+        # A time of day wraps round at midnight, and one without hours on the hour.
+        wraps = np.cumsum(np.diff(clock, prepend=clock[0]) < -0.99 * period)
+        return np.round(clock + period * wraps - clock[0], 9), text[0]
+    candidates = [pd.to_datetime(dates, format=form, errors="coerce") for form in _DATES]
+    best = min(candidates, key=lambda days: days.isna().sum())
     _check_all_read(best.isna()[codes], text, contents)
-    offsets = {tuple((days - days[0]).days) for days in readings if not days.isna().any()}
+    offsets = {tuple((days - days[0]).days) for days in candidates if not days.isna().any()}
     if len(offsets) > 1:
         raise RecordError(
             f"At {contents.place(int(np.argmax(codes > 0)))}, {dates[1]!r} may put the day or the "
@@ -94,5 +95,6 @@ def _check_all_read(unread: np.ndarray, text: pd.Series, contents: Contents) -> 
         row = int(np.argmax(unread))
         raise RecordError(
             f"At {contents.place(row)}, {text[row][:40]!r} is not a timestamp in a known form. "
-            "Mend or delete that row, or give a format such as date_format='%d/%m/%Y %H:%M:%S.%f'."
+            "Correct or delete that row, or give a format such as "
+            "date_format='%d/%m/%Y %H:%M:%S.%f'."
         )

@@ -10,11 +10,11 @@ import numpy as np
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text, marked_encoding
-from bayesdyn.io.formats.guards import damage_reported, optional_library
+from bayesdyn.io.formats.guards import optional_library, reporting_damage
 from bayesdyn.io.formats.labels import seconds_in
 from bayesdyn.io.formats.sampling import unrounded_step
 
-_TIME_RESPONSE, _GENERAL = 1, 0
+_TIME_RESPONSE, _GENERAL = 1, 0  # function types in data set 58
 _TIME_AXES = (0, 1, 17)  # unknown, general, time
 _FUNCTIONS = {
     2: "an auto spectrum",
@@ -73,7 +73,7 @@ def _functions(data: bytes) -> dict[int, dict[str, Any]]:
         types = (getattr(file, "get_dataset_types", None) or file.get_set_types)()
         read_set = getattr(file, "read_datasets", None) or file.read_sets
         for index in np.flatnonzero(np.equal(types, 58)).tolist():
-            with damage_reported(f"data set {index + 1}"):
+            with reporting_damage(f"data set {index + 1}"):
                 functions[index + 1] = read_set(index)
     if not functions:
         raise RecordError("The universal file has no data set of type 58, so no time history.")

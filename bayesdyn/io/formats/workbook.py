@@ -19,8 +19,8 @@ from bayesdyn.io.formats.guards import (
     MAX_WORKBOOK_BYTES,
     check_samples,
     check_size,
-    damage_reported,
     optional_library,
+    reporting_damage,
 )
 from bayesdyn.io.formats.labels import time_name
 from bayesdyn.io.formats.layout import SAMPLE_ROWS, NoTableError, find_layout
@@ -29,7 +29,7 @@ from bayesdyn.io.formats.table import Rows, table_contents
 
 def read_workbook(path: Path, options: Options) -> Contents:
     """Read the table on one sheet of an xlsx workbook."""
-    with damage_reported("the workbook"):
+    with reporting_damage("the workbook"):
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
         check_size(unpacked, "The unpacked workbook", MAX_WORKBOOK_BYTES)
@@ -93,7 +93,7 @@ def _choose_sheet(book: Any, options: Options) -> str:
         tables.append((title, len(rows)))
         if layout and any(time_name(name)[0] for name in layout.names):
             timed.append((title, len(rows)))
-    # A short list of settings beside the one table with a time column is no rival to it.
+    # A short list of settings beside the one table with a time column is not a candidate.
     if len(timed) == 1 and all(table == timed[0] or 2 * table[1] < timed[0][1] for table in tables):
         return timed[0][0]
     if len(tables) > 1:

@@ -25,9 +25,12 @@ from bayesdyn.structure.processes import Process
 from bayesdyn.structure.sensors import Sensor
 
 MECHANICS = ("shear_frame", "nodes", "edges", "matrices", "basis")
-RIVALS = {"matrices": ("shear_frame", "nodes", "edges", "basis"), "basis": ("shear_frame", "nodes")}
+CONFLICTS = {
+    "matrices": ("shear_frame", "nodes", "edges", "basis"),
+    "basis": ("shear_frame", "nodes"),
+}
 SECTIONS = ("version", *MECHANICS, "damping", "inputs", "sensors", "parameters")
-MOST_STOREYS = 10_000
+MAX_STOREYS = 10_000  # so that a mistyped count cannot exhaust the memory
 
 # From a user's class name, fields and internal variables to an element.
 Finder = Callable[[str, Mapping[str, Any], Sequence[str] | None], Element]
@@ -52,7 +55,7 @@ def declare(tables: Any, find: Finder = find_element, folder: Path | None = None
     if "damping" in sections:
         damping = declare_part(sections["damping"], Rayleigh, ModalDamping)
     driven = [load.node for load in inputs.values() if isinstance(load, Motion)]
-    with root.blamed():
+    with root.locating_errors():
         return Model(_layout(sections, driven, find, folder), inputs, sensors, parameters, damping)
 
 
@@ -66,7 +69,7 @@ def declare_part(entry: Entry, *bases: type) -> Any:
     given = entry.table(["type", *(field.name for field in fields(kind))])
     required = {f.name: entry[f.name] for f in fields(kind) if f.default is MISSING}
     values = {key: _field(key, item) for key, item in (required | given).items() if key != "type"}
-    with entry.blamed():
+    with entry.locating_errors():
         return kind(**values)
 
 
@@ -103,9 +106,9 @@ def _field(key: str, entry: Entry) -> Any:
 def _layout(
     sections: Mapping[str, Entry], driven: list[Hashable], find: Finder, folder: Path | None
 ) -> Layout:
-    for key, rivals in RIVALS.items():
-        for rival in (rival for rival in rivals if {key, rival} <= sections.keys()):
-            raise sections[rival].error(f"This cannot stand beside [{key}]. Remove one of them.")
+    for key, others in CONFLICTS.items():
+        for other in (other for other in others if {key, other} <= sections.keys()):
+            raise sections[other].error(f"This cannot stand beside [{key}]. Remove one of them.")
     if "matrices" in sections:
         return layout_of_matrices(sections["matrices"], folder)
     edges = [_edge(e, find) for e in sections["edges"].items()] if "edges" in sections else []
@@ -153,7 +156,7 @@ def _element(entry: Entry, find: Finder) -> Element:
     table = entry.table(["type", "class", "states", "fields"])
     name, values = entry["class"].text(), {k: v.value for k, v in entry["fields"].table().items()}
     states = [item.text() for item in table["states"].items()] if "states" in table else None
-    with entry.blamed():
+    with entry.locating_errors():
         return find(name, values, states)
 
 
@@ -165,8 +168,8 @@ def _frame(entry: Entry, find: Finder) -> nx.MultiDiGraph:
 
     table = entry.table(["storeys", "mass", "stiffness", "damping"])
     table |= {key: entry[key] for key in ("storeys", "mass", "stiffness")}
-    if isinstance(storeys := table["storeys"].value, int) and storeys > MOST_STOREYS:
-        raise entry.error(f"There are {storeys:,} storeys, and the limit is {MOST_STOREYS:,}.")
+    if isinstance(storeys := table["storeys"].value, int) and storeys > MAX_STOREYS:
+        raise entry.error(f"There are {storeys:,} storeys, and the limit is {MAX_STOREYS:,}.")
     arguments = {key: by_storey(item) for key, item in table.items()}
-    with entry.blamed():
+    with entry.locating_errors():
         return shear_frame(**arguments)

@@ -17,14 +17,14 @@ from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import Sensor
 from bayesdyn.structure.wording import kind_of
 
-VERSION = 1
+VERSION = 1  # of the model file format
 NODE_FIELDS = ("node", "relative_to")
 
 
 def describe(model: Model) -> dict[str, Any]:
     """Return tables of text, numbers, lists and arrays, from which `declare` makes the model."""
     layout = model.layout
-    _refuse_namesakes([element for edge in layout.edges for element in edge.elements])
+    _check_class_names([element for edge in layout.edges for element in edge.elements])
     nodes = [{"name": _node(node), "mass": _value(mass)} for node, mass in layout.masses.items()]
     tables = {
         "version": VERSION,
@@ -68,7 +68,7 @@ def _sensor(sensor: Sensor) -> dict[str, Any]:
     }
 
 
-def _refuse_namesakes(elements: list[Element]) -> None:
+def _check_class_names(elements: list[Element]) -> None:
     kinds = {type(e) for e in elements if not is_public(type(e))} - {MissingElement}
     names = [kind.__name__ for kind in kinds]
     for name in names:

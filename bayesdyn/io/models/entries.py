@@ -1,4 +1,4 @@
-"""Walk the tables of a file, so that every complaint names its place."""
+"""Access to the tables of a file, with errors that name the key at fault."""
 
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
@@ -22,17 +22,17 @@ class Entry:
         return ModelError(f"In {self.place}: {message}" if self.place else message)
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Put this place on the error of a constructor that refuses the value."""
+    def locating_errors(self) -> Iterator[None]:
+        """Prefix this place to any error that the block raises about the value."""
         try:
             yield
         except (ModelError, TypeError, ValueError, OverflowError) as error:
             raise self.error(str(error)) from None
 
     def table(self, allowed: Collection[str] | None = None) -> dict[str, "Entry"]:
-        """Return the entries of a table, refusing a key that is not allowed."""
+        """Return the entries of a table, rejecting a key that is not allowed."""
         if not isinstance(self.value, dict):
-            raise self._unlike("a table, such as { key = value }")
+            raise self._expected("a table, such as { key = value }")
         for key in self.value:
             if allowed is not None and key not in allowed:
                 raise self.error(f"There is no key {key!r} here. {suggest(key, allowed)}")
@@ -50,13 +50,13 @@ class Entry:
         if isinstance(self.value, dict):
             return [self]
         if not isinstance(self.value, list):
-            raise self._unlike("a list, such as [a, b]")
+            raise self._expected("a list, such as [a, b]")
         return [Entry(value, f"{self.place}[{i}]") for i, value in enumerate(self.value, 1)]
 
     def text(self) -> str:
         """Return text."""
         if not isinstance(self.value, str):
-            raise self._unlike("text in quotes")
+            raise self._expected("text in quotes")
         return self.value
 
     def node(self) -> Hashable:
@@ -64,7 +64,7 @@ class Entry:
         if isinstance(self.value, list):
             return tuple(item.node() for item in self.items())
         if isinstance(self.value, bool) or not isinstance(self.value, str | int | float):
-            raise self._unlike("a node's name")
+            raise self._expected("a node's name")
         return self.value
 
     def array(self, *shape: int | None) -> np.ndarray:
@@ -73,14 +73,14 @@ class Entry:
         try:
             array = np.array(self.value)
         except ValueError:
-            raise self._unlike(f"{wanted}, in rows of equal length") from None
+            raise self._expected(f"{wanted}, in rows of equal length") from None
         fits = array.ndim == len(shape) and all(
             n in (None, m) for n, m in zip(shape, array.shape, strict=True)
         )
         if not (fits and array.dtype.kind in "if" and np.isfinite(array).all()):
-            raise self._unlike(wanted)
+            raise self._expected(wanted)
         return array.astype(float)
 
-    def _unlike(self, wanted: str) -> ModelError:
+    def _expected(self, wanted: str) -> ModelError:
         shown = repr(self.value)
         return self.error(f"Expected {wanted}, not {shown[:60]}{'...' * (len(shown) > 60)}.")

@@ -16,10 +16,10 @@ from bayesdyn.io.models.declaring import declare
 from bayesdyn.io.models.describing import describe
 from bayesdyn.structure.model import Model
 
-MAX_BYTES = 100 * 10**6
+MAX_BYTES = 100 * 10**6  # TOML is parsed whole and in pure Python, so larger files are too slow
 
 # What people type that TOML forbids, as seen on the line that failed to parse.
-_SLIPS = (
+_TYPOS = (
     (r"[“”„‘’]", 'Use straight quotes ("), not those of a word processor.'),
     (r"[\xa0\u2000-\u200b\u202f\u3000\ufeff]", "Replace the no-break or invisible space."),
     (r"[−–]\s*\d", "Write a minus sign as a hyphen (-)."),
@@ -90,7 +90,7 @@ def write_model(model: Model, path: str | os.PathLike[str]) -> None:
             "A bd.Simulator is code, which a model file cannot hold."
         )
     try:
-        data = tomli_w.dumps(_listed(describe(model))).encode()
+        data = tomli_w.dumps(_arrays_to_lists(describe(model))).encode()
     except UnicodeEncodeError:
         raise ModelError("A name in the model is not valid Unicode text. Rename it.") from None
     _check_size(data)
@@ -124,15 +124,15 @@ def _parse(data: bytes) -> dict[str, Any]:
         lines = text.split("\n") if found else text.rstrip().split("\n")
         line = lines[int(found[1]) - 1 if found else -1][:400]
         unquoted = re.sub(r'"[^"]*"|#.*', '""', line)
-        hint = next((hint for pattern, hint in _SLIPS if re.search(pattern, unquoted)), "")
+        hint = next((hint for pattern, hint in _TYPOS if re.search(pattern, unquoted)), "")
         raise ModelError(
             f"This is not valid TOML: {error}: {line[:100]!r}. {hint}".strip()
         ) from None
 
 
-def _listed(value: Any) -> Any:
+def _arrays_to_lists(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _listed(item) for key, item in value.items()}
+        return {key: _arrays_to_lists(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_listed(item) for item in value]
+        return [_arrays_to_lists(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray) else value

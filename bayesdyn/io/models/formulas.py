@@ -9,8 +9,8 @@ from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Response, Sensor
 from bayesdyn.structure.wording import kind_of
 
-CHANNEL = ("noise", "bias", "gain")
-LARGEST_EXPONENT = 1e6
+CHANNEL = ("noise", "bias", "gain")  # the fields that every sensor has
+MAX_EXPONENT = 1e6  # keeps a file from asking for an enormous power
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class StoredSensor(Sensor):
         return self.steps
 
     def read(self, response: Response) -> Any:
-        """Take the steps."""
+        """Evaluate the stored formula."""
         return replay(self.steps, response)
 
     def __eq__(self, other: object) -> bool:
@@ -41,7 +41,7 @@ def _identity(sensor: Sensor) -> tuple:
 
 
 def declare_sensor(entry: Entry) -> StoredSensor:
-    """Read the table of a user's sensor, refusing any step that `read` could not have taken."""
+    """Read the table of a user's sensor, rejecting any step that `read` could not have taken."""
     table, steps = entry.table(["type", "class", "formula", *CHANNEL]), list[tuple]()
     for item in entry["formula"].items():
         steps.append(_step(item, steps))
@@ -65,7 +65,7 @@ def _step(entry: Entry, earlier: list[tuple]) -> tuple:
             return "value", number
         case ["pow", a, b] if is_earlier(a, b):
             kind, exponent, *_ = earlier[b]
-            if kind == "value" and is_number(exponent) and abs(exponent) < LARGEST_EXPONENT:
+            if kind == "value" and is_number(exponent) and abs(exponent) < MAX_EXPONENT:
                 return "pow", a, b
         case [str(kind), a, b] if kind in ARITHMETIC and is_earlier(a, b):
             return kind, a, b

@@ -15,23 +15,23 @@ from bayesdyn.structure.layout import Basis, Edge, Layout
 from bayesdyn.structure.matrices import read_matrices
 from bayesdyn.structure.quantities import Frozen
 
-MOST_ROWS = 5_000_000
+MAX_ROWS = 5_000_000  # even an empty sparse matrix takes memory for each row
 
 
 def layout_of_matrices(entry: Entry, folder: Path | None) -> Layout:
     """Read the arguments of `Model.from_matrices`; `folder` holds any files that they name."""
 
-    def summed(item: Entry) -> Any:
+    def matrix_or_sum(item: Entry) -> Any:
         parts = item.value if isinstance(item.value, list) else [item.value]
         if parts and isinstance(parts[0], dict) and parts[0].keys() & {"factor", "matrix"}:
             return list(_terms(item, folder))
         return _matrix(item, folder)
 
     table = entry.table(["M", "C", "K", "influence"])
-    matrices = (_matrix(entry["M"], folder), summed(table["C"]) if "C" in table else None)
-    stiffness = summed(entry["K"])
+    matrices = (_matrix(entry["M"], folder), matrix_or_sum(table["C"]) if "C" in table else None)
+    stiffness = matrix_or_sum(entry["K"])
     influence = table["influence"].array(None) if "influence" in table else None
-    with entry.blamed():
+    with entry.locating_errors():
         return read_matrices(*matrices, stiffness, influence)
 
 
@@ -84,29 +84,29 @@ def _matrix(entry: Entry, folder: Path | None, *shape: int | None) -> Any:
     if any(wanted not in (None, found) for wanted, found in zip(shape, stated, strict=True)):
         raise entry.error(f"The shape {stated.tolist()} does not fit the model's other tables.")
     places = tuple(_indices(entry[key], len(values)) for key in ("rows", "columns"))
-    with entry.blamed():
+    with entry.locating_errors():
         return sparse.csr_array((values, places), tuple(stated))
 
 
 def _indices(entry: Entry, count: int) -> np.ndarray:
     values = entry.array(count)
-    if not np.all((values % 1 == 0) & (values >= 0) & (values <= MOST_ROWS)):
-        raise entry.error(f"Expected whole numbers from 0 to {MOST_ROWS:,}.")
+    if not np.all((values % 1 == 0) & (values >= 0) & (values <= MAX_ROWS)):
+        raise entry.error(f"Expected whole numbers from 0 to {MAX_ROWS:,}.")
     return values.astype(int)
 
 
 def _from_file(entry: Entry, folder: Path) -> Any:
     from scipy.io import mminfo, mmread
 
-    with entry.blamed():
+    with entry.locating_errors():
         path = (folder / entry.text()).resolve()
     # A model file from someone else must not be able to read this machine's other files.
     if not path.is_relative_to(folder.resolve()) or not path.is_file():
         raise entry.error(f"There is no file {entry.value!r} in the model file's folder, or below.")
     try:
         rows, columns, entries, *_ = mminfo(path)
-        if max(rows, columns) > MOST_ROWS:
-            raise ValueError(f"it has more than {MOST_ROWS:,} rows")
+        if max(rows, columns) > MAX_ROWS:
+            raise ValueError(f"it has more than {MAX_ROWS:,} rows")
         check_samples(entries)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*spmatrix")  # either kind of sparse result serves

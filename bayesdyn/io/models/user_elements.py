@@ -12,7 +12,7 @@ from bayesdyn.structure.quantities import Quantity
 
 @dataclass(frozen=True)
 class MissingElement(Element):
-    """Keeps the place of a law that is not defined here, and says so when the law is needed."""
+    """A placeholder for an element whose class is not defined. Using its law raises an error."""
 
     stands_for: str
     values: Mapping[str, Quantity]
@@ -30,7 +30,7 @@ class MissingElement(Element):
         return dict(self.values)
 
     def law(self, d: Any, v: Any, *states: Any) -> Any:
-        """Refuse, naming the class to define."""
+        """Raise an error that names the class to define."""
         raise MissingLawError(
             f"This needs the law of the element {self.stands_for!r}, which {self.reason}. "
             "Define or import that Element subclass as it was, and load the file again."

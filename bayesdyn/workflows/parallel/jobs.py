@@ -1,4 +1,4 @@
-"""Run independent jobs on any executor, so that one job's failure costs no other its result."""
+"""Run independent jobs on any executor, so that one job's failure does not affect the others."""
 
 import pickle
 import traceback
@@ -21,12 +21,12 @@ from bayesdyn.workflows.parallel.local import LocalProcesses
 from bayesdyn.workflows.parallel.pickling import pack, pack_result, unpack_result
 
 ATTEMPTS = 2  # for a job whose worker dies: the first death may be no fault of its own
-MOST_SUBMITTED = 1024  # to the user's executor at once, which bounds the memory in flight
+MAX_SUBMITTED = 1024  # to the user's executor at once, which bounds the memory in flight
 _inside_job = ContextVar("inside_job", default=False)
 
 
 def check_executor(executor: Any) -> None:
-    """Refuse what cannot run jobs."""
+    """Reject an `executor` argument that cannot run jobs."""
     runs_jobs = hasattr(executor, "submit") and not isinstance(executor, type)
     if not (executor is None or is_count(executor) or runs_jobs):
         raise MethodError(
@@ -51,26 +51,26 @@ def run_jobs(
     # A job that started processes of its own would oversubscribe the cores.
     if executor == 1 or (executor is None and _inside_job.get()):
         for key in progress.over(jobs, label):
-            yield key, _guarded(function, model, jobs[key])
+            yield key, _run_catching(function, model, jobs[key])
     elif jobs:
         with closing(_Dispatch(function, model, jobs, executor)) as dispatch:
             yield from progress.over(dispatch.results(), label, len(jobs))
 
 
-def _guarded(function: Callable, model: Any, job: tuple) -> Any:
+def _run_catching(function: Callable, model: Any, job: tuple) -> Any:
     token = _inside_job.set(True)
     try:
         return function(model, *job)
     except BayesdynError as error:
         return error.with_traceback(None)
     except Exception as error:
-        return _unexpected(error)
+        return _as_bayesdyn_error(error)
     finally:
         _inside_job.reset(token)
 
 
-def _unexpected(error: BaseException) -> BayesdynError:
-    """Keep a foreign exception as text, since it may not survive pickling."""
+def _as_bayesdyn_error(error: BaseException) -> BayesdynError:
+    """Keep any other exception as text, since it may not survive pickling."""
     described = BayesdynError(f"{type(error).__name__}: {error}")
     described.add_note("".join(traceback.format_exception(error)))
     return described
@@ -80,17 +80,17 @@ def _in_worker(packed: bytes) -> bytes:
     try:
         function, model, job = pickle.loads(packed)
     except Exception as error:
-        return pickle.dumps(_unexpected(error))
+        return pickle.dumps(_as_bayesdyn_error(error))
     with threadpool_limits(1, "blas"):
-        result = _guarded(function, model, job)
+        result = _run_catching(function, model, job)
         try:
             return pack_result(result, model)
         except Exception as error:
-            return pickle.dumps(_unexpected(error))
+            return pickle.dumps(_as_bayesdyn_error(error))
 
 
 class _Dispatch:
-    """Feeds an executor, and gives the jobs of a dead worker another chance."""
+    """Submits jobs to an executor, and retries those whose worker died."""
 
     def __init__(
         self, function: Callable, model: Any, jobs: Mapping[Any, tuple], executor: Any
@@ -101,18 +101,18 @@ class _Dispatch:
         self.deaths: Counter = Counter()
         self.executor: Any
         if executor is None or isinstance(executor, Integral):
-            self.executor, self.window = LocalProcesses(), int(executor or cpu_count())
+            self.executor, self.capacity = LocalProcesses(), int(executor or cpu_count())
         else:
             # Dask would take equal jobs for one, and so remember a failure.
             is_dask = hasattr(executor, "get_executor")
             self.executor = executor.get_executor(pure=False) if is_dask else executor
-            self.window = MOST_SUBMITTED
+            self.capacity = MAX_SUBMITTED
 
     def results(self) -> Iterator[tuple[Any, Any]]:
         while self.waiting or self.running:
             yield from self._submit()
             done = wait(self.running, 1.0, FIRST_COMPLETED).done
-            # `wait` overlooks a future that was cancelled without notice.
+            # `wait` overlooks a future that was cancelled without notice, hence its timeout.
             for future in [f for f in self.running if f in done or f.cancelled()]:
                 yield from self._collect(future)
 
@@ -125,10 +125,11 @@ class _Dispatch:
 
     def _submit(self) -> Iterator[tuple[Any, Any]]:
         while (
-            self.waiting and sum(e is self.executor for _, e in self.running.values()) < self.window
+            self.waiting
+            and sum(e is self.executor for _, e in self.running.values()) < self.capacity
         ):
             key = self.waiting.popleft()
-            call: tuple = (_guarded, self.function, self.model, self.jobs[key])
+            call: tuple = (_run_catching, self.function, self.model, self.jobs[key])
             if not isinstance(self.executor, ThreadPoolExecutor):
                 try:
                     call = (_in_worker, pack(call[1:]))
@@ -146,14 +147,14 @@ class _Dispatch:
                 raise
             message = f"The executor takes no more jobs ({error}), so local processes run the rest."
             warnings.warn(message, stacklevel=2)
-            self.executor, self.window = LocalProcesses(), cpu_count()
+            self.executor, self.capacity = LocalProcesses(), cpu_count()
             return self.executor.submit(*call)
 
     def _collect(self, future: Future) -> Iterator[tuple[Any, Any]]:
         key = self.running.pop(future)[0]
         try:
             result = future.result()
-        except Exception as error:  # the worker's: a job returns its own
+        except Exception as error:  # the worker failed, since a job returns its own errors
             self.deaths[key] += 1
             if self.deaths[key] < ATTEMPTS:
                 self.waiting.append(key)

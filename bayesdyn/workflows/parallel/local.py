@@ -1,4 +1,4 @@
-"""Worker processes on this machine, which need no ``__main__`` guard and die one at a time."""
+"""Worker processes on this machine, which need no ``__main__`` guard and fail independently."""
 
 import contextlib
 import os
@@ -11,23 +11,24 @@ from typing import Any
 
 from joblib.externals import loky
 
-from bayesdyn.workflows.parallel.pickling import is_users
+from bayesdyn.workflows.parallel.pickling import is_user_module
 
 IDLE_SECONDS = 60  # a worker waits this long for another call, since starting one takes seconds
+# The workers already fill the cores.
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 
 _idle: list["_Worker"] = []
 _idle_lock = threading.Lock()
 
 
-def _surroundings() -> tuple:
+def _environment() -> tuple:
     return os.getpid(), os.getcwd(), tuple(sys.path), os.environ.get("BAYESDYN_CACHE")
 
 
 def _last_edit() -> float:
     """Return when a module of the user's was last changed on disk."""
     times = [0.0]
-    for module in filter(is_users, list(sys.modules.values())):
+    for module in filter(is_user_module, list(sys.modules.values())):
         with contextlib.suppress(OSError):
             times.append(os.path.getmtime(str(module.__file__)))
     return max(times)
@@ -37,7 +38,7 @@ class _Worker:
     """A pool of one process: a larger pool would fail all its jobs when one process died."""
 
     def __init__(self) -> None:
-        self.born, self.surroundings = time.time(), _surroundings()
+        self.started, self.environment = time.time(), _environment()
         self.pool = loky.ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=ONE_THREAD)
         self.job: Future | None = None
 
@@ -56,12 +57,12 @@ class LocalProcesses(Executor):
         with _idle_lock:
             waiting, _idle[:] = list(_idle), []
         self._workers: list[_Worker] = []
-        edited, here = _last_edit() if waiting else 0.0, _surroundings()
+        edited, here = _last_edit() if waiting else 0.0, _environment()
         for worker in waiting:
             # A worker older than an edit may hold the old code.
-            if worker.born > edited and worker.surroundings == here:
+            if worker.started > edited and worker.environment == here:
                 self._workers.append(worker)
-            elif worker.surroundings[0] == os.getpid():
+            elif worker.environment[0] == os.getpid():
                 worker.stop()
 
     def submit(self, function: Callable, /, *args: Any, **kwargs: Any) -> Future:

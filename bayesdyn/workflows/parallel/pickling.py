@@ -1,6 +1,6 @@
-"""Carry a job to another process, and its result back.
+"""Send a job to another process, and its result back.
 
-The user's own classes and functions travel as code, so a worker need not be able to import them.
+The user's own classes and functions are pickled by value, so a worker need not import them.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ import cloudpickle
 _registry_lock = threading.Lock()
 
 
-def is_users(module: ModuleType | None) -> bool:
+def is_user_module(module: ModuleType | None) -> bool:
     """Tell whether a module is a source file outside Python, its packages and bayesdyn."""
     file = getattr(module, "__dict__", {}).get("__file__")
     if module is None or not isinstance(file, str) or not file.endswith(".py"):
@@ -37,7 +37,7 @@ class _CodePickler(cloudpickle.Pickler):
         if isinstance(item, type | FunctionType):
             module = sys.modules.get(item.__module__)
             registered = cloudpickle.list_registry_pickle_by_value()
-            if is_users(module) and item.__module__ not in registered:
+            if is_user_module(module) and item.__module__ not in registered:
                 cloudpickle.register_pickle_by_value(module)
                 self._undo.callback(cloudpickle.unregister_pickle_by_value, module)
         return super().reducer_override(item)

@@ -21,7 +21,7 @@ import bayesdyn
 from bayesdyn.errors import BayesdynError, RecordError
 from bayesdyn.progress import Progress
 from bayesdyn.workflows.parallel.jobs import run_jobs
-from bayesdyn.workflows.parallel.pickling import is_users
+from bayesdyn.workflows.parallel.pickling import is_user_module
 
 SKIPPED = ("__", "_abc_")  # members that Python adds to a class
 
@@ -54,8 +54,8 @@ def run_resumably(
             except (OSError, ValueError, BayesdynError) as error:
                 warnings.warn(f"{file} is damaged, so it is made anew: {error}", stacklevel=3)
     left = {key: job for key, job in jobs.items() if key not in results}
-    with closing(run_jobs(task.function, model, left, executor, progress, task.label)) as ends:
-        for key, result in ends:
+    with closing(run_jobs(task.function, model, left, executor, progress, task.label)) as completed:
+        for key, result in completed:
             results[key] = result
             if key in files and not isinstance(result, BayesdynError):
                 try:
@@ -81,74 +81,71 @@ def _files(task: Task, model: Any, jobs: Mapping[Any, tuple], folder: Any) -> di
     return files
 
 
-def fingerprint(*things: Any) -> str:
+def fingerprint(*values: Any) -> str:
     """Hash declarations, options, records and files, with the code of the user's own laws."""
     digest = hashlib.sha256(bayesdyn.__version__.encode())
-    for part in _parts(things, ()):
+    for part in _parts(values, ()):
         digest.update(b"%d:%b" % (len(part), part))
-    return digest.hexdigest()[:24]
+    return digest.hexdigest()[:24]  # 96 bits: short for a file name, and safe from collisions
 
 
-def _parts(thing: Any, within: tuple[int, ...]) -> Iterator[bytes]:
-    if id(thing) in within:
+def _parts(value: Any, parents: tuple[int, ...]) -> Iterator[bytes]:
+    if id(value) in parents:
         return
-    yield type(thing).__name__.encode()
-    if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
-        yield from (f"{thing.dtype}{thing.shape}".encode(), thing.tobytes())
-    elif isinstance(thing, Path):
-        with thing.open("rb") as file:
+    yield type(value).__name__.encode()
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        yield from (f"{value.dtype}{value.shape}".encode(), value.tobytes())
+    elif isinstance(value, Path):
+        with value.open("rb") as file:
             yield hashlib.file_digest(file, "sha256").digest()
-    elif thing is None or isinstance(thing, str | bytes | Number | np.generic):
-        yield repr(thing).encode()
+    elif value is None or isinstance(value, str | bytes | Number | np.generic):
+        yield repr(value).encode()
     else:
-        for item in _contents(thing):
-            yield from _parts(item, (*within, id(thing)))
+        for item in _contents(value):
+            yield from _parts(item, (*parents, id(value)))
         yield b"end"
 
 
-def _contents(thing: Any) -> list:
-    if isinstance(thing, xr.Dataset):
-        return [(name, variable.values) for name, variable in thing.variables.items()]
-    if isinstance(thing, pd.DataFrame):
-        return [np.asarray(thing.index), *((n, np.asarray(c)) for n, c in thing.items())]
-    if isinstance(thing, Mapping):
-        return list(thing.items())
-    if isinstance(thing, list | tuple | np.ndarray):
-        return list(thing)
-    if isinstance(thing, set | frozenset):
-        return sorted(thing, key=repr)
-    if isinstance(thing, ModuleType | CodeType | FunctionType | MethodType | partial | type):
-        return _code(thing)
-    if is_dataclass(thing):
-        return [type(thing), *(getattr(thing, f.name) for f in fields(thing) if f.compare)]
-    return [type(thing), getattr(thing, "__dict__", None) if _is_own(type(thing)) else None]
+def _contents(value: Any) -> list:
+    if isinstance(value, xr.Dataset):
+        return [(name, variable.values) for name, variable in value.variables.items()]
+    if isinstance(value, pd.DataFrame):
+        return [np.asarray(value.index), *((n, np.asarray(c)) for n, c in value.items())]
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(value)
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if isinstance(value, ModuleType | CodeType | FunctionType | MethodType | partial | type):
+        return _code(value)
+    if is_dataclass(value):
+        return [type(value), *(getattr(value, f.name) for f in fields(value) if f.compare)]
+    return [type(value), getattr(value, "__dict__", None) if _is_user_code(type(value)) else None]
 
 
-def _is_own(item: Any) -> bool:
+def _is_user_code(item: Any) -> bool:
     """Tell whether a class or a function is the user's, who may edit it between runs."""
     module = sys.modules.get(item.__module__)
-    return module is None or item.__module__ == "__main__" or is_users(module)
+    return module is None or item.__module__ == "__main__" or is_user_module(module)
 
 
-def _code(thing: Any) -> list:
-    if isinstance(thing, CodeType):
-        return [thing.co_code, thing.co_consts, thing.co_names]
-    if isinstance(thing, partial):
-        return [thing.func, thing.args, thing.keywords]
-    if isinstance(thing, MethodType):
-        return [thing.__func__, thing.__self__]
-    if isinstance(thing, ModuleType) or not _is_own(thing):
-        return [thing.__name__]
-    if isinstance(thing, type):
-        own = {n: v for n, v in vars(thing).items() if n == "__call__" or not n.startswith(SKIPPED)}
-        return [thing.__name__, thing.__bases__, {n: _unwrapped(v) for n, v in own.items()}]
-    used = {n: thing.__globals__[n] for n in _names(thing.__code__) if n in thing.__globals__}
-    cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-    return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells]
-
-
-def _unwrapped(member: Any) -> Any:
-    return getattr(member, "__func__", getattr(member, "fget", member))
+def _code(value: Any) -> list:
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, ModuleType) or not _is_user_code(value):
+        return [value.__name__]
+    if isinstance(value, type):
+        own = {n: v for n, v in vars(value).items() if n == "__call__" or not n.startswith(SKIPPED)}
+        own = {n: getattr(v, "__func__", getattr(v, "fget", v)) for n, v in own.items()}
+        return [value.__name__, value.__bases__, own]
+    used = {n: value.__globals__[n] for n in _names(value.__code__) if n in value.__globals__}
+    cells = [cell.cell_contents for cell in value.__closure__ or ()]
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, used, cells]
 
 
 def _names(code: CodeType) -> list[str]:
