@@ -17,11 +17,11 @@ from typing import Any
 
 from bayesdyn import __version__
 from bayesdyn.cli import flags
-from bayesdyn.cli.outcome import Outcome
+from bayesdyn.cli.outcome import Outcome, json_value
 from bayesdyn.errors import BayesdynError
 from bayesdyn.io.public import method_names
 
-FAILED, DOUBTED, INTERRUPTED = 1, 3, 130
+FAILED, HAS_FINDINGS, INTERRUPTED = 1, 3, 130  # argparse takes 2; shells use 130 for Ctrl-C
 MODEL = "a model file in TOML"
 MODEL_OR_FIT = "a model file in TOML, or a saved fit to use at its posterior medians"
 
@@ -47,18 +47,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("bayesdyn: interrupted", file=sys.stderr)
         return INTERRUPTED
     except (BayesdynError, OSError, MemoryError) as error:
-        outcome = Outcome(errors=[flags.in_flags(str(error) or "Memory ran out.")])
-    _show(outcome, getattr(options, "json", False))
+        outcome = Outcome(errors=[flags.reword_as_flags(str(error) or "Memory ran out.")])
+    _show(outcome, options.json)
     if outcome.errors:
         return FAILED
-    return DOUBTED if outcome.doubted and getattr(options, "strict", False) else 0
+    return HAS_FINDINGS if outcome.has_findings and options.strict else 0
 
 
 def _run(options: argparse.Namespace) -> Outcome:
     command = importlib.import_module(f"bayesdyn.cli.{options.command}")
     # Under --json, nothing that a library prints may land in the document.
-    chatter = sys.stderr if getattr(options, "json", False) else sys.stdout
-    with warnings.catch_warnings(), redirect_stdout(chatter):
+    prints_to = sys.stderr if options.json else sys.stdout
+    with warnings.catch_warnings(), redirect_stdout(prints_to):
         warnings.showwarning = lambda text, *_, **__: print(f"bayesdyn: {text}", file=sys.stderr)
         return command.run(options)
 
@@ -66,7 +66,8 @@ def _run(options: argparse.Namespace) -> Outcome:
 def _show(outcome: Outcome, as_json: bool) -> None:
     for error in outcome.errors:
         print(f"bayesdyn: {error}", file=sys.stderr)
-    text = json.dumps(outcome.document(), indent=2) if as_json else "\n\n".join(outcome.text)
+    document = {**outcome.data, "errors": outcome.errors}
+    text = json.dumps(json_value(document), indent=2) if as_json else "\n\n".join(outcome.text)
     encoding = sys.stdout.encoding or "utf-8"
     try:
         if text:
@@ -84,10 +85,22 @@ def _parser() -> argparse.ArgumentParser:
     about = "Bayesian identification of vibrating structures."
     parser = argparse.ArgumentParser("bayesdyn", description=about, epilog=OVERVIEW, **style)
     parser.add_argument("--version", action="version", version=__version__)
+    parser.set_defaults(json=False, strict=False, set=[])  # for the commands that lack these flags
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    for name, (summary, add_arguments) in _COMMANDS.items():
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
         sentence = f"{summary[0].upper()}{summary[1:]}."
-        add_arguments(commands.add_parser(name, help=summary, description=sentence, **style))
+        return commands.add_parser(name, help=summary, description=sentence, **style)
+
+    _fit(command("fit", "identify a model from recordings, by one method or several"))
+    _check(command("check", "check a model, its data and what they can determine, without fitting"))
+    _simulate(command("simulate", "run a model from rest under recorded inputs"))
+    _modes(command("modes", "give a model's natural frequencies, damping and shapes"))
+    _report(command("report", "write the HTML report of saved fits"))
+    add = command("methods", "list the methods, or describe one with its options").add_argument
+    add("name", metavar="NAME", nargs="?", help="the method to describe in full")
+    add = command("demo", "identify a simulated hysteretic frame by two methods").add_argument
+    add("--out", type=Path, default=Path("bayesdyn-demo"), help="folder for the figures")
     return parser
 
 
@@ -115,7 +128,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="give the free run's RMS error on these rows of the first record, even outside --rows",
     )
     add("--no-report", action="store_true", help="leave report.html out of DIR")
-    flags.add_judging(parser)
+    flags.add_fit_flags(parser)
     flags.add_output(parser)
     flags.add_reading(parser)
 
@@ -149,7 +162,7 @@ def _check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=MODEL)
     parser.add_argument("data", metavar="DATA", nargs="*", help="recordings to check against it")
     flags.add_values(parser)
-    flags.add_judging(parser)
+    flags.add_fit_flags(parser)
     flags.add_output(parser)
     flags.add_reading(parser)
 
@@ -161,24 +174,3 @@ def _report(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", type=Path, metavar="FILE", help="by default, the first FIT's name with .html")
     flags.add_output(parser)
-
-
-def _methods(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", nargs="?", help="the method to describe in full")
-
-
-def _demo(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", type=Path, default=Path("bayesdyn-demo"), help="folder for the figures"
-    )
-
-
-_COMMANDS = {
-    "fit": ("identify a model from recordings, by one method or several", _fit),
-    "check": ("check a model, its data and what they can determine, without fitting", _check),
-    "simulate": ("run a model from rest under recorded inputs", _simulate),
-    "modes": ("give a model's natural frequencies, damping and shapes", _modes),
-    "report": ("write the HTML report of saved fits", _report),
-    "methods": ("list the methods, or describe one with its options", _methods),
-    "demo": ("identify a simulated hysteretic frame by two methods", _demo),
-}

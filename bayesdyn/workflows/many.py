@@ -102,14 +102,8 @@ def infer_many(
     named = dict(records if isinstance(records, Mapping) else enumerate(records))
     if not named:
         raise RecordError("There are no records. Give at least one.")
-    jobs = {
-        key: (
-            Path(item).absolute() if isinstance(item, str | os.PathLike) else item,
-            method,
-            initial,
-        )
-        for key, item in named.items()
-    }
+    paths = {k: Path(r).absolute() for k, r in named.items() if isinstance(r, str | os.PathLike)}
+    jobs = {key: (item, method, initial) for key, item in (named | paths).items()}
     task = Task("records", _fit, ".nc", Fit.save, load)
     results = run_resumably(task, model, jobs, executor, folder, Progress.of(progress))
     fits = FitDict(results) if isinstance(records, Mapping) else FitList(results.values())
@@ -121,7 +115,7 @@ def infer_many(
 
 
 def check_declaration(model: Any, method: Any) -> None:
-    """Refuse at once what every job would refuse."""
+    """Raise at once the errors that every job would raise."""
     if not isinstance(model, Model | Simulator):
         raise ModelError(f"Expected a bd.Model, not {type(model).__name__}. Wrap a graph in one.")
     require_method(method)

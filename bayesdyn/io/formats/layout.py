@@ -1,4 +1,4 @@
-"""Where a table's names, units and samples are, judged from its first rows."""
+"""Where a table's names, units and samples are, detected from its first rows."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -6,12 +6,12 @@ from itertools import groupby
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import MISSING, VALUES, Kind, kind_of
-from bayesdyn.io.formats.header import bare, find_header, is_comment
-from bayesdyn.io.formats.limits import check_channels
-from bayesdyn.io.formats.units import split_label
+from bayesdyn.io.formats.guards import check_channels
+from bayesdyn.io.formats.header import find_header, is_comment, unbracketed
+from bayesdyn.io.formats.labels import split_label
 
-SAMPLE_ROWS = 1000
-_MOST_STRAY_ROWS = 4
+SAMPLE_ROWS = 1000  # searched for the table; more would pass a longer preamble, but cost time
+_MAX_STRAY_ROWS = 4  # more numeric rows than this above a row of text are samples, not preamble
 
 
 class NoTableError(RecordError):
@@ -29,18 +29,10 @@ class Layout:
 
 
 def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = False) -> Layout:
-    """Find the layout of a table.
+    """Find the layout from the stripped cells of the first rows, blank ones included.
 
-    Parameters
-    ----------
-    rows : list of list of str
-        The stripped cells of the first rows of the file, blank rows included.
-    word : str
-        What a row is called in messages.
-    skipped : int
-        How many rows of the file come before `rows`.
-    spaced : bool
-        The cells were split at spaces, so a title or a name may have been split too.
+    `word` is what a row is called in messages, and `skipped` rows of the file come before these.
+    If `spaced`, the cells were split at spaces, so a title or a name may have been split too.
     """
     kinds = [[] if is_comment(row) else [kind_of(cell) for cell in row] for row in rows]
     columns = _column_kinds(kinds)
@@ -59,15 +51,11 @@ def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = F
     units += [""] * (padding - len(units))
     split = [split_label(label) for label in labels]
     counts = Counter(name for name, _ in split)
-    return Layout(
-        start,
-        [
-            name if counts[name] == 1 else label
-            for (name, _), label in zip(split, labels, strict=True)
-        ],
-        [own or bare(below) or None for (_, own), below in zip(split, units, strict=False)],
-        columns + [Kind.MISSING] * (padding - len(columns)),
-    )
+    names = [name if counts[name] == 1 else labels[i] for i, (name, _) in enumerate(split)]
+    stated = [
+        own or unbracketed(below) or None for (_, own), below in zip(split, units, strict=False)
+    ]
+    return Layout(start, names, stated, columns + [Kind.MISSING] * (padding - len(columns)))
 
 
 def _column_kinds(kinds: list[list[Kind]]) -> list[Kind]:
@@ -88,7 +76,7 @@ def _column_kinds(kinds: list[list[Kind]]) -> list[Kind]:
     for column in zip(*body, strict=True):
         counts = Counter(column)
         commonest = max(VALUES, key=counts.__getitem__)
-        if 4 * counts[commonest] < counts[Kind.TEXT]:
+        if 4 * counts[commonest] < counts[Kind.TEXT]:  # with less text, it is faulty numbers
             columns.append(Kind.TEXT)
         else:
             columns.append(commonest if counts[commonest] else Kind.MISSING)
@@ -103,13 +91,13 @@ def _first_sample(kinds: list[list[Kind]], columns: list[Kind]) -> int:
         raise NoTableError("No row holds just numbers.")
     full = next((i for i in samples if len(kinds[i]) == len(columns)), samples[0])
     # A lone date or count above the header is part of the preamble.
-    wordy = [i for i in range(full) if set(kinds[i]) == {Kind.TEXT}]
-    stray = sum(i < wordy[-1] for i in samples) if wordy else 0
-    return samples[stray if stray <= _MOST_STRAY_ROWS else 0]
+    text_rows = [i for i in range(full) if set(kinds[i]) == {Kind.TEXT}]
+    stray = sum(i < text_rows[-1] for i in samples) if text_rows else 0
+    return samples[stray if stray <= _MAX_STRAY_ROWS else 0]
 
 
 def _check_not_numbered(rows: list[list[str]], place: str) -> None:
-    """Refuse the header 0,1,2 that pandas writes, which would pass for a sample."""
+    """Reject the header 0,1,2 that pandas writes, which would pass for a sample."""
     is_count = len(rows[0]) > 2 and rows[0] == [str(i) for i in range(len(rows[0]))]
     if is_count and not any(cell.lstrip("-").isdigit() for cell in rows[-1][1:]):
         raise RecordError(

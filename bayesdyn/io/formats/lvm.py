@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,10 @@ from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import parse_column, parse_number
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
-from bayesdyn.io.formats.limits import CELL_BY_CELL, check_memory
+from bayesdyn.io.formats.guards import STRING_OVERHEAD, check_memory
 from bayesdyn.io.formats.sampling import unrounded_step
 
-_NEWEST_VERSION = 2
+_NEWEST_VERSION = 2  # the latest Reader_Version whose layout is known
 
 
 @dataclass
@@ -37,7 +38,7 @@ class _Segment:
 
 def read_lvm(path: Path, options: Options) -> Contents:
     """Read an lvm file, joining segments that follow on from each other."""
-    check_memory(CELL_BY_CELL * path.stat().st_size)
+    check_memory(STRING_OVERHEAD * path.stat().st_size)
     text = decode_text(path.read_bytes(), options.encoding)
     version = re.search(r"(?m)^Reader_Version\W(\d+)", text)
     if version and int(version[1]) > _NEWEST_VERSION:
@@ -156,12 +157,10 @@ def _join(segments: list[list[Channel]]) -> list[Channel]:
     separate = [channel for segment in segments for channel in segment]
     if any(other != names[0] for other in names):
         return separate
-    joined = []
-    for parts in zip(*segments, strict=True):
-        if not all(map(_follows, parts, parts[1:])):
-            return separate
-        joined.append(_concatenate(list(parts)))
-    return joined
+    by_channel = [list(parts) for parts in zip(*segments, strict=True)]
+    if all(_follows(*pair) for parts in by_channel for pair in pairwise(parts)):
+        return [_concatenate(parts) for parts in by_channel]
+    return separate
 
 
 def _concatenate(parts: list[Channel]) -> Channel:

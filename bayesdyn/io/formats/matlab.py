@@ -13,11 +13,11 @@ import scipy.io
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.arrays import array_contents
-from bayesdyn.io.formats.contents import Contents, Options, damage_reported
-from bayesdyn.io.formats.limits import check_samples
+from bayesdyn.io.formats.contents import Contents, Options
+from bayesdyn.io.formats.guards import check_samples, reporting_damage
 
-_HEADER_BYTES = 128
-_V5, _V73 = 0x0100, 0x0200
+_HEADER_BYTES = 128  # fixed by the MAT-file format
+_V5, _V73 = 0x0100, 0x0200  # the header's version field
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 
 
@@ -37,7 +37,7 @@ def read_matlab(path: Path, options: Options) -> Contents:
             "v7.3 or damaged. Save it again with save(..., '-v7')."
         )
     _check_lengths(path, order)
-    with damage_reported("the MATLAB file"), path.open("rb") as file, warnings.catch_warnings():
+    with reporting_damage("the MATLAB file"), path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.io.matlab.MatReadWarning)
         check_samples(_declared_samples(file))
         variables = scipy.io.loadmat(file, simplify_cells=True)
@@ -67,19 +67,15 @@ def _check_lengths(path: Path, order: str) -> None:
 
 
 def hdf5_variables(path: Path) -> dict[str, np.ndarray | None]:
-    """Return the arrays of an HDF5 file by dotted name, with None for those that are no numbers."""
-    with damage_reported("the HDF5 data"), h5py.File(path, "r") as file:
+    """Return the arrays of an HDF5 file by dotted name, with None for non-numeric ones."""
+    with reporting_damage("the HDF5 data"), h5py.File(path, "r") as file:
         found = dict(_datasets(file, "", set()))
         check_samples(sum(item.size or 0 for item in found.values() if item is not None))
-        # MATLAB stores its arrays transposed.
-        return {
-            name: None
-            if item is None
-            else item[...].T
-            if "MATLAB_class" in item.attrs
-            else item[...]
-            for name, item in found.items()
-        }
+        return {name: None if item is None else _array(item) for name, item in found.items()}
+
+
+def _array(dataset: h5py.Dataset) -> np.ndarray:
+    return dataset[...].T if "MATLAB_class" in dataset.attrs else dataset[...]  # MATLAB transposes
 
 
 def _datasets(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:

@@ -11,10 +11,8 @@ from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
 
 _STEP = r"(?P<step>\d*[.,]?\d+(?:[ED][-+]?\d+)?)"
-_PEER_COUNTS = (
-    re.compile(rf"\s*NPTS\s*=\s*(?P<count>\d+)\s*,?\s*DT\s*=\s*{_STEP}", re.IGNORECASE),
-    re.compile(rf"\s*(?P<count>\d+)[\s,]+{_STEP}[\s,]+NPTS\s*,\s*DT", re.IGNORECASE),
-)
+_PEER_NEW = re.compile(rf"\s*NPTS\s*=\s*(?P<count>\d+)\s*,?\s*DT\s*=\s*{_STEP}", re.IGNORECASE)
+_PEER_OLD = re.compile(rf"\s*(?P<count>\d+)[\s,]+{_STEP}[\s,]+NPTS\s*,\s*DT", re.IGNORECASE)
 _CSMIP_BLOCK = re.compile(
     r"\s*(?P<count>\d+) points of (?P<quantity>accel|veloc|displ) data equally spaced at\s+"
     rf"{_STEP}\s+sec\.?,?\s*(?:in\s+|\(units:\s*)(?P<units>[\w/]+)(?:.*\(\d+[fe](?P<width>\d+)\.)?",
@@ -74,7 +72,8 @@ def read_csmip(path: Path, options: Options) -> Contents:
         if end < len(lines) and "points" in lines[end] and not _CSMIP_BLOCK.match(lines[end]):
             raise RecordError(f"The header at line {end + 1} is cut short or damaged.")
         width = int(block["width"] or 10) or 10
-        rows = [_fields(line, width) for line in lines[at + 1 : end]]
+        body = [line.rstrip() for line in lines[at + 1 : end]]
+        rows = [[line[i : i + width].strip() for i in range(0, len(line), width)] for line in body]
         values = _values(rows, at + 1, int(block["count"]))
         name = _QUANTITIES[block["quantity"].lower()]
         found.append((number, Channel(name, values, block["units"].lower(), _clock(block))))
@@ -90,16 +89,11 @@ def read_csmip(path: Path, options: Options) -> Contents:
 
 
 def _peer_counts(line: str) -> re.Match[str] | None:
-    return _PEER_COUNTS[0].match(line) or _PEER_COUNTS[1].match(line)
+    return _PEER_NEW.match(line) or _PEER_OLD.match(line)
 
 
 def _clock(header: re.Match[str]) -> Clock:
     return Clock(parse_number(header["step"].replace(",", ".")) or 0.0)
-
-
-def _fields(line: str, width: int) -> list[str]:
-    line = line.rstrip()
-    return [line[i : i + width].strip() for i in range(0, len(line), width)]
 
 
 def _values(rows: list[list[str]], header_line: int, count: int) -> np.ndarray:
@@ -124,7 +118,7 @@ def _values(rows: list[list[str]], header_line: int, count: int) -> np.ndarray:
 
 
 def _check_last_value(cells: list[str], line: int) -> None:
-    """Refuse a cut inside the last number: without its exponent it would be huge."""
+    """Reject a cut inside the last number: without its exponent it would be huge."""
     *others, last = (len(cell.partition(".")[2]) for cell in cells)
     if len(set(others)) == 1 and last < others[0]:
         raise RecordError(f"The file is cut short at line {line}, inside {cells[-1]!r}.")

@@ -1,4 +1,4 @@
-"""Units as files spell them: recognising them in headers, and converting on request."""
+"""Column labels: the units that they state, the names that mean time, and unit conversion."""
 
 import math
 import re
@@ -6,8 +6,8 @@ import unicodedata
 
 from bayesdyn.errors import RecordError
 
-STANDARD_GRAVITY = 9.80665
-_POUND_FORCE = 4.4482216152605
+STANDARD_GRAVITY = 9.80665  # m/s^2, by definition
+_POUND_FORCE = 4.4482216152605  # N, by definition
 
 
 def _spellings(sizes: dict[str, float]) -> dict[str, float]:
@@ -59,9 +59,15 @@ _ANY_CASE = {
 }
 _OTHER_WORDS = {"hz", "kg", "°c", "°f", "degc", "k", "ma", "rpm", "count", "counts", "unit", "-"}
 _WORDS = {*_SECONDS, *map(str.lower, _SIZES), *_OTHER_WORDS, "knm", "units", "samples"} - {"1", "d"}
+_TIME_NAME = re.compile(
+    r"(?:(?:elapsed|relative|rel|sample|unix|epoch|test|run)_?)?"
+    r"(?:t|times?|tout|time_?stamps?|date_?time|date|datum|elapsed|zeit|temps|tiempo|tempo|tijd)"
+    r"(?:_?(?:elapsed|utc))?(?:_(?:in_)?(?P<unit>\w+))?"
+)
+_UNIT_AS_NAME = ("sec", "secs", "seconds", "ms", "millis", "milliseconds", "micros")
 
 
-def _plain(unit: str) -> str:
+def _normalised(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("−", "-")
     text = re.sub(r"[\s^]|\*\*", "", text)
     text = re.sub(r"(?i)/s(ec)?", "/s", text).replace("/s/s", "/s2")
@@ -70,12 +76,12 @@ def _plain(unit: str) -> str:
 
 def seconds_in(unit: str) -> float | None:
     """Return the length of a unit of time in seconds, or None for any other unit."""
-    return _SECONDS.get(_plain(unit).lower().rstrip("."))
+    return _SECONDS.get(_normalised(unit).lower().rstrip("."))
 
 
 def looks_like_unit(text: str) -> bool:
     """Whether a header's word is a unit, rather than part of a name."""
-    plain = _plain(text).lower()
+    plain = _normalised(text).lower()
     if plain in _WORDS:
         return True
     factors = re.split(r"[/*·]", plain)
@@ -95,6 +101,25 @@ def split_label(label: str) -> tuple[str, str | None]:
     return label, None
 
 
+def is_tick_counter(name: str) -> bool:
+    """Whether this is the 32-bit count of microseconds that Movella (Xsens) sensors write."""
+    return re.sub(r"[\W_]", "", name).lower() == "sampletimefine"
+
+
+def time_name(name: str) -> tuple[bool, str | None]:
+    """Return whether a name means time, and the unit that it carries, as ``time_ms`` does."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.sub(r"#\d+$", "", name))
+    words = re.sub(r"[\W_]+", "_", words).strip("_").lower()
+    if is_tick_counter(name):
+        return True, "us"
+    if words in _UNIT_AS_NAME:
+        return True, words
+    match = _TIME_NAME.fullmatch(words)
+    if match is None or (match["unit"] and seconds_in(match["unit"]) is None):
+        return False, None
+    return True, match["unit"]
+
+
 def conversion(stated: str, wanted: str) -> tuple[float, str]:
     """Return the factor from one unit to another or to ``"SI"``, and the new unit's name."""
     family, size = _look_up(stated)
@@ -107,7 +132,7 @@ def conversion(stated: str, wanted: str) -> tuple[float, str]:
 
 
 def _look_up(unit: str) -> tuple[str, float]:
-    entry = _SIZES.get(_plain(unit)) or _ANY_CASE.get(_plain(unit).lower())
+    entry = _SIZES.get(_normalised(unit)) or _ANY_CASE.get(_normalised(unit).lower())
     if entry is None:
         raise RecordError(f"The unit {unit!r} is unknown. Scale this channel after reading it.")
     return entry
