@@ -125,10 +125,3 @@ def thinned(total: int, count: int | None) -> np.ndarray:
 
 
 Posterior = Gaussian | Sampled
-
-
-def gaussian_kl(offset: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return the divergence of N(offset, covariance) from N(0, I), over any leading axes."""
-    trace = np.trace(covariance, axis1=-2, axis2=-1)
-    squares = np.sum(offset**2, axis=-1)
-    return 0.5 * (trace + squares - offset.shape[-1] - np.linalg.slogdet(covariance)[1])

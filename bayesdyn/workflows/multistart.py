@@ -25,6 +25,7 @@ from bayesdyn.workflows.starts import centred_at, evidence, kl_paths, under_decl
 RULES = ("evidence", "kl")
 DISAGREEMENT_SDS = 3.0  # two estimates further apart than this are unlikely to share an optimum
 DECISIVE = 5.0  # a difference in log evidence: odds of 150 to 1
+TIED = 1.0  # one that is within the error of a filter's evidence
 
 
 class StartResult(NamedTuple):
@@ -57,6 +58,7 @@ class MultiStart(Method):
     select : {"evidence", "kl"}
         Keep the greatest evidence, or the least Kullback-Leibler divergence from the start, which
         is Impraimakis's rule. For a method with no evidence, it is estimated at each result.
+        Of evidences within 1 of the greatest, the most probable estimate is kept.
     seed : int, optional
         The seed of the points for a count.
     executor : int, concurrent.futures.Executor or distributed.Client, optional
@@ -114,6 +116,12 @@ class MultiStart(Method):
             raise failed[0]
         losses = {n: o.kl if self.select == "kl" else -o.evidence for n, o in finished.items()}
         chosen = min(losses, key=lambda n: np.nan_to_num(losses[n], nan=np.inf, posinf=np.inf))
+        if self.select == "evidence" and not getattr(self.method, "drift", None):
+            # Starts that end at one optimum share its evidence, but not all have converged to it.
+            tied = [n for n in losses if losses[n] < losses[chosen] + TIED]
+            chosen = (
+                max(tied, key=lambda n: _log_posterior(finished[n].fit)) if tied[1:] else chosen
+            )
         fit, table = finished[chosen].fit, _table(problem, points, results, chosen)
         added = _disagreement(finished, chosen)
         if failed:
@@ -207,6 +215,10 @@ def _table(problem: Problem, points: np.ndarray, results: dict, chosen: int) -> 
             error=("start", errors),
         )
     )
+
+
+def _log_posterior(fit: Fit) -> float:
+    return fit.problem.likelihood_of(fit.posterior.mean).log_posterior(fit.posterior.mean)
 
 
 def _disagreement(finished: Mapping[int, StartResult], chosen: int) -> list[Finding]:

@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.estimation.paths import GaussianPath, Path
-from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled, gaussian_kl
+from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.likelihoods.base import log_density
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.results.fit import Fit
@@ -134,3 +134,10 @@ def evidence(fit: Fit) -> float:
         return log_density(fit.errors)
     log_volume = 0.5 * np.linalg.slogdet(fit.posterior.covariance)[1]
     return float(problem.likelihood_of(mean).log_posterior(mean) + log_volume)
+
+
+def gaussian_kl(offset: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the divergence of N(offset, covariance) from N(0, I), over any leading axes."""
+    trace = np.trace(covariance, axis1=-2, axis2=-1)
+    squares = np.sum(offset**2, axis=-1)
+    return 0.5 * (trace + squares - offset.shape[-1] - np.linalg.slogdet(covariance)[1])

@@ -9,11 +9,11 @@ from scipy import stats
 
 import bayesdyn as bd
 from bayesdyn.estimation.paths import ConditionalPath
-from bayesdyn.estimation.posterior import Sampled, gaussian_kl
+from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.progress import SILENT
 from bayesdyn.reports.plots import plot_starts
-from bayesdyn.workflows.starts import centred_at, under_declared_prior
+from bayesdyn.workflows.starts import centred_at, gaussian_kl, under_declared_prior
 
 NOISE = 2.0
 

@@ -19,7 +19,7 @@ from bayesdyn.estimation.joint_filter import JointFilter, Pass, joined_posterior
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.noise_levels import scale_evidence
 from bayesdyn.estimation.optimiser import local_map
-from bayesdyn.estimation.posterior import Gaussian, gaussian_kl
+from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.retries import (
     for_stepping,
     with_rest_retested,
@@ -126,15 +126,12 @@ class GaussianFilter(Method):
     def _log_likelihood(self, end: Filtered, passes: int, log: list[str]) -> float:
         """Return that of the filter linearised about the path that the fit reports.
 
-        After one pass a smoother needs another for this. The first's posterior is not that pass's,
-        and their KL divergence is taken off, which gives the evidence lower bound.
+        A first pass is linearised about its own predictions, which a smoother has since improved.
         """
         if self.smooth and passes == 1 and end.joint.count:
             again = end.joint.run(end.standard, Keep.NOTHING, end.run.path)
             if not again.failure:
-                whitener = np.linalg.inv(again.root)
-                offset, root = (end.run.mean - again.mean) @ whitener, end.run.root @ whitener
-                return again.log_likelihood - float(gaussian_kl(offset, root.T @ root))
+                return again.log_likelihood
             log.append("A pass about the smoothed path diverged, so the evidence is the first's.")
         return end.run.log_likelihood
 
