@@ -18,7 +18,8 @@ _DECLARATIONS = {
     "structure.sensors": "Sensor Acceleration Velocity Displacement ElementForce Strain",
     "structure.inputs": "Force GroundMotion Motion",
     "structure.processes": "WhiteNoise RandomWalk Matern",
-    "structure.priors": "LogNormal Normal Uniform",
+    "structure.noise": "Autoregressive StudentT",
+    "structure.priors": "LogNormal Normal Uniform Varying",
 }
 _METHODS = {
     "sequential.kalman.filters": "KF EKF UKF",
@@ -50,10 +51,12 @@ _OTHERS = {
     "inference": "infer",
     "loading": "load",
     "results.fit": "Fit",
-    "results.comparison": "compare damage_probability",
+    "results.comparison": "compare",
+    "results.damage": "damage_probability",
     "diagnostics.identifiability": "identifiability",
     "sequential.streaming.stream": "stream",
     "batch.pymc_models": "to_pymc likelihood",
+    "workflows.repeatability": "repeatability",
     "workflows.many": "infer_many",
     "workflows.calibration": "calibrate",
 }

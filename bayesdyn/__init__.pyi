@@ -22,7 +22,7 @@ from bayesdyn.io.reading import read as read
 from bayesdyn.io.records import record as record
 from bayesdyn.loading import load as load
 from bayesdyn.results.comparison import compare as compare
-from bayesdyn.results.comparison import damage_probability as damage_probability
+from bayesdyn.results.damage import damage_probability as damage_probability
 from bayesdyn.results.fit import Fit as Fit
 from bayesdyn.sequential.adaptive.method import AdaptiveVB as AdaptiveVB
 from bayesdyn.sequential.em.method import EM as EM
@@ -58,9 +58,12 @@ from bayesdyn.structure.inputs import Force as Force
 from bayesdyn.structure.inputs import GroundMotion as GroundMotion
 from bayesdyn.structure.inputs import Motion as Motion
 from bayesdyn.structure.model import Model as Model
+from bayesdyn.structure.noise import Autoregressive as Autoregressive
+from bayesdyn.structure.noise import StudentT as StudentT
 from bayesdyn.structure.priors import LogNormal as LogNormal
 from bayesdyn.structure.priors import Normal as Normal
 from bayesdyn.structure.priors import Uniform as Uniform
+from bayesdyn.structure.priors import Varying as Varying
 from bayesdyn.structure.processes import Matern as Matern
 from bayesdyn.structure.processes import RandomWalk as RandomWalk
 from bayesdyn.structure.processes import WhiteNoise as WhiteNoise
@@ -74,6 +77,7 @@ from bayesdyn.structure.simulator import Simulator as Simulator
 from bayesdyn.workflows.calibration import calibrate as calibrate
 from bayesdyn.workflows.many import infer_many as infer_many
 from bayesdyn.workflows.multistart import MultiStart as MultiStart
+from bayesdyn.workflows.repeatability import repeatability as repeatability
 
 __all__: list[str]
 __version__: str

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from bayesdyn.batch.varying import pool_records
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.map_estimate import map_findings, tail_findings
 from bayesdyn.estimation.map_search import find_map
@@ -9,6 +10,7 @@ from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 
@@ -28,7 +30,7 @@ class Laplace(Method):
 
     starts: int | None = None
     seed: int | None = 0
-    serves_simulators = True
+    serves_simulators = serves_noise_models = True
 
     def __post_init__(self) -> None:
         if self.starts is not None:
@@ -46,3 +48,11 @@ class Laplace(Method):
         parts = (posterior, ConditionalPath(), problem.likelihood.innovations(best.standard), None)
         stats = {"posterior_from": "optimiser", "passes": 0, "log": estimate.log}
         return Fit(problem, self, *parts, findings, best.log_evidence, stats=stats)
+
+    def run_varying(self, problem: VaryingProblem, robust: str | bool, progress: Progress) -> Fit:
+        """Pool the records' Laplace approximations, with the spreads integrated numerically."""
+        found = pool_records(problem, self.starts, self.seed, robust, progress)
+        posterior, widened = found.widened(found.trusting)
+        parts = (ConditionalPath(), found.innovations, None, found.findings, found.log_evidence)
+        stats = {"posterior_from": "optimiser", "passes": 0, "log": found.log}
+        return Fit(found.problem, self, posterior, *parts, stats=stats, widened=widened)

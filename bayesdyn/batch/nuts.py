@@ -1,20 +1,23 @@
 """The No-U-Turn sampler, on the posterior whitened at its MAP estimate."""
 
 import os
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from bayesdyn import stacks
+from bayesdyn.batch.varying import pool_records
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.map_estimate import map_findings
 from bayesdyn.diagnostics.sampling import sampler_findings
 from bayesdyn.errors import MethodError
-from bayesdyn.estimation.map_search import MapEstimate, find_map
+from bayesdyn.estimation.map_search import find_map
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.quantities import is_number
@@ -56,6 +59,7 @@ class NUTS(Method):
     _: KW_ONLY
     target_accept: float = 0.8
     starts: int | None = None
+    serves_noise_models = True
 
     def __post_init__(self) -> None:
         for option, least in (("draws", 4), ("tune", 1), ("chains", 1)):
@@ -75,7 +79,10 @@ class NUTS(Method):
                 "estimate the states with bd.KF() or bd.UKF()."
             )
         estimate = find_map(problem, self.starts, self.seed, progress)
-        problem, posterior = estimate.problem, self._sample(estimate, progress)
+        problem, centre = estimate.problem, estimate.optimum.standard
+        posterior = self._sample(
+            problem.likelihood.log_posterior_gradient, centre, estimate.root, progress
+        )
 
         def findings() -> list[Finding]:
             return map_findings(estimate, posterior) + sampler_findings(
@@ -88,12 +95,27 @@ class NUTS(Method):
             problem, self, posterior, ConditionalPath(), innovations, None, findings, stats=stats
         )
 
-    def _sample(self, estimate: MapEstimate, progress: Progress) -> Sampled:
+    def run_varying(self, problem: VaryingProblem, robust: str | bool, progress: Progress) -> Fit:
+        """Sample the whole hierarchy, whitened by the pooled Laplace approximations."""
+        found = pool_records(problem, self.starts, self.seed, robust, progress)
+        problem, root = found.problem, np.linalg.cholesky(found.trusting.covariance)
+        sampled = self._sample(problem.log_posterior_gradient, found.trusting.mean, root, progress)
+        posterior, widened = found.widened(sampled)
+
+        def findings() -> list[Finding]:
+            return found.findings() + sampler_findings(problem.unknowns.names, sampled)
+
+        parts = (posterior, ConditionalPath(), found.innovations, None, findings)
+        stats = {"posterior_from": "sampler", "passes": 0, "log": found.log}
+        return Fit(problem, self, *parts, stats=stats, widened=widened)
+
+    def _sample(
+        self, log_posterior: Callable, centre: np.ndarray, root: np.ndarray, progress: Progress
+    ) -> Sampled:
         nutpie = stacks.load("nutpie")
-        problem, centre, root = estimate.problem, estimate.optimum.standard, estimate.root
 
         def density(whitened: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = problem.likelihood.log_posterior_gradient(centre + root @ whitened)
+            value, gradient = log_posterior(centre + root @ whitened)
             return value, gradient @ root
 
         model = stacks.load("nutpie.compiled_pyfunc").from_pyfunc(

@@ -12,9 +12,10 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from bayesdyn import stacks
+from bayesdyn.dynamics.simulate import require_orders
 from bayesdyn.errors import ModelError, suggest
 from bayesdyn.estimation.map_search import find_map, require_density
-from bayesdyn.estimation.method import refuse_held_loads
+from bayesdyn.estimation.method import refuse_held_loads, refuse_varying
 from bayesdyn.estimation.retries import refined
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.problem import Problem
@@ -48,7 +49,7 @@ def to_pymc(model: Model, record: Any, *, initial: str = "auto", whiten: bool = 
         It has a variable for each unknown parameter, in the user's units.
     """
     problem: Problem = make_problem(model, record, initial)
-    refuse_held_loads(model, "to_pymc")
+    _admit(model, "to_pymc")
     with pm.Model() as built:
         if not whiten or not problem.likelihood.size:
             _add_likelihood(problem, {}, "likelihood")
@@ -110,8 +111,14 @@ def likelihood(
             # Any prior frees the parameter; only this one's median is used.
             declared[key] = Normal(fixed, 0.1 * abs(fixed)) if fixed else Uniform(0, 1e-300)
     problem = make_problem(model.replace(parameters=declared), record, initial)
-    refuse_held_loads(model, "likelihood")
+    _admit(model, "likelihood")
     return _add_likelihood(problem, given, name)
+
+
+def _admit(model: Model, user: str) -> None:
+    refuse_held_loads(model, user)
+    refuse_varying(model, user)
+    require_orders(model, user)
 
 
 def _add_likelihood(problem: Problem, given: Mapping[str, Any], name: str | None) -> Any:

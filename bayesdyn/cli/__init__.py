@@ -94,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
 
     _fit(command("fit", "identify a model from recordings, by one method or several"))
     _check(command("check", "check a model, its data and what they can determine, without fitting"))
+    _repeatability(command("repeatability", "test how well fits to parts of the data agree"))
     _simulate(command("simulate", "run a model from rest under recorded inputs"))
     _modes(command("modes", "give a model's natural frequencies, damping and shapes"))
     _report(command("report", "write the HTML report of saved fits"))
@@ -128,6 +129,22 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="give the free run's RMS error on these rows of the first record, even outside --rows",
     )
     add("--no-report", action="store_true", help="leave report.html out of DIR")
+    flags.add_robust(parser)
+    flags.add_fit_flags(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
+def _repeatability(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL DATA [DATA ...] [--parts N] [--out FILE] [options]"
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=MODEL)
+    add("data", metavar="DATA", nargs="+", help="one recording to cut into parts, or several")
+    add("--parts", type=flags.count, default=8, metavar="N", help="windows of a single recording")
+    add("--method", default="laplace", metavar="NAME[:OPTION=VALUE,...]", help="laplace by default")
+    add("--seed", type=flags.count, help="seed of a random method that is not given one")
+    add("--out", type=Path, metavar="FILE", help="the plot, such as parts.png")
+    flags.add_robust(parser)
     flags.add_fit_flags(parser)
     flags.add_output(parser)
     flags.add_reading(parser)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdyn.cli.flags import reword_as_flags
+from bayesdyn.cli.flags import ROBUST, reword_as_flags
 from bayesdyn.cli.inputs import model_of, read_records, select_rows
 from bayesdyn.cli.methods import parse_method
 from bayesdyn.cli.outcome import Outcome, show_progress
@@ -18,7 +18,7 @@ from bayesdyn.errors import BayesdynError, DivergenceError, MethodError
 from bayesdyn.inference import infer
 from bayesdyn.io.atomic import WriteError
 from bayesdyn.results.bands import Bands
-from bayesdyn.results.comparison import compare, shared_optimiser
+from bayesdyn.results.comparison import caveats, compare
 from bayesdyn.results.fit import Fit, printed
 from bayesdyn.structure.model import Model
 
@@ -32,11 +32,12 @@ def run(options: Namespace) -> Outcome:
     whole = read_records(options, model)
     records = [select_rows(record, options.rows) for record in whole]
     _check_before_fitting(options, model, whole[0])
+    progress, robust = False if options.quiet else None, ROBUST[options.robust]
     outcome, fits = Outcome(data={"fits": {}, "files": []}), {}
     for label, method in zip(labels, methods, strict=True):
         show_progress(options, f"Fitting by {label}")
         try:
-            fit = infer(model, records, method, options.initial, False if options.quiet else None)
+            fit = infer(model, records, method, options.initial, progress, robust=robust)
             fits[label] = fit
             _add_fit(fit, label, whole[0], options, outcome)
         except BayesdynError as error:
@@ -48,7 +49,7 @@ def run(options: Namespace) -> Outcome:
         outcome.data["disagreement"] = gaps.groupby("parameter", sort=False).max().to_dict()
         worst: Any = gaps.idxmax()
         outcome.text.append(f"The methods differ most on {worst[0]}, by {gaps.max():.2g} sd.")
-        outcome.text += [reword_as_flags(warning)] if (warning := shared_optimiser(fits)) else []
+        outcome.text += map(reword_as_flags, caveats(fits))
     if options.out and fits:
         outcome.data["files"] += _write_summaries(fits, options)
     if files := outcome.data["files"]:
@@ -75,6 +76,7 @@ def _add_fit(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcom
         "method": type(fit.method).__name__,
         "parameters": fit.parameters.to_dict("index"),
         "median": fit.median.to_dict(),
+        "widening": fit.widening.to_dict(),
         "stats": fit.stats,
         "checks": [asdict(finding) for finding in fit.checks],
         "log_evidence": fit.log_evidence,

@@ -8,6 +8,8 @@ from contextlib import suppress
 # Advice in the library's errors, as it is typed at the command line.
 _IN_FLAGS = (
     (r"time=False", "--no-time"),
+    (r"record\.assign_attrs\(([^=]*)=\.\.\.\)", r"--covariate \1=V1,V2,..."),
+    (r"robust=True", "--robust true"),
     (r"bd\.reduce\(model, modes=([^)]*)\)", r"--reduce \1"),
     (r"bd\.identifiability", "`bayesdyn check`"),
     (r"plot_(innovations|fit)\(\)", "the report"),
@@ -19,6 +21,7 @@ _IN_FLAGS = (
     (r"(?<![\w(])(dt|time|sheet|delimiter|decimal|encoding|decimate)=", r"--\1 "),
     (r"\bbd\.([A-Z]\w*(?:KF|PF|Filter|Smoother|VB)|KF|EM|NUTS|SMC|Laplace)\(\)", None),
 )
+ROBUST: dict[str, str | bool] = {"auto": "auto", "true": True, "false": False}
 
 
 def reword_as_flags(message: str) -> str:
@@ -62,6 +65,11 @@ def named_number(text: str) -> tuple[str, float]:
     """Read ``NAME=NUMBER``."""
     name, value = pair(text)
     return name, number(value)
+
+
+def _covariate(text: str) -> tuple[str, list[float]]:
+    name, values = pair(text)
+    return name, [number(value) for value in values.split(",")]
 
 
 def rows(text: str) -> slice:
@@ -122,6 +130,16 @@ def add_fit_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--strict", action="store_true", help="exit with 3 if there are findings")
 
 
+def add_robust(parser: ArgumentParser) -> None:
+    """Add the flag that says when intervals are widened."""
+    parser.add_argument(
+        "--robust",
+        choices=ROBUST,
+        default="auto",
+        help="widen the intervals to the residuals' scatter; auto does so if they are not white",
+    )
+
+
 def add_reading(parser: ArgumentParser) -> None:
     """Add the options of `bd.read`, and those that assemble a record from files."""
     group = parser.add_argument_group("reading DATA")
@@ -129,6 +147,13 @@ def add_reading(parser: ArgumentParser) -> None:
     repeated: dict = {"action": "append", "default": []}
     step("--dt", type=positive, metavar="SECONDS", help="the step, if the file has no times")
     step("--rate", type=positive, metavar="HZ", help="the same, as a sampling rate")
+    add(
+        "--covariate",
+        type=_covariate,
+        metavar="NAME=V1,V2,...",
+        help="each record's value of a covariate, for a Varying prior",
+        **repeated,
+    )
     add("--channels", nargs="+", metavar="NAME", help="keep only these, by their names in the file")
     add(
         "--rename",

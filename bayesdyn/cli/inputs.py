@@ -11,6 +11,7 @@ import xarray as xr
 from bayesdyn.cli.outcome import show_progress
 from bayesdyn.cli.tables import escape_formula
 from bayesdyn.errors import ModelError, RecordError, suggest
+from bayesdyn.estimation.hierarchy import at_centre
 from bayesdyn.io.models.files import read_model
 from bayesdyn.io.reading import read
 from bayesdyn.structure.model import Model
@@ -34,8 +35,9 @@ def model_and_values(options: Namespace) -> tuple[Model, dict[str, float]]:
     fit = load_fit(path)
     if not isinstance(fit.model, Model):
         raise ModelError(f"{path} is the fit of a Simulator, whose function no file holds.")
-    medians = fit.problem.unknowns.values(fit.posterior.mean)
-    values = dict([*zip(fit.problem.unknowns.names, medians, strict=True), *options.set])
+    problem, posterior = at_centre(fit.problem, fit.posterior)
+    medians = zip(problem.unknowns.names, problem.unknowns.values(posterior.mean), strict=True)
+    values = dict([*medians, *options.set])
     return _reduced(fit.model, options, values), values
 
 
@@ -79,6 +81,12 @@ def read_records(options: Namespace, model: Model) -> list[xr.Dataset]:
             raise RecordError(f"No file has the channel {name!r}. {suggest(name, present)}")
     for name, factor in options.scale:
         records = [r.assign({name: r[name] * factor}) if name in r else r for r in records]
+    for name, values in options.covariate:
+        if len(values) != len(records):
+            raise RecordError(
+                f"--covariate {name} needs one value for each of {len(records)} records."
+            )
+        records = [r.assign_attrs({name: v}) for r, v in zip(records, values, strict=True)]
     return records
 
 

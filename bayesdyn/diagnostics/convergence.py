@@ -10,7 +10,7 @@ from bayesdyn.errors import listed
 from bayesdyn.estimation.joint_filter import JointFilter, Pass
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.posterior import Posterior
-from bayesdyn.estimation.scoring import maximize, score
+from bayesdyn.estimation.scoring import Part, maximize, score
 from bayesdyn.kernels.memory import fits_in_memory
 from bayesdyn.likelihoods.filtering import Keep
 from bayesdyn.likelihoods.problem import Problem
@@ -106,14 +106,15 @@ def likelihood_findings(
         np.r_[mean, np.zeros(likelihood.size - count)],
         np.sqrt(np.diag(posterior.covariance)),
     )
+    parts = [
+        Part(innovations_of, np.arange(len(start)), problem.heavy_readings(problem.data.readings))
+    ]
     with np.errstate(all="ignore"):
         if search:
-            best = maximize(
-                innovations_of, start, slice(problem.unknowns.structural, count), 0.02, 30
-            )
+            best = maximize(parts, start, slice(problem.unknowns.structural, count), 0.02, 30)
             shift, covariance = best.standard - start, best.posterior.covariance
         else:
-            found = score([(innovations_of, np.arange(len(start)))], start, likelihood.increment)[0]
+            found = score(parts, start, likelihood.increment)[0]
             covariance = np.linalg.inv(found.information)
             shift = np.nan_to_num(covariance @ found.gradient, nan=np.inf)
         proper = np.sqrt(np.diag(covariance))[:count]

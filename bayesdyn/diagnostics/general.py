@@ -9,31 +9,94 @@ from scipy import special
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.sampling import clusters
 from bayesdyn.dynamics.reduction import stiffness_changes
+from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import listed
+from bayesdyn.estimation.hierarchy import at_centre
+from bayesdyn.estimation.jackknife import TIME_BLOCKS
 from bayesdyn.estimation.posterior import Posterior, Sampled
 from bayesdyn.estimation.retries import INTEGRATION_SDS
-from bayesdyn.estimation.whiteness import FALSE_ALARM, is_white, normalized_innovations
+from bayesdyn.estimation.whiteness import (
+    FALSE_ALARM,
+    FEWEST_SAMPLES,
+    coloured_sensors,
+    normalized_innovations,
+)
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.building import separable_loads
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.structure.model import Model
 
 SIZE_RANGE = (0.75, 1.25)  # of the innovations' RMS, in sd: intervals are then a quarter off
+POOR_FIT = 0.5  # of a signal's sd: false optima leave more, and rough but sound models less
 CONFLICT_SDS = 3.5  # which a sound prior exceeds once in 2000 times
 # Modes found elsewhere misstate a stiffness by about this share of its squared uneven change.
 STALE_MODES = 0.25
 
 
 def general_findings(
-    problem: Problem, posterior: Posterior, innovations: Moments | None
+    problem: Problem, posterior: Posterior, innovations: Moments | None, widened: np.ndarray | None
 ) -> list[Finding]:
-    """Run the checks that apply to every method."""
+    """Run the checks that apply to every method, on a posterior that may have been `widened`."""
+    factors = np.ones(len(problem.unknowns)) if widened is None else widened
     return [
-        *(_innovation_findings(problem, innovations) if innovations else ()),
-        *_prior_findings(problem, posterior),
-        *_load_findings(problem, posterior),
-        *_reduction_findings(problem, posterior),
+        *(_misfit_findings(problem, innovations, widened) if innovations else ()),
+        *(_size_findings(problem, innovations, widened) if innovations else ()),
+        *_prior_findings(problem, posterior, factors),
+        *_load_findings(*at_centre(problem, posterior)),
+        *_reduction_findings(*at_centre(problem, posterior)),
     ]
+
+
+def short_record_findings(problem: Problem) -> list[Finding]:
+    """Report records that are too short for their own scatter to be judged from them."""
+    samples, period = problem.data.samples, problem.period(np.zeros(len(problem.unknowns)))
+    # Each block of time must hold more than the parameters could absorb, and part of a cycle.
+    least = max(FEWEST_SAMPLES, TIME_BLOCKS * problem.unknowns.structural, round(3 * period))
+    message = (
+        f"The record is too short to judge its own scatter: it has {samples} samples, and that "
+        f"needs {least}. The intervals may be too narrow. Fit a longer record, or several together."
+    )
+    return [Finding("record_too_short", message)] if samples < least else []
+
+
+def _misfit_findings(
+    problem: Problem, innovations: Moments, widened: np.ndarray | None
+) -> Iterator[Finding]:
+    if not (coloured := coloured_sensors(problem, innovations)):
+        return
+    with np.errstate(all="ignore"):
+        sizes = np.sqrt(np.ma.masked_invalid(np.vstack([e for e, _ in innovations]) ** 2).mean(0))
+        shares = dict(
+            zip(problem.model.sensors, sizes / amplitudes(problem.data.readings), strict=True)
+        )
+    if poor := [name for name in coloured if shares[name] > POOR_FIT]:
+        worst = max(shares[name] for name in poor)
+        yield Finding(
+            "poor_fit",
+            f"The model's error in {listed(poor)} is up to {worst:.0%} of "
+            "the signal. The fit may be a false optimum, which no widening cures, so do not use it. "
+            "Check the sensors' places, signs and timing, and the priors' frequencies.",
+        )
+    yield Finding(
+        "residuals_not_white",
+        f"The innovations of {listed(coloured)} are not white, so the model misses something; "
+        f"{_widening_phrase(problem, widened)}. Look at plot_innovations(); try another law, a "
+        "bias or a gain, coloured or input noise, an unknown load or another process for it.",
+    )
+
+
+def _widening_phrase(problem: Problem, widened: np.ndarray | None) -> str:
+    if widened is None:
+        return "the intervals were not widened, and are too narrow"
+    factors = widened[: problem.unknowns.structural or None]
+    ends = [
+        f"{x:.0f}" if x >= 10 else f"{x:.2g}"
+        for x in (np.sort(factors)[[0, -1]] if len(factors) else ())
+    ]
+    done = (
+        f"intervals widened {' to '.join(dict.fromkeys(ends))} times" if ends else "bands widened"
+    )
+    return f"{done} to match their scatter, though no widening cures a bias"
 
 
 def integration_findings(error: float) -> list[Finding]:
@@ -60,17 +123,10 @@ def weak_directions(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (theirs > 0.5 * np.diag(covariance)) & (theirs > 0.1**2), directions[:, kept]
 
 
-def _innovation_findings(problem: Problem, innovations: Moments) -> Iterator[Finding]:
+def _size_findings(
+    problem: Problem, innovations: Moments, widened: np.ndarray | None
+) -> Iterator[Finding]:
     series = dict(zip(problem.model.sensors, normalized_innovations(innovations), strict=True))
-    coloured = [name for name, s in series.items() if not is_white(s, len(series))]
-    if coloured:
-        yield Finding(
-            "residuals_not_white",
-            f"The innovations of {listed(coloured)} are not white, so the model misses "
-            "something and the intervals are too narrow. Look at plot_innovations(); try another "
-            "law, a bias or a gain, an unknown load or another process for it, or priors nearer "
-            "the true frequencies.",
-        )
     sizes = {name: np.sqrt(np.mean(s**2)) for name, s in series.items() if len(s) >= 10}
     tails = {name: special.chdtrc(len(s), s @ s) for name, s in series.items()}
     if large := [n for n, size in sizes.items() if size > SIZE_RANGE[1] and tails[n] < FALSE_ALARM]:
@@ -80,7 +136,8 @@ def _innovation_findings(problem: Problem, innovations: Moments) -> Iterator[Fin
         yield Finding(
             "noise_above_stated",
             f"The innovations of {listed(large)} are up to {max(sizes.values()):.3g} times "
-            "the size that the noise allows, so the intervals are too narrow. Improve the model, "
+            f"the size that the noise allows; {_widening_phrase(problem, widened)}. "
+            "Improve the model, "
             + ("or leave out noise= to have it estimated." if stated else "or use bd.Laplace()."),
         )
     if small := [
@@ -94,7 +151,9 @@ def _innovation_findings(problem: Problem, innovations: Moments) -> Iterator[Fin
         )
 
 
-def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]:
+def _prior_findings(
+    problem: Problem, posterior: Posterior, factors: np.ndarray
+) -> Iterator[Finding]:
     names, count = problem.unknowns.names, problem.unknowns.structural
     covariance = posterior.covariance[:count, :count]
     modes = clusters(posterior.pooled[:count]) if isinstance(posterior, Sampled) else []
@@ -110,6 +169,8 @@ def _prior_findings(problem: Problem, posterior: Posterior) -> Iterator[Finding]
             f"{', '.join(f'{share:.0%}' for share in sorted(shares)[::-1])}. The draws hold them "
             "all, but a mean lies between them. Look at plot_parameters(), or add a sensor.",
         )
+    # What a test can determine is a matter of the model, so any widening is taken out again.
+    covariance = covariance / np.outer(factors[:count], factors[:count])
     weak = np.flatnonzero(weak_directions(covariance)[0])
     untouched = [names[i] for i in weak if covariance[i, i] > 0.8 and abs(posterior.mean[i]) < 1]
     tied = [names[i] for i in weak if names[i] not in untouched]

@@ -92,7 +92,8 @@ class Discrete:
         moved, noise = (np.concatenate(parts) for parts in zip(*results, strict=True))
         self._white = np.flatnonzero(model.white)
         moved[:, self._white] = 0.0
-        transition = np.ascontiguousarray(moved[:, :size, :size])
+        transition = np.ascontiguousarray(moved[:, :size, :size] + model.jump)
+        noise = noise + np.diag(model.shock)
         if len(self._white):
             now, following = (model.white / steps[:, i, None, None] for i in (0, 1))
             noise = noise - (transition * now) @ transition.mT + np.eye(size) * following
@@ -122,9 +123,13 @@ class Discrete:
             by_generator, by_density = series.pullback(moved[rows], noise[rows])
             generator += by_generator
             density += by_density
-        return Continuous(generator, weights.observation, weights.direct, density, white, initial)
+        by_noises = (weights.transition.sum(0), np.einsum("kii->i", noise))
+        readout = (weights.observation, weights.direct)
+        return Continuous(generator, *readout, density, white, initial, *by_noises)
 
 
 def discretize(system: System, track: Track, p: np.ndarray) -> Discrete:
     """Return a system's discrete form about rest, at given parameters."""
-    return Discrete(system.at_rest(p), track.steps, track.kinds[0], np.diag(system.noise(p) ** 2))
+    return Discrete(
+        system.at_rest(p), track.steps, track.kinds[0], np.diag(system.white_noise(p) ** 2)
+    )

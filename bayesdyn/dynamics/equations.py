@@ -1,14 +1,15 @@
 """Assemble a model's equations of motion.
 
-The state holds the displacements, the velocities, the elements' internal variables, and then
-each unknown load with its derivatives.
+The state holds the displacements, the velocities, the elements' internal variables, each unknown
+load with its derivatives, and then the states of any noise that needs them.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.codegen.expressions import Expr, Scalar, apply, variables
+from bayesdyn.codegen.expressions import Expr, Scalar, apply, substitute, variables
 from bayesdyn.codegen.laws import Outcome, law_of
 from bayesdyn.dynamics.mechanics import Mechanics, initial_stiffness, modal_damping
 from bayesdyn.errors import ModelError, suggest
@@ -17,14 +18,40 @@ from bayesdyn.structure.elements import Element
 from bayesdyn.structure.inputs import Force, GroundMotion, Motion
 from bayesdyn.structure.layout import GROUND, Edge
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.noise import Autoregressive, durbin_levinson
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Quantity
-from bayesdyn.structure.sensors import Sensor
+from bayesdyn.structure.sensors import Sensor, StateProbe
 
 DERIVATIVES = 3  # of each measured input that the equations may read, counting its value
 
 
-def state_names(model: Model) -> list[str]:
+class NoiseStates(NamedTuple):
+    """An autoregression of unit variance, newest value first, that moves on at each sample."""
+
+    block: slice
+    coefficients: list[Scalar]
+    correlations: list[Scalar]
+    variance: Scalar
+
+
+def noise_lags(model: Model) -> dict[str, list[Quantity]]:
+    """Return the partial autocorrelations of each channel whose noise has states.
+
+    An input's white noise acts over a step, so a hold that slopes needs it at both of the ends.
+    """
+    lags: dict[str, list[Quantity]] = {
+        name: [0.0] * (1 if load.hold == "zero" else 2)
+        for name, load in model.inputs.items()
+        if load.noise != 0
+    }
+    for name, sensor in model.sensors.items():
+        if isinstance(sensor.noise, Autoregressive) and sensor.noise.order:
+            lags[name] = [use.quantity for use in sensor.noise.shape_uses(name)]
+    return lags
+
+
+def state_names(model: Model, lags: Mapping[str, list]) -> list[str]:
     """Name each entry of the state."""
     names = [f"{n}.{what}" for what in ("displacement", "velocity") for n in model.layout.masses]
     for edge in model.layout.edges:
@@ -32,6 +59,7 @@ def state_names(model: Model) -> list[str]:
     for name, load in model.inputs.items():
         if load.unknown is not None:
             names += [name, f"{name}.rate", f"{name}.curvature"][: load.unknown.size]
+    names += [f"{name}.noise" for name, pacf in lags.items() for _ in pacf]
     seen: dict[str, int] = {}
     for index, name in enumerate(names):
         seen[name] = seen.get(name, 0) + 1
@@ -52,9 +80,13 @@ class Equations:
         The state's time derivative, and the state moved back within its bounds.
     loads : dict
         The slice of the state that each unknown input occupies.
+    noises : dict
+        The `NoiseStates` of each channel that has them. There are none unless `noisy`.
+    structure_size : int
+        The number of states before the loads' and the noises'.
     """
 
-    def __init__(self, model: Model, values: Mapping[str, Scalar]) -> None:
+    def __init__(self, model: Model, values: Mapping[str, Scalar], noisy: bool = True) -> None:
         self.model, self._values = model, values
         self.size = len(model.layout.masses)
         self._rayleigh = model.damping if isinstance(model.damping, Rayleigh) else Rayleigh()
@@ -64,17 +96,20 @@ class Equations:
             self._nominal.require_no_creep()
             self._mechanics = Mechanics(model.layout, self.value)
         self.measured = [name for name, load in model.inputs.items() if load.unknown is None]
-        self.x = variables("x", len(state_names(model)))
+        lags = noise_lags(model) if noisy else {}
+        self.states = state_names(model, lags)
+        self.x = variables("x", len(self.states))
         self.now = variables("drive", DERIVATIVES * len(self.measured))
         self.rates: list[Scalar] = [0.0] * len(self.x)
         self.projected: list[Scalar] = list(self.x)
         self.loads: dict[str, slice] = {}
+        self.noises: dict[str, NoiseStates] = {}
         self._index = {node: index for index, node in enumerate(model.layout.masses)}
         self._driven = {i.node: name for name, i in model.inputs.items() if isinstance(i, Motion)}
         self._motions: dict[tuple[Hashable, int], Scalar] = {}
         self._edge_forces: dict[str | int, Scalar] = {}
         self._node_forces: dict[Hashable, Scalar] = {}
-        self._add_unknown_loads()
+        self._add_random_states(lags)
         self._ground = sum(
             (self.input(n) for n, load in model.inputs.items() if isinstance(load, GroundMotion)),
             0.0,
@@ -107,7 +142,15 @@ class Equations:
 
     def reading(self, sensor: Sensor) -> Scalar:
         """Return what a sensor records, less its noise."""
-        return self.value(sensor.gain) * sensor.read(self) + self.value(sensor.bias)
+        reading = self.value(sensor.gain) * sensor.read(self) + self.value(sensor.bias)
+        # A sample sees an input's noise at that instant, and not its mean over the coming step.
+        ends = [self.x[self.noises[name].block] for name in self.measured if name in self.noises]
+        coming = {noise[0]: noise[1] for noise in ends if len(noise) == 2}
+        return (
+            substitute([reading], coming)[0]
+            if coming and not isinstance(sensor, StateProbe)
+            else reading
+        )
 
     def state(self, index: int) -> Scalar:
         """Return one entry of the state."""
@@ -129,7 +172,13 @@ class Equations:
         if name in self.loads:
             return self.x[self.loads[name].start]
         recorded = self.now[DERIVATIVES * self.measured.index(name) + order]
-        return recorded - self.value(self.model.inputs[name].bias) if order == 0 else recorded
+        if order:
+            return recorded
+        load, true = self.model.inputs[name], recorded - self.value(self.model.inputs[name].bias)
+        if name in self.noises:
+            ends = self.x[self.noises[name].block]
+            true = true - self.value(load.noise) * (0.5 * (ends[0] + ends[-1]))
+        return true
 
     def motion(self, node: Hashable, order: int, relative_to: Hashable | None) -> Scalar:
         """Return a displacement (order 0), a velocity (1) or an acceleration (2)."""
@@ -181,14 +230,26 @@ class Equations:
     def _push(self, node: Hashable, force: Scalar) -> None:
         self._node_forces[node] = self._node_forces.get(node, 0.0) + force
 
-    def _add_unknown_loads(self) -> None:
+    def _add_random_states(self, lags: Mapping[str, list[Quantity]]) -> None:
         unknown = {n: i.unknown for n, i in self.model.inputs.items() if i.unknown is not None}
-        start = len(self.x) - sum(process.size for process in unknown.values())
+        random = sum(process.size for process in unknown.values()) + sum(map(len, lags.values()))
+        self.structure_size = start = len(self.x) - random
         for name, process in unknown.items():
             self.loads[name] = block = slice(start, start + process.size)
             states = self.x[block]
             self.rates[block] = [*states[1:], process.highest_rate(states, self.scales(name))]
             start = block.stop
+        for name, pacf in lags.items():
+            block, start = slice(start, start + len(pacf)), start + len(pacf)
+            self.noises[name] = NoiseStates(block, *durbin_levinson([*map(self.value, pacf)]))
+
+    def shifted(self, x: Sequence[Scalar]) -> list[Scalar]:
+        """Return a state with its noises moved on by one sample, before their driving noise."""
+        moved = list(x)
+        for block, coefficients, *_ in self.noises.values():
+            newest = sum((c * lag for c, lag in zip(coefficients, x[block], strict=True)), 0.0)
+            moved[block] = [newest, *x[block][:-1]]
+        return moved
 
     def _add_edges(self) -> None:
         start = 2 * self.size

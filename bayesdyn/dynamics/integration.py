@@ -34,7 +34,7 @@ def free_run(
     """
     draws, size = p.shape[1], len(x)
     forms, exact = [], exact and system.is_linear
-    if exact or (rng and system.loads):
+    if exact or (rng and system.has_process_noise):
         forms = [Discrete(system.at_rest(q), track.steps, track.kinds[0], np.eye(0)) for q in p.T]
     if exact:
         matrices: list[Matrices] = [form.matrices for form in forms]
@@ -47,7 +47,7 @@ def free_run(
     for start in range(0, len(track), rows):
         block = track.rows(start, start + rows)
         shocks = np.empty((draws, 0, size))
-        if rng and system.loads:
+        if rng and system.has_process_noise:
             shocks = np.stack([_shocks(form, block, rng) for form in forms])
         if exact:
             runs = zip(matrices, shocks, x, strict=True)

@@ -27,7 +27,9 @@ class Continuous(NamedTuple):
     white : ndarray
         The intensity of each state that is a white load, and otherwise 0.
     stationary : ndarray
-        The initial covariance of the loads that are stationary.
+        The initial covariance of the loads that are stationary, and of the noises.
+    jump, shock : ndarray
+        What each sample adds to the transition, and to the states' variances, to move noises on.
     """
 
     generator: np.ndarray
@@ -36,6 +38,8 @@ class Continuous(NamedTuple):
     density: np.ndarray
     white: np.ndarray
     stationary: np.ndarray
+    jump: np.ndarray
+    shock: np.ndarray
 
     @property
     def dynamics(self) -> np.ndarray:
@@ -52,7 +56,7 @@ class Linearization:
         size, inputs = len(equations.x), len(equations.measured)
         order = size + CUBIC * inputs + 1
         shapes = [(order, order), (len(readings), size), (len(readings), 1 + len(equations.now))]
-        shapes += [(size, size), (size,), (size, size)]  # type: ignore[list-item]
+        shapes += [(size, size), (size,), (size, size), (size, size), (size,)]  # type: ignore[list-item]
         self._p = p
         self._constant = Continuous(*(np.zeros(shape) for shape in shapes))
         self._varying: dict[str, dict[tuple, Expr]] = {name: {} for name in Continuous._fields}
@@ -74,6 +78,7 @@ class Linearization:
         for column in chain:
             self._set("generator", (column, column + 1), 1.0)
         self._set_loads(equations, rows[:size], carry)
+        self._set_noises(equations)
 
     def __call__(self, p: np.ndarray) -> Continuous:
         """Return the matrices."""
@@ -113,6 +118,15 @@ class Linearization:
                 self._set("stationary", (first + i, first + j), value)
         for index, value in density.items():
             self._set("density", index, value)
+
+    def _set_noises(self, equations: Equations) -> None:
+        for block, coefficients, correlations, variance in equations.noises.values():
+            self._set("shock", (block.start,), variance)
+            for i, j in np.ndindex(len(coefficients), len(coefficients)):
+                entry = (block.start + i, block.start + j)
+                shift = float(j == i - 1) if i else coefficients[j]
+                self._set("jump", entry, shift - float(i == j))
+                self._set("stationary", entry, correlations[abs(i - j)])
 
     @cached_property
     def _places(self) -> list[tuple[slice, tuple]]:

@@ -49,7 +49,7 @@ def modes(model: Model, parameters: Mapping[str, float] | None = None) -> Modes:
     -------
     Modes
     """
-    return system_modes(System(model, fixed=parameters, sensors={}), np.empty(0))
+    return system_modes(System(model, fixed=parameters, sensors={}, noisy=False), np.empty(0))
 
 
 def system_modes(system: System, p: np.ndarray) -> Modes:
@@ -84,7 +84,7 @@ def system_modes(system: System, p: np.ndarray) -> Modes:
 
 def structure_dynamics(system: System, p: np.ndarray) -> np.ndarray:
     """Return the state matrix at rest, without the unknown loads' states."""
-    size = min((block.start for block in system.loads.values()), default=len(system.states))
+    size = system.structure_size
     return system.at_rest(p).dynamics[:size, :size]
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from numbers import Integral
 from typing import Any
@@ -22,8 +22,9 @@ from bayesdyn.dynamics.track import Track, make_track
 from bayesdyn.errors import DivergenceError, ModelError
 from bayesdyn.io.records import as_record
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.noise import Autoregressive, Noise, StudentT, durbin_levinson
 from bayesdyn.structure.processes import WhiteNoise
-from bayesdyn.structure.sensors import InputProbe
+from bayesdyn.structure.sensors import InputProbe, Sensor
 
 TOLERANCE = 1e-6  # of the readings' RMS: below any sensor's noise
 ROUGH = 1e-2  # an error left above this would show in a plot
@@ -48,7 +49,7 @@ def simulate(
     parameters : mapping, optional
         Values by name. The others take their fixed value or their prior's median.
     noise : bool
-        Whether to add each sensor's noise.
+        Whether to add each sensor's noise, and any that a measured input declares.
     seed : int or numpy.random.Generator, optional
         The seed of the noise and of drawn inputs.
     substeps : int, optional
@@ -66,7 +67,9 @@ def simulate(
     if substeps is not None and not (isinstance(substeps, Integral) and substeps >= 1):
         raise ModelError(f"substeps must be a whole number of at least 1, not {substeps!r}.")
     model, values = with_recorded_loads(model, record, point_values(model, parameters))
-    noise_names = [sensor.noise_quantity(name) for name, sensor in model.sensors.items()]
+    noise_names = [u.quantity for n, s in model.sensors.items() for u in s.uses(n) if u.is_scale]
+    if noise:
+        require_orders(model, "simulate")
     for name in model.implicit_names():
         if name not in values and (noise or name not in noise_names):
             raise ModelError(
@@ -74,12 +77,16 @@ def simulate(
                 f"parameters={{{name!r}: ...}}."
             )
     drawn = {name: InputProbe(name) for name, i in model.inputs.items() if i.unknown is not None}
-    system = System(model, fixed=values, sensors={**model.sensors, **drawn})
+    system = System(model, fixed=values, sensors={**model.sensors, **drawn}, noisy=False)
     track = make_track(model, record)
     outputs = _run(system, track, substeps, int(rng.integers(2**63)))
     if noise:
-        levels = np.array([system.equations.value(name) for name in noise_names])
-        outputs[:, : len(levels)] += levels * rng.standard_normal((len(track), len(levels)))
+        value, sensors = system.equations.value, model.sensors
+        outputs[:, : len(sensors)] += _sensor_noise(sensors, value, len(track), rng)
+        for name, load in model.inputs.items():
+            if load.noise != 0:
+                added = value(load.noise) * rng.standard_normal(len(track))
+                record = record.assign({name: record[name].copy(data=record[name].values + added)})
     result = record.assign({name: ("time", outputs[:, i]) for i, name in enumerate(system.sensors)})
     finite = np.isfinite(outputs).all(axis=1)
     if not finite.all():
@@ -92,6 +99,36 @@ def simulate(
             result.isel(time=slice(row)),
         )
     return result
+
+
+def require_orders(model: Model, user: str) -> None:
+    """Refuse coloured noise whose order has yet to be chosen."""
+    for name, sensor in model.sensors.items():
+        if isinstance(sensor.noise, Autoregressive) and sensor.noise.order is None:
+            raise ModelError(
+                f"{user} needs the order of the Autoregressive noise of {name!r}. State it; "
+                "bd.infer chooses one, which its fit.model then has."
+            )
+
+
+def _sensor_noise(
+    sensors: Mapping[str, Sensor], value: Callable, samples: int, rng: np.random.Generator
+) -> np.ndarray:
+    drawn = rng.standard_normal((samples, len(sensors)))
+    for column, (name, sensor) in zip(drawn.T, sensors.items(), strict=True):
+        uses = sensor.noise.shape_uses(name) if isinstance(sensor.noise, Noise) else []
+        shape = [value(use.quantity) for use in uses]
+        if isinstance(sensor.noise, StudentT):
+            column[:] = rng.standard_t(shape[0], samples)
+        elif shape:
+            from scipy import linalg, signal
+
+            coefficients, correlations, variance = durbin_levinson(shape)
+            past = rng.multivariate_normal(np.zeros(len(shape)), linalg.toeplitz(correlations[:-1]))
+            b, a = [np.sqrt(variance)], [1.0, *np.negative(coefficients)]
+            column[:] = signal.lfilter(b, a, column, zi=signal.lfiltic(b, a, past))[0]
+        column *= value(sensor.noise_quantity(name))
+    return drawn
 
 
 def with_recorded_loads(

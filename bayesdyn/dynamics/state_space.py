@@ -43,7 +43,7 @@ class StateSpace:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.parameters = list(model.parameters)
-        system = System(model, self.parameters)
+        system = System(model, self.parameters, noisy=False)
         equations = system.equations
         sources = {}
         for name, load in model.inputs.items():
@@ -55,7 +55,7 @@ class StateSpace:
             )
             first = DERIVATIVES * equations.measured.index(name)
             sources |= dict(zip(names, equations.now[first:], strict=False))
-        size = min((block.start for block in system.loads.values()), default=len(system.states))
+        size = system.structure_size
         self.states, self.inputs, self.outputs = system.states[:size], [*sources], [*model.sensors]
         self._x, self._u = equations.x[:size], variables("drive", len(sources))
         self._p, renamed = system.p, dict(zip(sources.values(), self._u, strict=True))

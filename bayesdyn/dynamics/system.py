@@ -1,19 +1,28 @@
 """A model compiled to native functions of its state and its free parameters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from bayesdyn.codegen.derivatives import pullback
-from bayesdyn.codegen.expressions import Expr, Scalar, is_affine, substitute, variables
+from bayesdyn.codegen.expressions import (
+    Expr,
+    Scalar,
+    apply,
+    is_affine,
+    select,
+    substitute,
+    variables,
+)
 from bayesdyn.codegen.native import Native
-from bayesdyn.dynamics.equations import DERIVATIVES, Equations, state_names
+from bayesdyn.dynamics.equations import DERIVATIVES, Equations
 from bayesdyn.dynamics.linearization import Linearization
 from bayesdyn.dynamics.track import CUBIC
 from bayesdyn.errors import ModelError, suggest
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.noise import StudentT
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.quantities import is_number
@@ -58,6 +67,8 @@ class System:
         Values for others, over those of `point_values`.
     sensors : mapping, optional
         Sensors to read in place of the model's.
+    noisy : bool
+        Whether the state includes coloured sensor noise and the noise on measured inputs.
     """
 
     def __init__(
@@ -66,6 +77,7 @@ class System:
         names: Sequence[str] = (),
         fixed: Mapping[str, float] | None = None,
         sensors: Mapping[str, Sensor] | None = None,
+        noisy: bool = True,
     ) -> None:
         self.model, self.names = model, tuple(names)
         self.sensors = model.sensors if sensors is None else sensors
@@ -73,10 +85,17 @@ class System:
         # A scale that is neither free nor given plays no part in what the caller wants.
         values: dict[str, Scalar] = dict.fromkeys(model.implicit_names(), 1.0)
         values |= point_values(model, fixed) | dict(zip(names, self.p, strict=True))
-        self.equations = equations = Equations(model, values)
-        self.states = state_names(model)
+        self.equations = equations = Equations(model, values, noisy)
+        self.states = equations.states
         self.readings = [equations.reading(sensor) for sensor in self.sensors.values()]
-        self.loads = equations.loads
+        # Only the model's own sensors read their coloured noise.
+        coloured = [name in equations.noises and sensors is None for name in self.sensors]
+        self._is_white = ~np.array(coloured, dtype=bool)
+        for i, (name, sensor) in enumerate(self.sensors.items()):
+            if coloured[i]:
+                level = equations.value(sensor.noise_quantity(name))
+                self.readings[i] += level * equations.x[equations.noises[name].block.start]
+        self.loads, self.structure_size = equations.loads, equations.structure_size
         self.carry = np.ones(len(self.states))
         for name, block in self.loads.items():
             if isinstance(model.inputs[name].unknown, WhiteNoise):
@@ -85,7 +104,7 @@ class System:
     @property
     def has_process_noise(self) -> bool:
         """Whether noise drives the state, so that a likelihood needs a filter."""
-        return bool(self.loads)
+        return len(self.states) > self.structure_size
 
     @cached_property
     def is_linear(self) -> bool:
@@ -101,7 +120,7 @@ class System:
 
     @cached_property
     def step(self) -> Native:
-        """One classical Runge-Kutta step."""
+        """One classical Runge-Kutta step. The last before a sample also moves the noises on."""
         equations = self.equations
         start, length = variables("span", 2)
         x, half = equations.x, 0.5 * length
@@ -117,7 +136,10 @@ class System:
         k4 = rates(k3, length, end)
         sixth, stages = length / 6, zip(x, k1, k2, k3, k4, strict=True)
         stepped = {xi: xi + sixth * (a + 2 * (b + c) + d) for xi, a, b, c, d in stages}
-        return Native(substitute(equations.projected, stepped | end))
+        after = substitute(equations.projected, stepped | end)
+        is_last = apply("lt", variables("drive", 1)[0], start + 1.5 * length)  # of the substeps
+        pairs = zip(equations.shifted(after), after, strict=True)
+        return Native([select(is_last, shifted, plain) for shifted, plain in pairs])
 
     @cached_property
     def measure(self) -> Native:
@@ -138,13 +160,21 @@ class System:
         return self._pullback(self.measure)
 
     def noise(self, p: np.ndarray) -> np.ndarray:
-        """Return the sd of each sensor's noise."""
-        return np.array([p[n.slot[1]] if isinstance(n, Expr) else n for n in self._noise])
+        """Return each sensor's noise level: an sd, or a Student-t scale."""
+        return _picked(self._noise, p)
 
-    def noise_pullback(self, weights: np.ndarray) -> np.ndarray:
-        """Turn a gradient by `noise` into one by ``p``."""
+    def white_noise(self, p: np.ndarray) -> np.ndarray:
+        """Return the same, but 0 where the noise is in the state."""
+        return self.noise(p) * self._is_white
+
+    def dofs(self, p: np.ndarray) -> np.ndarray:
+        """Return each sensor's Student-t degrees of freedom, and infinity for Gaussian noise."""
+        return _picked(self._dofs, p)
+
+    def noise_pullback(self, by_noise: np.ndarray, by_dofs: Iterable[float] = ()) -> np.ndarray:
+        """Turn gradients by `noise` and by `dofs` into one by ``p``."""
         gradient = np.zeros(len(self.p))
-        for level, weight in zip(self._noise, weights, strict=True):
+        for level, weight in zip(self._noise + self._dofs, [*by_noise, *by_dofs], strict=False):
             if isinstance(level, Expr):
                 gradient[level.slot[1]] += weight
         return gradient
@@ -152,6 +182,15 @@ class System:
     @cached_property
     def _noise(self) -> list[Scalar]:
         return [self.equations.value(s.noise_quantity(name)) for name, s in self.sensors.items()]
+
+    @cached_property
+    def _dofs(self) -> list[Scalar]:
+        return [
+            self.equations.value(s.noise.shape_uses(name)[0].quantity)
+            if isinstance(s.noise, StudentT)
+            else math.inf
+            for name, s in self.sensors.items()
+        ]
 
     def _inputs_at(self, time: Scalar) -> dict[Expr, Scalar]:
         count = len(self.equations.measured)
@@ -169,6 +208,10 @@ class System:
         weights = variables("weights", len(function.outputs))
         gradient = pullback(function.outputs, weights, [*self.equations.x, *self.p])
         return Native(gradient[: len(self.states)], gradient[len(self.states) :])
+
+
+def _picked(quantities: Sequence[Scalar], p: np.ndarray) -> np.ndarray:
+    return np.array([p[q.slot[1]] if isinstance(q, Expr) else q for q in quantities])
 
 
 _recent: dict[tuple[int, tuple[str, ...]], System] = {}

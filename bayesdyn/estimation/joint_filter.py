@@ -112,13 +112,13 @@ class JointFilter:
         if self.drift.any():
             noise = np.pad(noise, [(0, 0), (count, 0), (count, 0)])
             noise[:, range(count), range(count)] = track.steps[:, :1] * self.drift**2
-        levels = system.noise(p)
+        levels = system.white_noise(p)
         if count and not noise.any() and not levels.all():
             # Nothing else could absorb the error of linearising and of the time step.
             floors = EXACT_SENSOR * np.nan_to_num(amplitudes(track.readings))
             levels = np.where(levels > 0, levels, floors)
         sensor_noise = np.diag(levels**2)
-        return make_samples(system, track, problem.max_step, noise, sensor_noise), initial
+        return make_samples(system, track, problem.max_step, p, noise, sensor_noise), initial
 
     def run(
         self,

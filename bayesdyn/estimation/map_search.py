@@ -134,7 +134,7 @@ def _is_confirmed(problem: Problem, found: list[Optimum], tried: int) -> bool:
     series = normalized_innovations(problem.likelihood.innovations(found[0].standard))
     sound = all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
     backing = sum(found[0].is_same(other) for other in found)
-    least = 2 if problem.has_process_noise else 4
+    least = 2 if problem.has_unknown_loads else 4
     return tried >= least and backing >= (2 if sound else least + 1)
 
 

@@ -11,6 +11,8 @@ from bayesdyn.errors import MethodError, listed, suggest
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.noise import Noise
+from bayesdyn.structure.priors import Varying
 from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.quantities import Frozen, is_count, is_number
 from bayesdyn.structure.simulator import Simulator
@@ -21,6 +23,10 @@ class Method(ABC):
 
     # Whether it asks only for responses, and so serves a Simulator, which has no state to step.
     serves_simulators: ClassVar[bool] = False
+    # Whether it serves Autoregressive and StudentT noise, and noise on a measured input.
+    serves_noise_models: ClassVar[bool] = False
+    # Whether it holds each unknown load over a step, and so honours any hold.
+    holds_loads: ClassVar[bool] = False
 
     @abstractmethod
     def run(self, problem: Any, progress: Progress) -> Any:
@@ -28,13 +34,25 @@ class Method(ABC):
 
     def admit(self, model: Model | Simulator) -> None:
         """Refuse a declaration that `run` would otherwise not follow."""
-        if isinstance(model, Model):
-            refuse_held_loads(model, type(self).__name__)
-        elif not self.serves_simulators:
-            raise MethodError(
-                f"{type(self).__name__} needs a structure's equations, and a Simulator gives only "
-                "its responses. Use bd.AdaptiveVB(), bd.Laplace() or bd.SMC(), or a bd.Model."
-            )
+        name = type(self).__name__
+        if not hasattr(self, "run_varying"):
+            refuse_varying(model, name)
+        if not isinstance(model, Model):
+            if not self.serves_simulators:
+                raise MethodError(
+                    f"{name} needs a structure's equations, and a Simulator gives only its "
+                    "responses. Use bd.AdaptiveVB(), bd.Laplace() or bd.SMC(), or a bd.Model."
+                )
+            return
+        if not self.serves_noise_models:
+            refuse_noise_models(model, name)
+        if not self.holds_loads:
+            refuse_held_loads(model, name)
+
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """Whether it fits the problem's own likelihood, with constant parameters."""
+        return not any((getattr(self, "drift", None) or {}).values())
 
     def require_count(self, option: str, least: int = 1) -> None:
         """Refuse an option that is not a whole number of at least `least`."""
@@ -102,6 +120,30 @@ def require_noise(problem: Problem, consequence: str) -> None:
         raise MethodError(
             f"With noise=0 on {listed(exact)} {consequence}. State a small noise, leave it out to "
             "have it estimated, or use bd.UKF()."
+        )
+
+
+def refuse_varying(model: Model | Simulator, user: str) -> None:
+    """Refuse a parameter that differs between records."""
+    if names := [name for name, prior in model.parameters.items() if isinstance(prior, Varying)]:
+        raise MethodError(
+            f"{user} cannot serve the Varying prior of {listed(names)}. Fit the records together "
+            "with bd.Laplace() or bd.NUTS(), or give a plain prior."
+        )
+
+
+def refuse_noise_models(model: Model, user: str) -> None:
+    """Refuse any noise but white Gaussian noise on the sensors."""
+    found = [
+        f"noise on the input {name!r}" for name, load in model.inputs.items() if load.noise != 0
+    ]
+    for name, sensor in model.sensors.items():
+        if isinstance(sensor.noise, Noise):
+            found.append(f"{type(sensor.noise).__name__} noise of {name!r}")
+    if found:
+        raise MethodError(
+            f"{user} cannot serve the {found[0]}. Use bd.Laplace(), bd.NUTS() or bd.UKF(), or "
+            "leave it out: robust= still widens the fit."
         )
 
 

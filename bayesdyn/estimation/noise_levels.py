@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesdyn.estimation.scoring import Optimum, maximize
+from bayesdyn.estimation.scoring import Optimum, Part, maximize
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
@@ -18,7 +18,7 @@ def learn_scales(
     problem: Problem, run: Run, start: np.ndarray, progress: Progress, increment: float = 2e-3
 ) -> Optimum:
     """Return the scales' MAP estimate; `run` gives a filter's innovations at some."""
-    if problem.unknowns.scales and not problem.has_process_noise:
+    if problem.unknowns.scales and not (problem.has_process_noise or problem.heavy_tailed.any()):
         return _rescale_noise(problem, run, start, progress)
     return score_scales(problem, run, start, progress, increment)
 
@@ -36,9 +36,10 @@ def score_scales(
         innovations, sds = zip(*(_flat(problem, run(column)) for column in columns.T), strict=True)
         return np.array(innovations), np.array(sds)
 
-    return maximize(
-        innovations_of, start, slice(None), tolerance=0.02, iterations=40, increment=increment
+    part = Part(
+        innovations_of, np.arange(len(start)), problem.heavy_readings(problem.data.readings)
     )
+    return maximize([part], start, slice(None), tolerance=0.02, iterations=40, increment=increment)
 
 
 def _flat(problem: Problem, innovations: Moments) -> tuple[np.ndarray, np.ndarray]:

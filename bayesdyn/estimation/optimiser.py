@@ -28,8 +28,15 @@ def local_map(
 
 def record_parts(problem: Problem) -> list[Part]:
     """Return each record's innovations, with the variables that they depend on."""
-    innovations, records = problem.likelihood.record_innovations, range(len(problem.data.tracks))
-    return [(partial(innovations, index), _variables_of(problem, index)) for index in records]
+    innovations = problem.likelihood.record_innovations
+    return [
+        Part(
+            partial(innovations, i),
+            _variables_of(problem, i),
+            problem.heavy_readings(track.readings),
+        )
+        for i, track in enumerate(problem.data.tracks)
+    ]
 
 
 def map_by_windows(
@@ -46,7 +53,7 @@ def map_by_windows(
             problem.changed(data=problem.data.head(rows)),
             start,
             0.3,
-            20 if problem.has_process_noise else 8,
+            20 if problem.has_unknown_loads else 8,
         )
         start = here.standard
         if is_long:
@@ -64,13 +71,13 @@ def _windows(problem: Problem, start: np.ndarray, least_share: float) -> Iterato
     """Yield each window's rows, and whether it is one of the long ones that all starts share."""
     longest = max(map(len, problem.data.tracks))
     rows = first = max(int(problem.period(start)), 4 * problem.likelihood.size, 32)
-    # Under process noise, the likelihood's own filter already forgets the phase.
-    least_share = 1 / 8 if problem.has_process_noise else least_share
+    # Under an unknown load, the likelihood's own filter already forgets the phase.
+    least_share = 1 / 8 if problem.has_unknown_loads else least_share
     while rows < longest / 4:
         if rows >= least_share * longest:
             yield rows, False
         rows *= 2
-    if not problem.has_process_noise:
+    if not problem.has_unknown_loads:
         shared = [rows for rows in (longest // 4, longest // 2) if rows > first]
         if longest / 4 <= first < 2 / 3 * longest:
             yield first, False

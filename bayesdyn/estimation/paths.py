@@ -7,11 +7,11 @@ import numpy as np
 
 from bayesdyn.dynamics.system import System
 from bayesdyn.errors import MethodError
+from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.filtering import Filter, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem
-from bayesdyn.likelihoods.simulation import SimulationLikelihood
 
 # A draw costs a smoother's pass where loads are unknown, and otherwise only a free run.
 SMOOTHED_DRAWS = 32
@@ -49,8 +49,13 @@ class ConditionalPath:
 
     def observe(self, problem: Any, posterior: Posterior, observer: System) -> Moments:
         """Return the mean and the variance of an observer's sensors, for each record."""
+        return [m for pair in by_record(problem, posterior) for m in self._observe(*pair, observer)]
+
+    def _observe(self, problem: Any, posterior: Posterior, observer: System) -> Moments:
         _require_linear_sensors(problem, observer)
-        cheap = isinstance(problem.likelihood.parts[0], SimulationLikelihood)
+        cheap = isinstance(problem, ModelProblem) and not (
+            problem.has_process_noise or problem.system.is_linear
+        )
         draws = posterior.representatives(SIMULATED_DRAWS if cheap else SMOOTHED_DRAWS)
         p, likelihood = problem.unknowns.values(draws), problem.likelihood_of(draws)
         parts = zip(likelihood.parts, likelihood.starts(draws), strict=True)

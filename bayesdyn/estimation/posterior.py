@@ -125,3 +125,10 @@ def thinned(total: int, count: int | None) -> np.ndarray:
 
 
 Posterior = Gaussian | Sampled
+
+
+def marginal(posterior: Posterior, positions: np.ndarray) -> Posterior:
+    """Return the posterior of some of the variables."""
+    if isinstance(posterior, Sampled):
+        return Sampled(posterior.draws[..., positions])
+    return Gaussian(posterior.mean[positions], posterior.covariance[np.ix_(positions, positions)])

@@ -14,9 +14,11 @@ from bayesdyn.errors import DivergenceError
 from bayesdyn.likelihoods.base import RecordLikelihood
 from bayesdyn.likelihoods.building import initial_covariance
 from bayesdyn.likelihoods.filtering import default_rule
+from bayesdyn.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.sigma_point import SigmaPointLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
+from bayesdyn.likelihoods.student_t import StudentTLikelihood
 
 Result = TypeVar("Result")
 # Integration error may move the estimates by this many posterior sd, which widens an interval's
@@ -43,7 +45,10 @@ def refined(problem: Any, standard: np.ndarray, stepped: bool = False) -> tuple[
     The error is a bound, in posterior sd, on how far integration moves the estimates. A simulator
     takes its own steps, and a linear model is exact unless it is `stepped` by Runge-Kutta.
     """
-    if not isinstance(problem, ModelProblem) or (problem.system.is_linear and not stepped):
+    if not isinstance(problem, ModelProblem):
+        return problem, 0.0
+    stepped = stepped or isinstance(problem.likelihood.parts[0], SigmaPointLikelihood)
+    if problem.system.is_linear and not stepped:
         return problem, 0.0
     likelihood, seen = problem.likelihood, np.isfinite(problem.data.readings)
     # Noise-free data would otherwise ask for an endless refinement.
@@ -70,7 +75,9 @@ def refined(problem: Any, standard: np.ndarray, stepped: bool = False) -> tuple[
 def _by_steps(part: Any, step: float) -> RecordLikelihood:
     """Return a likelihood by Runge-Kutta steps, even where the exponential would serve."""
     given = (part.track, part.system, part.initial, step)
-    if not part.system.is_linear:
+    if isinstance(part, StudentTLikelihood):
+        return replace(part, max_step=step, stepped=True)
+    if not isinstance(part, KalmanLikelihood):
         return replace(part, max_step=step)
     if part.system.has_process_noise:
         return SigmaPointLikelihood(*given, default_rule(len(part.initial)))

@@ -7,6 +7,7 @@ untroubled by a posterior that is a million times narrower in one direction than
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,15 @@ from bayesdyn.likelihoods.base import Score, fisher_score, log_density
 
 # Columns of standard normal variables -> innovations and their sds, each (columns, readings).
 Innovations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-# Some of the innovations, and the positions of the only variables that they depend on.
-Part = tuple[Innovations, np.ndarray]
 LARGEST_STEP = 4.0  # in prior sd
+
+
+class Part(NamedTuple):
+    """Some innovations, the only `variables` that they depend on, and which are `heavy`-tailed."""
+
+    innovations_of: Innovations
+    variables: np.ndarray
+    heavy: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +71,13 @@ def maximize(
     `scales` are the variables that set the innovations' sds. `increment` is the finite difference.
     """
     parts = (
-        [(innovations_of, np.arange(len(start)))] if callable(innovations_of) else innovations_of
+        [Part(innovations_of, np.arange(len(start)))]
+        if callable(innovations_of)
+        else innovations_of
     )
 
     def density(point: np.ndarray) -> float:
-        value = log_density([part(point[:, None]) for part, _ in parts]) - 0.5 * point @ point
+        value = log_density([part(point[:, None]) for part, *_ in parts]) - 0.5 * point @ point
         return float(value) if math.isfinite(value) else -math.inf
 
     point, value, radius = start, density(start), 1.0
@@ -105,12 +114,13 @@ def score(parts: Sequence[Part], point: np.ndarray, increment: float) -> tuple[S
     """Return the log posterior's score, and the normalised innovations' mean square, at least 1."""
     size, squares, count = len(point), 0.0, 0
     total = Score(-point, np.eye(size), np.zeros(size))
-    for innovations_of, moved in parts:
+    for innovations_of, moved, heavy in parts:
         increments = increment * np.eye(size, size + 1, 1)[:, np.r_[0, moved + 1]]
         innovations, sds = innovations_of(point[:, None] + increments)
         if not (sds[0] > 0).all():
+            heavy = None if heavy is None else heavy[sds[0] > 0]
             innovations, sds = innovations[:, sds[0] > 0], sds[:, sds[0] > 0]
-        own, normalized = fisher_score(innovations, sds, increment), innovations[0] / sds[0]
+        own, normalized = fisher_score(innovations, sds, increment, heavy), innovations[0] / sds[0]
         total.gradient[moved] += own.gradient
         total.information[np.ix_(moved, moved)] += own.information
         total.sd_sensitivity[moved] = np.maximum(total.sd_sensitivity[moved], own.sd_sensitivity)

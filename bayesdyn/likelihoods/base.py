@@ -38,15 +38,21 @@ class Score(NamedTuple):
     sd_sensitivity: np.ndarray
 
 
-def fisher_score(innovations: np.ndarray, sds: np.ndarray, increment: float) -> Score:
-    """Score innovations, (1 + variables, readings): at a point, then each variable perturbed."""
+def fisher_score(
+    innovations: np.ndarray, sds: np.ndarray, increment: float, heavy: np.ndarray | None = None
+) -> Score:
+    """Score innovations, (1 + variables, readings): at a point, then each variable perturbed.
+
+    The information of `heavy` readings, whose noise is Student-t, is their scores' outer product.
+    """
     normalized, unit = innovations[0] / sds[0], 1 / (increment * sds[0])
     by_mean, by_sd = (innovations[1:] - innovations[0]) * unit, (sds[1:] - sds[0]) * unit
-    return Score(
-        by_sd @ (normalized**2 - 1) - by_mean @ normalized,
-        by_mean @ by_mean.T + 2 * by_sd @ by_sd.T,
-        np.abs(by_sd).max(axis=1, initial=0.0),
-    )
+    gradient = by_sd @ (normalized**2 - 1) - by_mean @ normalized
+    sd_sensitivity = np.abs(by_sd).max(axis=1, initial=0.0)
+    if heavy is not None:
+        by_mean = np.where(heavy, by_sd * (normalized**2 - 1) - by_mean * normalized, by_mean)
+        by_sd = by_sd[:, ~heavy]
+    return Score(gradient, by_mean @ by_mean.T + 2 * by_sd @ by_sd.T, sd_sensitivity)
 
 
 @dataclass(frozen=True, eq=False)

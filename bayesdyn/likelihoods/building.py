@@ -22,6 +22,7 @@ from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.unknowns import Unknowns, order_unknowns
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.priors import LogNormal, Prior
 from bayesdyn.structure.processes import WIDE, WhiteNoise
 from bayesdyn.structure.quantities import Frozen
@@ -124,6 +125,8 @@ def _default_priors(
     system: System, p: np.ndarray, tracks: Sequence[Track], fullest: Track, implicit: list[str]
 ) -> dict[str, Prior]:
     priors = default_noise_priors(list(system.sensors), tracks, implicit)
+    for name, sensor in system.sensors.items():
+        priors |= sensor.noise.default_priors(name) if isinstance(sensor.noise, Noise) else {}
     if system.loads:
         omega = scales.lowest_omega(system, p, fullest)
         for name, density in zip(
@@ -163,7 +166,7 @@ def _opening_substeps(system: System, p: np.ndarray, tracks: Sequence[Track]) ->
     """Count substeps that are stable and roughly right; each method checks them at its fit."""
     dt = max(track.dt for track in tracks)
     substeps = stable_substeps(system, p, dt)
-    if system.is_linear or system.has_process_noise:
+    if system.is_linear or system.loads:
         return substeps
     rest = np.zeros(len(system.states))
 

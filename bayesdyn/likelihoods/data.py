@@ -67,6 +67,12 @@ class TimeRecords:
         """Keep only the first rows of each track."""
         return self.changed([track.rows(0, rows) for track in self.tracks])
 
+    def only(self, index: int) -> "TimeRecords":
+        """Keep one record."""
+        parts: Any = (self.records, self.initial, self.initial_covariances, self.guessed_rest)
+        single = TimeRecords(self.model, *(part[index : index + 1] for part in parts))
+        return single.changed(self.tracks[index : index + 1])
+
     def until(self, index: int, row: int) -> "TimeRecords":
         """Keep the samples before a row of one record. A record left with under two rows goes."""
         records = (*self.records[:index], self.records[index].isel(time=slice(row)))

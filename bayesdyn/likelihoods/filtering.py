@@ -13,9 +13,17 @@ from bayesdyn.codegen.native import Native
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.calls import padded
-from bayesdyn.kernels.gaussian.filter import Samples, Trace, observe, run_filter, run_smoother
+from bayesdyn.kernels.gaussian.filter import (
+    Samples,
+    Trace,
+    observe,
+    predictive_dof,
+    run_filter,
+    run_smoother,
+)
 from bayesdyn.kernels.gaussian.moments import Functions, Lanes, Rule
 from bayesdyn.kernels.memory import aligned, require_memory
+from bayesdyn.likelihoods.student_t import gaussian_equivalent
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.structure.priors import Prior
 
@@ -42,10 +50,13 @@ def default_rule(size: int, beta: float = 0.0) -> Rule:
 
 
 def make_samples(
-    system: System, track: Track, max_step: float, *covariances: np.ndarray
+    system: System, track: Track, max_step: float, p: np.ndarray, *covariances: np.ndarray
 ) -> Samples:
     """Gather what the filter reads; `covariances` are the process noise and the sensor noise."""
-    return Samples(track.drive, track.readings, max_step, system.carry, track.kinds, *covariances)
+    dofs = system.dofs(p)
+    return Samples(
+        track.drive, track.readings, max_step, system.carry, track.kinds, *covariances, dofs
+    )
 
 
 @lru_cache(maxsize=16)
@@ -142,6 +153,10 @@ class Filter:
             partial(run_filter, *setup, mean, moving_root, *nominal, trace), count, size, progress
         )
         root[:] = moving_root
+        for i in np.flatnonzero(np.isfinite(samples.dofs)):
+            innovations, sds = trace.innovations[:done, i], trace.innovation_sds[:done, i]
+            dofs = predictive_dof.py_func(samples.dofs[i], samples.sensor_noise[i, i], sds**2)
+            innovations[:], sds[:] = gaussian_equivalent(innovations, sds, dofs)
         gaps = 0 * samples.readings[done:]
         trace.innovations[done:], trace.innovation_sds[done:] = gaps + np.inf, gaps + 1
         trace.means[done:] = np.nan

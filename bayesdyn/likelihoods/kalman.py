@@ -98,7 +98,7 @@ class KalmanLikelihood(ModelLikelihood):
             weights.forcing[kind] = moved @ track.drive[1:, 1 : ones + 1][rows]
         by_initial = pull_back_gains(model, track.kinds, run.schedule, pulled, weights)
         by_p = system.at_rest.pullback(p, discrete.pullback(weights, by_initial))
-        by_p += system.noise_pullback(2 * system.noise(p) * np.diag(weights.sensor_noise))
+        by_p += system.noise_pullback(2 * system.white_noise(p) * np.diag(weights.sensor_noise))
         return float(value), by_p, by_mean[0].copy()
 
     def observe(

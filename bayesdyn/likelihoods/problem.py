@@ -20,8 +20,10 @@ from bayesdyn.likelihoods.filtering import default_rule
 from bayesdyn.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.likelihoods.sigma_point import SigmaPointLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
+from bayesdyn.likelihoods.student_t import FilteredStudentT, StudentTLikelihood
 from bayesdyn.likelihoods.unknowns import Unknowns
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.noise import StudentT
 from bayesdyn.structure.sensors import Sensor, StateProbe
 
 # In samples. A very slow mode would otherwise swamp what the readings say of the others.
@@ -60,6 +62,16 @@ class Problem(ABC):
         return False
 
     @property
+    def heavy_tailed(self) -> np.ndarray:
+        """Whether each sensor's noise is Student-t."""
+        return np.array([isinstance(s.noise, StudentT) for s in self.model.sensors.values()])
+
+    def heavy_readings(self, readings: np.ndarray) -> np.ndarray | None:
+        """Flag those of some readings, without their gaps, that have Student-t noise, if any do."""
+        flags = np.broadcast_to(self.heavy_tailed, readings.shape)
+        return flags[np.isfinite(readings)] if self.heavy_tailed.any() else None
+
+    @property
     @abstractmethod
     def likelihood(self) -> Likelihood:
         """The likelihood of all the data."""
@@ -78,6 +90,12 @@ class Problem(ABC):
     def noise(self, p: np.ndarray) -> np.ndarray:
         """Return the sd of each sensor's noise."""
 
+    def noisy(self, true: np.ndarray, p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Add white noise to readings, (draws, samples, sensors), for the columns of `p`."""
+        return true + np.array([self.noise(q) for q in p.T])[:, None] * rng.standard_normal(
+            true.shape
+        )
+
     @abstractmethod
     def period(self, standard: np.ndarray) -> float:
         """Return the longest period of the motion, in samples of the first record."""
@@ -92,7 +110,7 @@ class Problem(ABC):
 
     @abstractmethod
     def prior_runs(self, p: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Yield each record's true readings, (draws, samples, sensors), for the columns of `p`."""
+        """Yield each record's noisy readings, (draws, samples, sensors), for the columns of `p`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,15 +162,18 @@ class ModelProblem(Problem):
         """The same, with every initial state integrated out."""
         parts = tuple(map(self._part, self.data.tracks, self.data.initial_covariances))
         maps = np.zeros((len(parts), len(self.system.states), len(self.unknowns)))
-        return Likelihood(self.unknowns, parts, tuple(maps))
+        filtered = self.heavy_tailed.any() and any(
+            isinstance(a, SigmaPointLikelihood) for a in parts
+        )
+        return (FilteredStudentT if filtered else Likelihood)(self.unknowns, parts, tuple(maps))
 
     def _part(self, track: Track, initial: np.ndarray) -> ModelLikelihood:
         given = (track, self.system, initial, self.max_step)
-        if self.system.is_linear:
+        if self.system.is_linear and not self.heavy_tailed.any():
             return KalmanLikelihood(*given)
         if self.has_process_noise or initial.any():
             return SigmaPointLikelihood(*given, default_rule(len(initial), self.enlarged_beta))
-        return SimulationLikelihood(*given)
+        return (StudentTLikelihood if self.heavy_tailed.any() else SimulationLikelihood)(*given)
 
     @cached_property
     def enlarged_beta(self) -> float:
@@ -173,15 +194,28 @@ class ModelProblem(Problem):
         """Return the sd of each sensor's noise."""
         return self.system.noise(p)
 
+    def noisy(self, true: np.ndarray, p: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Add the noise that the state does not already hold."""
+        levels, dofs = (
+            np.array([f(q) for q in p.T])[:, None]
+            for f in (self.system.white_noise, self.system.dofs)
+        )
+        drawn = rng.standard_normal(true.shape)
+        if (heavy := self.heavy_tailed).any():
+            drawn[..., heavy] = rng.standard_t(dofs[..., heavy], drawn[..., heavy].shape)
+        return true + levels * drawn
+
     def period(self, standard: np.ndarray) -> float:
         """Return the longest natural period, in samples of the first record."""
         track, p = self.data.tracks[0], self.unknowns.values(standard)
         return 2 * np.pi / lowest_omega(self.system, p, track) / track.dt
 
     def state_probes(self) -> dict[str, Sensor]:
-        """Return a sensor for each state that is not a load's."""
-        first_load = min((block.start for block in self.system.loads.values()), default=None)
-        return {name: StateProbe(i) for i, name in enumerate(self.system.states[:first_load])}
+        """Return a sensor for each state that is not a load's or a noise's."""
+        return {
+            name: StateProbe(i)
+            for i, name in enumerate(self.system.states[: self.system.structure_size])
+        }
 
     def observer(self, sensors: Mapping[str, Sensor]) -> System:
         """Return the compiled model with other sensors."""
@@ -193,4 +227,4 @@ class ModelProblem(Problem):
         for track, covariance in zip(self.data.tracks, self.data.initial_covariances, strict=True):
             x = root_of(covariance).T @ rng.standard_normal((len(covariance), p.shape[1]))
             blocks = free_run(self.system, track, p, x, self.max_step, rng)
-            yield np.moveaxis(np.concatenate(list(blocks)), -1, 0)
+            yield self.noisy(np.moveaxis(np.concatenate(list(blocks)), -1, 0), p, rng)

@@ -43,7 +43,7 @@ class SigmaPointLikelihood(ModelLikelihood):
         by_p = lanes.p_weights.sum(1) + system.at_rest.pullback(
             p, discrete.pullback(weights, by_initial)
         )
-        by_p += system.noise_pullback(2 * system.noise(p) * np.diag(by_sensor))
+        by_p += system.noise_pullback(2 * system.white_noise(p) * np.diag(by_sensor))
         return value, by_p, np.zeros_like(x)
 
     def observe(
@@ -64,6 +64,6 @@ class SigmaPointLikelihood(ModelLikelihood):
     def _run(self, p: np.ndarray, x: np.ndarray, keep: Keep) -> tuple[Trace, Samples, Discrete]:
         discrete = discretize(self.system, self.track, p)
         noises = (discrete.matrices.process_noise, discrete.matrices.sensor_noise)
-        samples = make_samples(self.system, self.track, self.max_step, *noises)
+        samples = make_samples(self.system, self.track, self.max_step, p, *noises)
         root = root_of(self.initial + discrete.initial)
         return self._filter().run(samples, p, x.copy(), root, keep)[0], samples, discrete

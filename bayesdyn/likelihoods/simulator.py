@@ -80,7 +80,7 @@ class SimulatorProblem(Problem):
 
     def prior_runs(self, p: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield each record's responses."""
-        return (runner.responses(p) for runner in self.runners)
+        return (self.noisy(runner.responses(p), p, rng) for runner in self.runners)
 
 
 class SimulatorLikelihood(Likelihood):
@@ -90,9 +90,9 @@ class SimulatorLikelihood(Likelihood):
 
     def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood and its gradient by `p`."""
-        priors = self.unknowns.priors.values()
-        point = np.array([prior.standard(v) for prior, v in zip(priors, p, strict=True)])
-        columns = point[:, None] + self.increment * np.eye(len(p), len(p) + 1, 1)
+        columns = self.unknowns.standard(p)[:, None] + self.increment * np.eye(
+            len(p), len(p) + 1, 1
+        )
         innovations, sds = self.many_innovations(columns)
         if not np.isfinite(innovations).all():
             return -math.inf, np.zeros(len(p)), initial

@@ -43,6 +43,12 @@ class Unknowns:
         rows = [prior.value(z) for prior, z in zip(self.priors.values(), standard, strict=False)]
         return np.array(rows, dtype=float).reshape(len(rows), *standard.shape[1:])
 
+    def standard(self, p: np.ndarray) -> np.ndarray:
+        """Invert `values`, for one vector."""
+        return np.array(
+            [v.standard(value) for v, value in zip(self.priors.values(), p, strict=True)]
+        )
+
     def slopes(self, standard: np.ndarray) -> np.ndarray:
         """Return the derivative of each of `values`."""
         return np.array([v.slope(z) for v, z in zip(self.priors.values(), standard, strict=False)])

@@ -1,11 +1,11 @@
-"""Figures of a calibration."""
+"""Figures of a calibration, and of repeatability."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bayesdyn.reports.panels import GREY, panels, styled
+from bayesdyn.reports.panels import GREY, finish, panels, styled
 
 CHANCE = {"color": GREY, "alpha": 0.3, "lw": 0, "label": "99 % range if calibrated"}
 
@@ -40,3 +40,22 @@ def plot_coverage(ranks: pd.DataFrame) -> Figure:
     axes.set(xlabel="probability of the interval", ylabel="share that held the truth")
     figure.legend(loc="outside right upper")
     return figure
+
+
+@styled
+def plot_parts(runs: pd.DataFrame) -> Figure:
+    """Plot each part's median and interval, marking those that miss the others' estimate."""
+    names = runs.index.unique("parameter")
+    figure, grid = panels(len(names), 2 if len(names) == 4 else 3, (3.4, 2.0))
+    for axes, name in zip(grid, names, strict=True):
+        table = runs.xs(name, level="parameter")
+        places = np.arange(len(table))
+        axes.axhline(table["median"].median(), color=GREY, lw=0.8, label="median of the parts")
+        for covered, colour, label in ((True, "C0", "agrees"), (False, "C3", "disagrees")):
+            if (rows := table["covered"].to_numpy() == covered).any():
+                axes.vlines(places[rows], table["lower"][rows], table["upper"][rows], colour)
+                axes.plot(places[rows], table["median"][rows], "o", color=colour, ms=4, label=label)
+        every = -(-len(table) // 12)
+        axes.set_xticks(places[::every], [str(part) for part in table.index[::every]])
+        axes.set_title(name)
+    return finish(figure, grid[-2 if len(names) == 4 else -3 :], "part")

@@ -12,8 +12,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayesdyn.estimation.posterior import Sampled
+from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.reports.panels import GREY, STYLE, draw_band, finish, one_record, panels
-from bayesdyn.reports.plots import plot_posteriors
+from bayesdyn.reports.plots import plot_posteriors, shown_priors
 from bayesdyn.reports.tables import with_units
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.fit import Fit
@@ -46,7 +47,8 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
 
     wanted: dict[str, list] = {
         "posteriors": [partial(plot_posteriors, fits)]
-        * (0 < len(problem.unknowns.names) <= MOST_PANELS),
+        * (0 < len(shown_priors(fit)) <= MOST_PANELS),
+        "varying": [fit.plot_varying] * isinstance(problem, VaryingProblem),
         "history": [partial(plot_convergence, fits, f) for f in filters],
         "response": each(lambda i: plot_response(fit, response(), i), True),
         "residuals": each(fit.plot_innovations, fit.errors and len(model.sensors) <= MOST_ROWS),

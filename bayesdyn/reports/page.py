@@ -10,9 +10,10 @@ import jinja2
 
 from bayesdyn import __version__
 from bayesdyn.errors import BayesdynError, MethodError
+from bayesdyn.estimation.hierarchy import at_centre
 from bayesdyn.io.atomic import replacing
 from bayesdyn.reports import tables
-from bayesdyn.results.comparison import shared_optimiser
+from bayesdyn.results.comparison import caveats
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.display import counted, declaration, model_summary
 from bayesdyn.structure.drawing import draw
@@ -81,7 +82,7 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
             omitted.setdefault(str(error), []).append(section)
             return None
 
-    declared = isinstance(fit.model, Model)
+    declared, shared = isinstance(fit.model, Model), at_centre(problem, fit.posterior)[0].unknowns
     records = [tables.record_row(fit, index) for index in range(len(problem.data.records))]
     return {
         "label": label,
@@ -97,11 +98,12 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
         "parameters": tables.parameter_rows(
             fit, problem.unknowns.names[: problem.unknowns.structural]
         ),
-        "scales": tables.parameter_rows(fit, problem.unknowns.scales),
+        "scales": tables.parameter_rows(fit, shared.scales),
+        "varying": tables.parameter_rows(fit, problem.unknowns.names[len(shared) :]),
         "correlated": tables.correlated_pairs(fit),
         "modes": attempt("modes", lambda: tables.mode_rows(fit)) if declared else [],
         "comparison": tables.comparison_rows(fits) if len(fits) > 1 else [],
-        "shared_optimiser": shared_optimiser(fits),
+        "caveats": caveats(fits),
         "sensors": tables.sensor_rows(fit),
         "samplers": {name: rows for name, f in fits.items() if (rows := tables.sampler_table(f))},
         "runs": tables.run_rows(fits),

@@ -9,12 +9,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bayesdyn.errors import MethodError, ModelError, suggest
-from bayesdyn.estimation.posterior import Sampled
+from bayesdyn.estimation.hierarchy import DRAWS, for_new_record
+from bayesdyn.estimation.posterior import TAILS, Sampled
 from bayesdyn.estimation.whiteness import autocorrelation
+from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.reports.panels import GREY, draw_band, finish, one_record, panels, styled
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.fit import Fit, is_skewed
-from bayesdyn.structure.priors import LogNormal
+from bayesdyn.structure.priors import LogNormal, Prior
 from bayesdyn.structure.sensors import Displacement, EdgeProbe
 
 TITLES = {"bias": "mean of the error", "sd": "sd of the error"}
@@ -113,7 +115,7 @@ def plot_innovations(fit: Fit, record: int = 0) -> Figure:
 @styled
 def plot_posteriors(fits: Mapping[str, Fit]) -> Figure:
     """Plot each fit's posterior of each parameter, over the prior."""
-    priors = {n: prior for fit in fits.values() for n, prior in fit.problem.unknowns.priors.items()}
+    priors = {n: prior for fit in fits.values() for n, prior in shown_priors(fit).items()}
     figure, grid = panels(len(priors), 2 if len(priors) == 4 else 3, (3.1, 1.7))
     skewed = [is_skewed(fit.parameters, fit.median) for fit in fits.values()]
     for axes, (name, prior) in zip(grid, priors.items(), strict=True):
@@ -132,6 +134,41 @@ def plot_posteriors(fits: Mapping[str, Fit]) -> Figure:
             axes.plot(
                 values, _bell(z) * values**logs / prior.slope(z), "--", color="0.3", label="prior"
             )
+    return finish(figure, [], "")
+
+
+def shown_priors(fit: Fit) -> dict[str, Prior]:
+    """Return the unknowns' priors, but for each record's own values, which `plot_varying` shows."""
+    stop = fit.problem.own[0, 0] if isinstance(fit.problem, VaryingProblem) else None
+    return dict(list(fit.problem.unknowns.priors.items())[:stop])
+
+
+@styled
+def plot_varying(fit: Fit, name: str | None = None) -> Figure:
+    """Plot the records' own values over the trend in each covariate, the others at their mean."""
+    problem = fit.problem
+    if not isinstance(problem, VaryingProblem):
+        raise MethodError("No parameter of this fit is Varying. Use plot_parameters().")
+    if name is not None and name not in problem.varying:
+        raise MethodError(f"{name!r} is not Varying. {suggest(name, problem.varying)}")
+    pairs = [
+        (n, on) for n, v in problem.varying.items() if name in (None, n) for on in v.on or [""]
+    ]
+    figure, grid = panels(len(pairs), 2, (5.6 if len(pairs) == 1 else 4.7, 3.0))
+    means = {on: values.mean() for on, values in problem.covariates.items()}
+    for axes, (own, on) in zip(grid, pairs, strict=True):
+        x = problem.covariates.get(on, np.arange(len(problem.own)))
+        line, index = np.linspace(x.min(), x.max(), 20), problem.unknowns.names.index(own)
+        new = [for_new_record(problem, fit.posterior, means | {on: at})[1] for at in line]
+        draws = [posterior.representatives(DRAWS)[index] for posterior in new]
+        quantiles = np.quantile(draws, [TAILS[0], 0.5, TAILS[1]], axis=1)
+        lower, trend, upper = problem.varying[own].value(quantiles)
+        axes.fill_between(line, lower, upper, color=GREY, alpha=0.3, lw=0, label="new record, 95 %")
+        axes.plot(line, trend, color="0.3", label="trend")
+        rows = [f"{own}[{record}]" for record in range(len(x))]
+        axes.vlines(x, *fit.parameters.loc[rows, ["lower", "upper"]].values.T, color="C0", lw=0.8)
+        axes.plot(x, fit.median[rows], "o", color="C0", ms=3, label="each record, 95 %")
+        axes.set(title=own, xlabel=on or "record")
     return finish(figure, [], "")
 
 

@@ -10,8 +10,9 @@ from scipy import special
 
 from bayesdyn import stacks
 from bayesdyn.dynamics.modes import system_modes
+from bayesdyn.estimation.hierarchy import at_centre
 from bayesdyn.estimation.posterior import Sampled
-from bayesdyn.estimation.whiteness import is_white, normalized_innovations
+from bayesdyn.estimation.whiteness import coloured_sensors, normalized_innovations
 from bayesdyn.reports.storage.values import options_of
 from bayesdyn.results.comparison import compare
 from bayesdyn.results.fit import Fit, is_skewed
@@ -64,6 +65,7 @@ def parameter_rows(fit: Fit, names: Sequence[str]) -> list[dict[str, Any]]:
                 else rounded(mean, sd),
                 "sd": rounded(sd, sd, mean),
                 "interval": f"{rounded(lower, sd, mean)} to {rounded(upper, sd, mean)}",
+                "widened": f"{fit.widening[name]:.3g}",
                 "prior": " to ".join(
                     rounded(prior.value(z)) for z in special.ndtri([0.025, 0.975])
                 ),
@@ -87,11 +89,11 @@ def correlated_pairs(fit: Fit) -> list[str]:
 
 def mode_rows(fit: Fit) -> list[list[str]]:
     """Give the lowest modes' frequency and damping, with the posterior's uncertainty."""
-    problem = fit.problem
+    problem, posterior = at_centre(fit.problem, fit.posterior)
     if not fit.model.layout.masses:
         return []
     system = problem.observer({})
-    draws = fit.posterior.representatives(MODE_DRAWS if problem.unknowns.structural else 1)
+    draws = posterior.representatives(MODE_DRAWS if problem.unknowns.structural else 1)
     found = [system_modes(system, p) for p in problem.unknowns.values(draws).T.copy()]
     values = np.array([[modes.frequency, 100 * modes.damping] for modes in found])
     means, sds = values.mean(0).T[:MOST_MODES], values.std(0).T
@@ -152,6 +154,7 @@ def sensor_rows(fit: Fit) -> list[list[str]]:
     if fit.errors is None:
         return []
     errors, records, rows = np.vstack([e for e, _ in fit.errors]), fit.problem.data.records, []
+    coloured = coloured_sensors(fit.problem, fit.errors)
     columns = zip(fit.model.sensors, errors.T, normalized_innovations(fit.errors), strict=True)
     for name, raw, normalized in columns:
         if not len(normalized):
@@ -165,7 +168,7 @@ def sensor_rows(fit: Fit) -> list[list[str]]:
                 rounded(size),
                 f"{100 * size / spread:.3g} %" if spread else "–",
                 f"{np.sqrt(np.mean(normalized**2)):.2f}",
-                "yes" if is_white(normalized, len(fit.model.sensors)) else "no",
+                "no" if name in coloured else "yes",
             ]
         )
     return rows

@@ -1,4 +1,4 @@
-"""Compare fits: side by side, or before and after possible damage."""
+"""Several fits side by side."""
 
 import html
 from collections.abc import Mapping, Sequence
@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesdyn.errors import MethodError, listed, suggest
+from bayesdyn.errors import MethodError, listed
 from bayesdyn.results.bands import CENTRAL_95
 from bayesdyn.results.fit import Fit, is_skewed, plots, printed
-from bayesdyn.structure.quantities import is_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 BY_PARAMETER = ["mean", "sd", "lower", "upper", "disagreement"]
-DAMAGE_DRAWS = 50_000  # in each chain, which gives a probability to about 0.002
 
 
 class Comparison(pd.DataFrame):
@@ -51,7 +49,7 @@ class Comparison(pd.DataFrame):
         medians = pd.Series([self.fits[k].median[name] for name, k in self.index], self.index)
         estimates = printed(self.table[BY_PARAMETER].round({"disagreement": 2}), medians)
         summary = self.summary.dropna(axis=1, how="all").to_string(float_format="{:.2f}".format)
-        return f"{estimates}\n\n{summary}\n{shared_optimiser(self.fits)}".rstrip()
+        return "\n".join([estimates, "", summary, *caveats(self.fits)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -115,16 +113,28 @@ def _labelled(fits: Any) -> dict[str, Fit]:
     return dict(zip(labels, items, strict=True))
 
 
-def shared_optimiser(fits: Mapping[str, Fit]) -> str:
-    """Return a warning if several fits of one model take their posterior from the optimiser."""
+def caveats(fits: Mapping[str, Fit]) -> list[str]:
+    """Say what a comparison of some fits does not show."""
+    found = []
     own = {k: fit.model for k, fit in fits.items() if fit.stats["posterior_from"] == "optimiser"}
     shared = [str(k) for k, model in own.items() if sum(model == m for m in own.values()) > 1]
-    if len({type(fits[k].method) for k in own}) < 2 or not shared:
-        return ""
-    return (
-        f"{listed(shared)} take their posteriors from the same optimiser, so their agreement is no "
-        "independent check. For a filter's own answer, use polish=False."
-    )
+    if shared and len({type(fits[k].method) for k in own}) > 1:
+        found.append(
+            f"{listed(shared)} take their posteriors from the same optimiser, so their agreement "
+            "is no independent check. For a filter's own answer, use polish=False."
+        )
+    coloured = {
+        k: f for k, f in fits.items() if "residuals_not_white" in {c.code for c in f.checks}
+    }
+    if coloured and np.isfinite(_probabilities(list(fits.values()))).all():
+        # A squared widening is the number of samples that hold one sample's worth of information.
+        most = np.nanmax([1.0, *(fit.widening.median() ** 2 for fit in coloured.values())])
+        size = f", here by about {most:.0f} times" if most >= 2 else ""
+        found.append(
+            f"The residuals of {listed(list(map(str, coloured)))} are correlated, which "
+            f"exaggerates the gaps in log evidence{size}. Trust only their order."
+        )
+    return found
 
 
 def _centres(fit: Fit) -> pd.DataFrame:
@@ -152,35 +162,3 @@ def _probabilities(fits: list[Fit]) -> np.ndarray:
     if alike or not shared or any(fit.log_evidence is None for fit in fits):
         return np.full(len(fits), np.nan)
     return special.softmax([fit.log_evidence for fit in fits])
-
-
-def damage_probability(before: Fit, after: Fit, name: str, fraction: float = 0.0) -> float:
-    """Return the probability that a parameter fell by more than a fraction between two fits.
-
-    The two posteriors are taken as independent. The answer is no better than they are, so read
-    both fits' ``checks`` first.
-
-    Parameters
-    ----------
-    before, after : Fit
-        Fits to separate records.
-    name : str
-        A parameter that both estimate.
-    fraction : float
-        The loss, as a share of the earlier value: 0.05 is 5 %.
-
-    Returns
-    -------
-    float
-    """
-    if not (is_number(fraction) and 0 <= fraction < 1):
-        raise MethodError(f"fraction is a share from 0 to below 1, such as 0.05, not {fraction!r}.")
-    rng, values = np.random.default_rng(0), []
-    for fit in (before, after):
-        names = fit.problem.unknowns.names
-        if name not in names:
-            raise MethodError(f"Both fits must estimate {name!r}. {suggest(name, names)}")
-        standard = fit.posterior.chains(DAMAGE_DRAWS, rng)[..., names.index(name)]
-        values.append(fit.problem.unknowns.priors[name].value(standard.ravel()))
-    limits = values[0] - fraction * np.abs(values[0])
-    return float(np.searchsorted(np.sort(values[1]), limits).mean() / len(values[1]))

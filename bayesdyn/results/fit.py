@@ -18,10 +18,11 @@ from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import Path
 from bayesdyn.estimation.posterior import Posterior, moments_in_units
 from bayesdyn.likelihoods.base import Moments
-from bayesdyn.likelihoods.problem import ModelProblem, Problem
+from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.results.bands import Bands, make_bands, over_time
+from bayesdyn.results.discrepancy import Discrepancy
 from bayesdyn.results.inference_data import arviz_groups
-from bayesdyn.results.prediction import posterior_modes, predict
+from bayesdyn.results.prediction import of_record, posterior_modes, predict
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import InputProbe, Sensor
 
@@ -53,7 +54,8 @@ class Fit:
     The other fields are how a method hands over its result, and are not part of the interface.
     `errors` holds each record's innovations and their sds, if it has them. `parameter_paths`
     holds each record's mean and sd of the first standard parameters at each sample. `findings`
-    may be a function, which is called when `checks` is first read.
+    may be a function, which is called when `checks` is first read. `widened` holds the factors of
+    `widening`, and is None if the model was trusted.
     """
 
     problem: Problem
@@ -67,9 +69,10 @@ class Fit:
     seconds: float = 0.0
     extras: dict[str, xr.Dataset] = field(default_factory=dict)
     stats: dict[str, Any] = field(default_factory=dict)
+    widened: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        substeps = self.problem.substeps if isinstance(self.problem, ModelProblem) else 1
+        substeps = getattr(self.problem, "substeps", 1)
         usual = {"posterior_from": "filter", "passes": 1, "substeps": substeps}
         self.stats = usual | self.stats | {"log": list(self.stats.get("log", ()))}
 
@@ -103,12 +106,18 @@ class Fit:
         values = self.problem.unknowns.values(self.posterior.median)
         return pd.Series(values, self.parameters.index, name="median")
 
+    @property
+    def widening(self) -> pd.Series:
+        """The factor by which ``robust`` widened each unknown's sd; 1 where it did not."""
+        factors = np.ones(len(self.problem.unknowns)) if self.widened is None else self.widened
+        return pd.Series(factors, self.parameters.index, name="widening")
+
     @cached_property
     def checks(self) -> list[Finding]:
         """Reasons not to trust this fit; empty when all is well."""
         return [
             *self.method_findings(),
-            *general_findings(self.problem, self.posterior, self.errors),
+            *general_findings(self.problem, self.posterior, self.errors, self.widened),
         ]
 
     @cached_property
@@ -173,10 +182,22 @@ class Fit:
         Returns
         -------
         Bands
-            They include the uncertainty of the parameters.
+            They include the uncertainty of the parameters and, if the fit was widened, the
+            model's error.
         """
         moments = self.path.observe(self.problem, self.posterior, self.problem.observer(sensors))
+        if error := self._discrepancy:
+            parts = zip(self.problem.data.times, moments, strict=True)
+            moments = [(m, variance + error.variance(sensors, t, m)) for t, (m, variance) in parts]
         return make_bands(list(sensors), self.problem.data.times, moments)
+
+    @cached_property
+    def _discrepancy(self) -> Discrepancy | None:
+        if self.widened is None:
+            return None
+        problem, observer = self.problem, self.problem.observer(self.model.sensors)
+        responses = self.path.observe(problem, self.posterior, observer)
+        return Discrepancy.fitted(problem, self.posterior.mean, responses)
 
     def predict(
         self, record: Any, sensors: Mapping[str, Sensor] | None = None, *, noise: bool = False
@@ -187,26 +208,31 @@ class Fit:
         ----------
         record : xarray.Dataset or pandas.DataFrame
             The inputs; any readings are ignored. An unknown input that it lacks is drawn from
-            its fitted process.
+            its fitted process. `Varying` parameters are drawn anew, at its covariates.
         sensors : mapping, optional
             The sensors to predict, by default the model's.
         noise : bool
-            Whether the bands also include the sensors' noise.
+            Whether the bands also include the sensors' noise. Use True to compare them with
+            readings, and False for the structure's true response.
 
         Returns
         -------
         Bands
-            They include the uncertainty of the parameters.
+            They include the uncertainty of the parameters and, if the fit was widened, the
+            model's error.
         """
-        return predict(self.problem, self.posterior, record, sensors, noise)
+        return predict(self.problem, self.posterior, record, sensors, noise, self._discrepancy)
 
-    def modes(self, draws: int = 400) -> xr.Dataset:
+    def modes(self, draws: int = 400, *, record: Any = None) -> xr.Dataset:
         """Return the posterior of the modes of small vibration, as `bayesdyn.modes` defines them.
 
         Parameters
         ----------
         draws : int
             How many draws of the parameters to use.
+        record : int, xarray.Dataset or mapping, optional
+            With `Varying` priors, the number of a fitted record; or a new record, or its
+            covariates, whose modes are predicted. By default they are those at the centres.
 
         Returns
         -------
@@ -214,7 +240,7 @@ class Fit:
             ``frequency`` in Hz, ``damping`` and ``shape``, each with the ``statistic`` "mean",
             "sd", and the central 95 % "lower" and "upper".
         """
-        return posterior_modes(self.problem, self.posterior, draws)
+        return posterior_modes(*of_record(self.problem, self.posterior, record), draws)
 
     def to_arviz(
         self,
@@ -295,6 +321,10 @@ class Fit:
     def plot_starts(self, record: int = 0) -> "Figure":
         """Plot each start's KL divergence over time, and its evidence, for a `MultiStart` fit."""
         return plots().plot_starts(self, record)
+
+    def plot_varying(self, name: str | None = None) -> "Figure":
+        """Plot each record's value of a `Varying` parameter, or of all, against each covariate."""
+        return plots().plot_varying(self, name)
 
     def plot_parameters(self) -> "Figure":
         """Plot each parameter's posterior over its prior."""

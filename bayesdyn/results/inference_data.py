@@ -1,12 +1,17 @@
 """A fit as ArviZ's groups."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
+from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior, Sampled, thinned
 from bayesdyn.kernels.memory import require_memory
 from bayesdyn.likelihoods.base import log_densities
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.results.bands import joined, over_time
 from bayesdyn.results.prediction import require_load_scales
 
@@ -27,6 +32,8 @@ def arviz_groups(
     rng = np.random.default_rng(seed)
     standard = posterior.chains(draws, rng)
     prior = rng.standard_normal((1, draws or PRIOR_DRAWS, len(problem.unknowns)))
+    if isinstance(problem, VaryingProblem):
+        prior = problem.from_prior(prior[0].T).T[None]
     sensors = list(problem.model.sensors)
     groups = {
         "posterior": _parameters(problem, standard),
@@ -45,19 +52,20 @@ def arviz_groups(
         times = problem.data.times
         numbers = 4 * standard[..., :1].size * sum(map(len, times)) * len(sensors)
         require_memory(numbers, "A value for each draw and reading", "Pass a smaller draws=.")
-        errors, sds = _innovations(problem, standard)
+        parts = by_record(problem, Sampled(standard))
+        predicted = [r for own, drawn in parts for r in _predicted(own, drawn, predictive, rng)]
+        shape = (*standard.shape[:2], -1, len(sensors))
         if log_likelihood:
-            groups["log_likelihood"] = over_time(
-                sensors, times, map(log_densities, errors, sds), SAMPLE
-            )
+            densities = (density.reshape(shape) for density, _ in predicted)
+            groups["log_likelihood"] = over_time(sensors, times, densities, SAMPLE)
         if predictive:
-            parts = zip(problem.data.tracks, errors, sds, strict=True)
-            replicas = [t.readings - e + s * rng.standard_normal(s.shape) for t, e, s in parts]
+            replicas = (replica.reshape(shape) for _, replica in predicted)
             groups["posterior_predictive"] = over_time(sensors, times, replicas, SAMPLE)
-            p = problem.unknowns.values(prior[0].T)
-            levels = np.array([problem.noise(q) for q in p.T])[None, :, None]
-            runs = [y + levels * rng.standard_normal(y.shape) for y in problem.prior_runs(p, rng)]
-            groups["prior_predictive"] = over_time(sensors, times, runs, SAMPLE)
+            runs = problem.prior_runs(problem.unknowns.values(prior[0].T), rng)
+            groups["prior_predictive"] = over_time(sensors, times, (y[None] for y in runs), SAMPLE)
+    if isinstance(problem, VaryingProblem):
+        covariates = {name: ("record", values) for name, values in problem.covariates.items()}
+        groups["constant_data"] = groups["constant_data"].assign(covariates)
     return {
         name: data.assign_coords({d: np.arange(data.sizes[d]) for d in SAMPLE if d in data.sizes})
         for name, data in (groups | extras).items()
@@ -67,16 +75,32 @@ def arviz_groups(
 
 def _parameters(problem: Problem, standard: np.ndarray) -> xr.Dataset:
     values = problem.unknowns.values(np.moveaxis(standard, -1, 0))
-    return xr.Dataset(
-        {name: (SAMPLE, v) for name, v in zip(problem.unknowns.names, values, strict=True)}
-    )
+    named = {name: (SAMPLE, v) for name, v in zip(problem.unknowns.names, values, strict=True)}
+    if not isinstance(problem, VaryingProblem):
+        return xr.Dataset(named)
+    variables: dict = dict(list(named.items())[: problem.own[0, 0]])
+    for name, positions in zip(problem.varying, problem.own.T, strict=True):
+        variables[f"{name}.record"] = ((*SAMPLE, "record"), np.moveaxis(values[positions], 0, -1))
+    return xr.Dataset(variables, {"record": np.arange(len(problem.own))})
 
 
-def _innovations(problem: Problem, standard: np.ndarray) -> tuple[list, list]:
-    columns = np.concatenate(standard).T
-    likelihood, errors, sds = problem.likelihood_of(columns), [], []
+def _predicted(
+    problem: Problem, drawn: Any, replicate: bool, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Yield each record's log densities and, if asked, replicas of its readings, by draw."""
+    columns = drawn.pooled
+    likelihood, p = problem.likelihood_of(columns), problem.unknowns.values(columns)
     for part, x in zip(likelihood.parts, likelihood.starts(columns), strict=True):
-        e, s = part.many_innovations(problem.unknowns.values(columns), x)
-        errors.append(e.reshape(*standard.shape[:2], *e.shape[1:]))
-        sds.append(s.reshape(errors[-1].shape))
-    return errors, sds
+        innovations, sds = part.many_innovations(p, x)
+        readings, replicas = part.track.readings, None
+        if replicate and problem.heavy_tailed.any():
+            # Gaussian equivalents do not give the response back, so it is run, or else smoothed.
+            observer = problem.observer(problem.model.sensors)
+            true = [part.observe(observer, p[:, [i]], x[:, [i]])[0] for i in range(p.shape[1])]
+            replicas = problem.noisy(np.array(true) + 0 * readings, p, rng)
+        if replicate:
+            gaussian = readings - innovations + sds * rng.standard_normal(sds.shape)
+            replicas = (
+                gaussian if replicas is None else np.where(problem.heavy_tailed, replicas, gaussian)
+            )
+        yield log_densities(innovations, sds), replicas

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 
 from bayesdyn.errors import ModelError, suggest
+from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.processes import Process
 from bayesdyn.structure.quantities import Quantity, Use
 
@@ -22,12 +23,15 @@ class Input:
         How a measured input runs between samples. With "zero", sample k holds until k + 1.
     unknown : WhiteNoise, RandomWalk or Matern, optional
         The process that stands for an input that was not measured.
+    noise : float or str
+        The sd of white noise in a measured input's record, which the structure never felt.
     """
 
     _: KW_ONLY
     bias: Quantity = 0
     hold: str = "cubic"
     unknown: Process | None = None
+    noise: Quantity = 0
 
     def __post_init__(self) -> None:
         if self.hold not in HOLDS:
@@ -39,12 +43,17 @@ class Input:
             )
         if self.unknown is not None and self.bias != 0:
             raise ModelError("An unknown input is not recorded, so it has no bias. Drop bias=.")
+        if self.unknown is not None and self.noise != 0:
+            raise ModelError("An unknown input is not recorded, so it has no noise. Drop noise=.")
+        if isinstance(self.noise, Noise):
+            raise ModelError(f"An input's noise is white: give its sd, not {self.noise!r}.")
 
     def uses(self, name: str) -> list[Use]:
         """Return where this input needs a quantity."""
         if self.unknown is not None:
             return self.unknown.uses(name)
-        return [Use(self.bias, f"bias of input {name!r}")]
+        noise = Use(self.noise, f"noise of input {name!r}", "non-negative", True)
+        return [Use(self.bias, f"bias of input {name!r}"), noise]
 
 
 @dataclass(frozen=True)
@@ -55,7 +64,7 @@ class Force(Input):
     ----------
     node : hashable
         The node.
-    bias, hold, unknown
+    bias, hold, unknown, noise
         See `Input`.
     """
 
@@ -68,7 +77,7 @@ class GroundMotion(Input):
 
     Parameters
     ----------
-    bias, hold, unknown
+    bias, hold, unknown, noise
         See `Input`.
     """
 
@@ -91,5 +100,10 @@ class Motion(Input):
         super().__post_init__()
         if self.unknown is not None:
             raise ModelError("A Motion must be measured. Use an unknown Force or GroundMotion.")
+        if self.noise != 0:
+            raise ModelError(
+                "Noise on a Motion would have no bounded velocity. Filter the record, or declare "
+                "an unknown bd.WhiteNoise() force on the node beside it."
+            )
         if self.hold == "zero":
             raise ModelError("A Motion needs a velocity. Use hold='cubic' or hold='linear'.")

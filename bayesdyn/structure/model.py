@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import networkx as nx
+import numpy as np
+from scipy import special
 
 from bayesdyn.errors import ModelError, suggest
 from bayesdyn.structure.damping import ModalDamping, Rayleigh
 from bayesdyn.structure.inputs import Force, GroundMotion, Input, Motion
 from bayesdyn.structure.layout import Layout, read_graph
 from bayesdyn.structure.matrices import read_matrices
+from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Use, is_number
 from bayesdyn.structure.sensors import EdgeProbe, Sensor
@@ -129,8 +132,11 @@ class Model:
         return uses
 
     def implicit_names(self) -> list[str]:
-        """Return the names of the noise levels and load scales that were left out."""
-        names = [f"{name}.noise" for name, s in self.sensors.items() if s.noise is None]
+        """Return the names of the quantities of noise and loads that were left out."""
+        names = []
+        for name, sensor in self.sensors.items():
+            names += [f"{name}.noise"] if sensor._level is None else []
+            names += sensor.noise.default_priors(name) if isinstance(sensor.noise, Noise) else []
         for name, load in self.inputs.items():
             if load.unknown is not None:
                 scales = load.unknown.scale_names
@@ -249,6 +255,12 @@ def _named(argument: str, items: Any, kind: type, example: str) -> Frozen:
 def _check_sign(use: Use, value: float | Prior) -> None:
     if not isinstance(value, Prior):
         use.check(value)
+    elif use.sign == "between -1 and 1":
+        if (
+            np.abs(value.value(special.ndtri([NEGLIGIBLE_WEIGHT, 1 - NEGLIGIBLE_WEIGHT]))).max()
+            >= 1
+        ):
+            raise ModelError(f"The prior of {use.quantity!r} must lie {use.sign}. Use bd.Uniform.")
     elif use.sign != "any" and value.weight_below_zero() > NEGLIGIBLE_WEIGHT:
         raise ModelError(
             f"The prior of {use.quantity!r} puts {value.weight_below_zero():.1%} of its weight on "

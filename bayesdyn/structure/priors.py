@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -130,6 +131,59 @@ class Uniform(Prior):
     def slope(self, standard: Any) -> Any:
         """Return the derivative of `value`."""
         return (self.upper - self.lower) * np.exp(-0.5 * standard**2) / math.sqrt(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Varying(Prior):
+    """A parameter that differs between records, about a centre and along any covariates.
+
+    A fit of ``k`` has the centre ``k``, which is its value at the records' mean covariates; a slope
+    such as ``k.temperature``; the sd ``k.spread`` that is left; and each record's ``k[0]``,
+    ``k[1]``, ... Under a `LogNormal` the slope and the spread are those of the logarithm, so 0.01
+    is 1 %. Otherwise they are in the parameter's units.
+
+    Parameters
+    ----------
+    prior : Prior
+        The centre's.
+    on : str or sequence of str
+        Covariates, each a number in every ``record.attrs``.
+    spread : Prior, optional
+        By default, a wide log-normal about a tenth of the sd of `prior`.
+    """
+
+    prior: Prior
+    on: str | Sequence[str] = ()
+    _: KW_ONLY
+    spread: Prior | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.prior, Prior) or isinstance(self.prior, Varying):
+            raise ModelError(
+                f"Varying takes a prior such as bd.LogNormal(9, 0.3), not {self.prior!r}."
+            )
+        on = tuple(self.on) if isinstance(self.on, list | tuple) else (self.on,)
+        if not all(isinstance(name, str) for name in on) or len({*on, "spread"}) <= len(on):
+            raise ModelError(f"on= takes distinct names other than 'spread', not {self.on!r}.")
+        object.__setattr__(self, "on", on)
+        if self.spread is not None and (
+            not isinstance(self.spread, Prior) or self.spread.weight_below_zero() > 0
+        ):
+            raise ModelError(
+                f"spread= takes a positive prior, such as bd.LogNormal, not {self.spread!r}."
+            )
+
+    def value(self, standard: Any, functions: Any = special) -> Any:
+        """Return the value under the centre's prior."""
+        return self.prior.value(standard, functions)
+
+    def standard(self, value: Any) -> Any:
+        """Invert `value`."""
+        return self.prior.standard(value)
+
+    def slope(self, standard: Any) -> Any:
+        """Return the derivative of `value`."""
+        return self.prior.slope(standard)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from bayesdyn.errors import ModelError
 
 # A float or a str in a declaration. While a law is traced, the same field holds a symbol.
 Quantity: TypeAlias = Any
-Sign: TypeAlias = Literal["any", "positive", "non-negative"]
+Sign: TypeAlias = Literal["any", "positive", "non-negative", "between -1 and 1"]
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -51,7 +51,12 @@ class Use:
 
     def check(self, value: float) -> None:
         """Refuse a value of the wrong sign."""
-        if (self.sign != "any" and value < 0) or (self.sign == "positive" and value == 0):
+        allowed = {
+            "positive": value > 0,
+            "non-negative": value >= 0,
+            "between -1 and 1": abs(value) < 1,
+        }
+        if not allowed.get(self.sign, True):
             named = f" (parameter {self.quantity!r})" if isinstance(self.quantity, str) else ""
             raise ModelError(f"The {self.place}{named} is {value:g}. It must be {self.sign}.")
 

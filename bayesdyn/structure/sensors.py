@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from bayesdyn.errors import ModelError
 from bayesdyn.structure.formulas import Formula, record_formula
 from bayesdyn.structure.layout import GROUND
+from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.quantities import Fields, Frozen, Quantity, Use, is_number
 
 
@@ -42,9 +43,9 @@ class Sensor(Fields, ABC):
 
     Parameters
     ----------
-    noise : float or str, optional
-        The standard deviation of the noise. Left out, it is the unknown parameter
-        ``"<sensor>.noise"``, with a wide prior scaled to the data.
+    noise : float, str, Autoregressive or StudentT, optional
+        The standard deviation of white noise, or another noise model. Left out, the sd is the
+        unknown parameter ``"<sensor>.noise"``, with a wide prior scaled to the data.
     bias, gain : float or str
         The offset and the scale of the channel.
     """
@@ -79,7 +80,11 @@ class Sensor(Fields, ABC):
 
     def noise_quantity(self, name: str) -> Quantity:
         """Return the noise level, or the name under which it is estimated."""
-        return f"{name}.noise" if self.noise is None else self.noise
+        return f"{name}.noise" if self._level is None else self._level
+
+    @property
+    def _level(self) -> Quantity:
+        return self.noise.level if isinstance(self.noise, Noise) else self.noise
 
     def noise_use(self, name: str) -> Use:
         """Return where this sensor needs its noise level."""
@@ -93,6 +98,7 @@ class Sensor(Fields, ABC):
             Use(self.gain, f"gain of sensor {name!r}"),
             Use(self.bias, f"bias of sensor {name!r}"),
             self.noise_use(name),
+            *(self.noise.shape_uses(name) if isinstance(self.noise, Noise) else ()),
         ]
 
 

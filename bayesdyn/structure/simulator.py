@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesdyn.errors import ModelError, suggest
 from bayesdyn.structure.model import NEGLIGIBLE_WEIGHT, check_name, checked_parameters
+from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Quantity, is_count
 from bayesdyn.structure.sensors import Response, Sensor
@@ -155,6 +156,11 @@ def _outputs(sensors: Any) -> Frozen:
         if name in outputs:
             raise ModelError(f"Sensor {name!r} is listed twice. Give each name once.")
         noise = sensors[name] if isinstance(sensors, Mapping) else None
+        if isinstance(noise, Noise):
+            raise ModelError(
+                f"A Simulator's noise is white and Gaussian, so {name!r} cannot have "
+                f"{type(noise).__name__} noise. Give its sd, or None: robust= still widens the fit."
+            )
         if isinstance(noise, Sensor) and not isinstance(noise, Output):
             raise ModelError(
                 f"Sensor {name!r} is a {type(noise).__name__}, but a Simulator has no nodes. "

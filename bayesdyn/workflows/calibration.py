@@ -16,7 +16,7 @@ from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.dynamics.simulate import simulate, with_recorded_loads
 from bayesdyn.dynamics.system import point_values
 from bayesdyn.errors import BayesdynError, MethodError, ModelError, RecordError, listed
-from bayesdyn.estimation.method import Method, require_count
+from bayesdyn.estimation.method import Method, refuse_varying, require_count
 from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.inference import infer
 from bayesdyn.io.atomic import replacing
@@ -178,6 +178,7 @@ def calibrate(
     check_declaration(model, method)
     if not isinstance(model, Model):
         raise ModelError("calibrate simulates a declared bd.Model, and cannot use a Simulator.")
+    refuse_varying(model, "calibrate")
     require_count("runs", runs)
     require_count("seed", seed, 0)
     records = [as_record(r) for r in (record if isinstance(record, list | tuple) else [record])]

@@ -12,6 +12,7 @@ import xarray as xr
 from bayesdyn.batch.laplace import Laplace
 from bayesdyn.errors import BayesdynError, ModelError, RecordError
 from bayesdyn.estimation.method import Method, require_method
+from bayesdyn.estimation.widening import require_robust
 from bayesdyn.inference import infer
 from bayesdyn.io.reading import read
 from bayesdyn.loading import load
@@ -70,6 +71,7 @@ def infer_many(
     initial: str | Sequence[str] = "auto",
     progress: bool | None = None,
     *,
+    robust: str | bool = "auto",
     executor: Any = None,
     folder: str | os.PathLike | None = None,
 ) -> FitList | FitDict:
@@ -80,7 +82,7 @@ def infer_many(
     model : Model
     records : list or mapping
         Each is what `infer` takes, or the path of a file, which the worker opens with `read`.
-    method, initial, progress
+    method, initial, progress, robust
         As in `infer`, for every record.
     executor : int, concurrent.futures.Executor or distributed.Client, optional
         What runs the fits: by default a process for each core. A number sets how many, and 1
@@ -96,6 +98,7 @@ def infer_many(
         ``failures``, and ``parameters`` as one table.
     """
     check_declaration(model, method)
+    require_robust(robust)
     single = xr.Dataset | pd.DataFrame | str | os.PathLike
     if isinstance(records, single) or not isinstance(records, Iterable):
         raise RecordError("infer_many takes a list or a dict of records. For one, use bd.infer.")
@@ -103,7 +106,7 @@ def infer_many(
     if not named:
         raise RecordError("There are no records. Give at least one.")
     paths = {k: Path(r).absolute() for k, r in named.items() if isinstance(r, str | os.PathLike)}
-    jobs = {key: (item, method, initial) for key, item in (named | paths).items()}
+    jobs = {key: (item, method, initial, robust) for key, item in (named | paths).items()}
     task = Task("records", _fit, ".nc", Fit.save, load)
     results = run_resumably(task, model, jobs, executor, folder, Progress.of(progress))
     fits = FitDict(results) if isinstance(records, Mapping) else FitList(results.values())
@@ -121,7 +124,8 @@ def check_declaration(model: Any, method: Any) -> None:
     require_method(method)
 
 
-def _fit(model: Model, record: Any, method: Method, initial: Any) -> Fit:
-    fit = infer(model, read(record) if isinstance(record, Path) else record, method, initial, False)
+def _fit(model: Model, record: Any, method: Method, initial: Any, robust: Any) -> Fit:
+    record = read(record) if isinstance(record, Path) else record
+    fit = infer(model, record, method, initial, False, robust=robust)
     fit.checks  # noqa: B018 (they are lazy, and can cost as much as the fit)
     return fit

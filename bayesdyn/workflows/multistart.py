@@ -98,6 +98,11 @@ class MultiStart(Method):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}
 
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """Whether the method itself does."""
+        return self.method.fits_declared_likelihood
+
     def admit(self, model: Model | Simulator) -> None:
         """Reject what the method itself rejects."""
         self.method.admit(model)

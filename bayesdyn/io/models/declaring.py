@@ -20,6 +20,7 @@ from bayesdyn.structure.elements import Element
 from bayesdyn.structure.inputs import Input, Motion
 from bayesdyn.structure.layout import Edge, Layout, read_graph
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.processes import Process
 from bayesdyn.structure.sensors import Sensor
@@ -75,7 +76,7 @@ def declare_part(entry: Entry, *bases: type) -> Any:
 
 def _sensor(entry: Entry) -> Sensor:
     is_custom = entry["type"].text().lower() == "sensor"
-    return declare_sensor(entry) if is_custom else declare_part(entry, Sensor)
+    return declare_sensor(entry, _field) if is_custom else declare_part(entry, Sensor)
 
 
 def _check_version(entry: Entry) -> None:
@@ -95,6 +96,8 @@ def _field(key: str, entry: Entry) -> Any:
         return None if key == "relative_to" and entry.value is False else entry.node()
     if key == "unknown":
         return declare_part(entry, Process)
+    if key in ("noise", "prior", "spread") and isinstance(entry.value, dict):
+        return declare_part(entry, Noise if key == "noise" else Prior)
     if key == "weights" and isinstance(entry.value, list):
         pairs = [pair.items() for pair in entry.items()]
         if any(len(pair) != 2 for pair in pairs):

@@ -1,5 +1,6 @@
 """A user's own sensor, which a file holds as the steps of its formula."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,14 +41,14 @@ def _identity(sensor: Sensor) -> tuple:
     return kind_of(sensor), sensor.formula, *(getattr(sensor, name) for name in CHANNEL)
 
 
-def declare_sensor(entry: Entry) -> StoredSensor:
+def declare_sensor(entry: Entry, field_of: Callable[[str, Entry], Any]) -> StoredSensor:
     """Read the table of a user's sensor, rejecting any step that `read` could not have taken."""
     table, steps = entry.table(["type", "class", "formula", *CHANNEL]), list[tuple]()
     for item in entry["formula"].items():
         steps.append(_step(item, steps))
     if not steps:
         raise entry.error("The formula has no steps.")
-    channel = {name: table[name].value for name in CHANNEL if name in table}
+    channel = {name: field_of(name, table[name]) for name in CHANNEL if name in table}
     return StoredSensor(entry["class"].text(), tuple(steps), **channel)
 
 

@@ -30,7 +30,8 @@ class Samples(NamedTuple):
     carry: np.ndarray  # (s,): 0 for a state that is drawn afresh at each step, else 1
     kinds: np.ndarray  # (T,): each step's index into `process_noise`
     process_noise: np.ndarray  # (kinds, s, s), or (kinds, n, n) if the parameters drift
-    sensor_noise: np.ndarray  # (m, m)
+    sensor_noise: np.ndarray  # (m, m); a Student-t channel's entry is its squared scale
+    dofs: np.ndarray  # (m,): Student-t degrees of freedom, infinite for Gaussian noise
 
 
 class Trace(NamedTuple):
@@ -81,7 +82,16 @@ def add_covariance(extra: np.ndarray, work: np.ndarray, root: np.ndarray) -> Non
 
 
 @inner
-def update(
+def predictive_dof(dof: float, noise: float, predicted: float) -> float:
+    """Return the degrees of freedom of Student-t noise plus a Gaussian prediction error.
+
+    The sum's excess kurtosis falls as the squared share of `noise` in the `predicted` variance.
+    """
+    return dof * (predicted / noise) ** 2
+
+
+@inner
+def robust_update(
     spread: np.ndarray,  # (m, n or more): of the predicted readings; overwritten
     noise: np.ndarray,  # (m, m): R, plus the covariance that the slopes leave out; overwritten
     innovations: np.ndarray,  # (m,), NaN if missing; each leaves conditional on those before it
@@ -90,10 +100,14 @@ def update(
     correction: np.ndarray,  # (n,), written: the gain times the innovations
     work: np.ndarray,  # (m, m)
     gain: np.ndarray,  # (n + m,), scratch
+    dofs: np.ndarray,  # (m,) as in `Samples`, or empty if all noise is Gaussian
+    sensor_noise: np.ndarray,  # (m, m) as in `Samples`
 ) -> None:
     """Do the Kalman update (Tatsis et al., Eqs. 22-23) in Carlson's triangular square-root form.
 
-    It takes one channel at a time, after decorrelating their noise.
+    It takes one channel at a time, after decorrelating their noise. A Student-t channel gets
+    Masreliez's update: the mean moves by the score of a Student-t predictive density, and the
+    covariance shrinks by its Fisher information. See `predictive_dof`.
     """
     size, channels = len(root), len(innovations)
     for i in range(channels):
@@ -114,8 +128,16 @@ def update(
             sds[i] = math.nan
             continue
         clear(gain)
-        variance = work[i, i] ** 2
-        sd = abs(work[i, i])
+        variance, innovation, predicted = work[i, i] ** 2, innovations[i], 0.0
+        if len(dofs) and dofs[i] < math.inf:
+            predicted = variance + dot(spread[i, :size], spread[i, :size])
+            dof = predictive_dof(dofs[i], sensor_noise[i, i], predicted)
+            # A Gaussian update has that score and information, given these two.
+            variance += 2 * predicted / (dof + 1)
+            innovation *= (dof + 3) / (dof + innovation**2 / predicted)
+            for later in range(i + 1, channels):  # an outlier says nothing of the others' noise
+                innovations[later] += work[i, later] / work[i, i] * (innovations[i] - innovation)
+        sd = sqrt(variance)
         inverse = 1 / sd if sd > 0.0 else 0.0
         for j in range(size - 1, -1, -1):
             slope = spread[i, j]
@@ -132,11 +154,26 @@ def update(
                 old = spread[later, j]
                 spread[later, j] = keep * old - take * gain[size + later]
                 gain[size + later] += slope * old
-        sds[i] = sd
+        sds[i] = sqrt(predicted) if predicted else sd
         if variance != 0.0:
-            add_scaled(correction, innovations[i] / variance, gain[:size])
+            add_scaled(correction, innovation / variance, gain[:size])
             for later in range(i + 1, channels):
-                innovations[later] -= gain[size + later] * innovations[i] / variance
+                innovations[later] -= gain[size + later] * innovation / variance
+
+
+@inner
+def update(
+    spread: np.ndarray,
+    noise: np.ndarray,
+    innovations: np.ndarray,
+    sds: np.ndarray,
+    root: np.ndarray,
+    correction: np.ndarray,
+    work: np.ndarray,
+    gain: np.ndarray,
+) -> None:
+    """Do `robust_update` with Gaussian noise on every channel."""
+    robust_update(spread, noise, innovations, sds, root, correction, work, gain, sds[:0], noise)
 
 
 @kernel
@@ -204,7 +241,10 @@ def run_filter(
             add_scaled(total_noise[i], 1.0, samples.sensor_noise[i])
             innovations[i] = samples.readings[k, i] - expected[i]
         sds = trace.innovation_sds[k]
-        update(y_spread, total_noise, innovations, sds, root, correction, noise[1], gain)
+        dofs, stated = samples.dofs, samples.sensor_noise
+        robust_update(
+            y_spread, total_noise, innovations, sds, root, correction, noise[1], gain, dofs, stated
+        )
         add_scaled(mean, 1.0, correction)
         if not (all_finite(mean) and all_finite(root)):
             return k

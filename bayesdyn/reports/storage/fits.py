@@ -19,6 +19,7 @@ from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.likelihoods.simulator import SimulatorProblem
 from bayesdyn.likelihoods.unknowns import Unknowns
+from bayesdyn.likelihoods.varying import VaryingProblem, varying_priors
 from bayesdyn.reports.storage.models import pack_model, unpack_model
 from bayesdyn.reports.storage.values import pack, unpack
 from bayesdyn.results.fit import Fit
@@ -41,6 +42,7 @@ def save_fit(fit: Fit, path: str | os.PathLike) -> None:
         "seconds": float(fit.seconds),
         "extras": pack(fit.extras),
         "stats": pack(fit.stats),
+        "widened": fit.widened,
     }
     write_archive(path, "fit", document, arviz_groups(fit.problem, fit.posterior, fit.extras))
 
@@ -58,6 +60,7 @@ def unpack_fit(document: Mapping[str, Any]) -> Fit:
         log_evidence=document["log_evidence"],
         seconds=document["seconds"],
         extras=unpack(document["extras"]),
+        widened=document.get("widened"),
     )
     fit.stats |= unpack(document["stats"]) if "stats" in document else _format_1_stats(fit)
     # The verdict is part of the result, and must not need the model to run again.
@@ -85,6 +88,8 @@ def unpack_problem(packed: Mapping[str, Any]) -> Any:
     unknowns = Unknowns(Frozen(unpack(packed["priors"])), tuple(packed["scales"]))
     starts: Any = (tuple(packed[key]) for key in ("initial", "initial_covariances", "guessed_rest"))
     data = TimeRecords(model, tuple(unpack(packed["records"])), *starts)
+    if varying_priors(model):
+        return VaryingProblem(model, unknowns, data, packed["substeps"])
     if "simulator" in packed["model"]:
         return SimulatorProblem(model, unknowns, data)
     return ModelProblem(model, unknowns, data, packed["substeps"])

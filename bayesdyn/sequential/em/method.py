@@ -14,7 +14,7 @@ from bayesdyn.diagnostics.general import integration_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import DivergenceError, MethodError, suggest
 from bayesdyn.estimation.joint_filter import Pass, joined_posterior
-from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.method import Method, refuse_noise_models
 from bayesdyn.estimation.noise_levels import scale_evidence, score_scales
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.scoring import Optimum
@@ -28,7 +28,9 @@ from bayesdyn.sequential.em.steps import Blocks, Steps
 from bayesdyn.sequential.kalman.base import POLISHED, unpolished_findings
 from bayesdyn.sequential.kalman.filters import UKF
 from bayesdyn.sequential.partial_fits import divergence
+from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import Frozen, is_number
+from bayesdyn.structure.simulator import Simulator
 
 OPENING_PASSES = 3  # of the unscented smoother, which bring the linearisation near the estimate
 CONVERGED_SDS = 0.1  # a move that no longer changes an interval's first two figures
@@ -99,6 +101,7 @@ class EM(Method):
     P0: Any = None
     learn: Mapping[str, Any] | None = None
     polish: str | bool = "auto"
+    serves_noise_models = True
 
     def __post_init__(self) -> None:
         self.require_count("iterations")
@@ -118,6 +121,17 @@ class EM(Method):
             if not isinstance(form, list | tuple) and form not in FORMS:
                 raise MethodError(f"learn[{option!r}] cannot be {form!r}. {suggest(form, FORMS)}")
         object.__setattr__(self, "learn", Frozen(self.learn))
+
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """Whether no discrete covariance adds to the declared noise."""
+        return not self.learn and all(getattr(self, option) is None for option in setup.BLOCKS)
+
+    def admit(self, model: Model | Simulator) -> None:
+        """Also refuse noise models beside discrete covariances, whose M-step is a Gaussian's."""
+        super().admit(model)
+        if isinstance(model, Model) and not self.fits_declared_likelihood:
+            refuse_noise_models(model, "EM with discrete covariances")
 
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Start from a few passes of the unscented smoother, and iterate."""

@@ -48,6 +48,7 @@ class GaussianFilter(Method):
     drift: Mapping[str, float] | None = None
     _: KW_ONLY
     polish: str | bool = "auto"
+    serves_noise_models = True
 
     def __post_init__(self) -> None:
         self.require_count("passes")

@@ -139,6 +139,8 @@ class KF(EKF):
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Learn the scales, and filter."""
         self.check(problem)
+        if problem.heavy_tailed.any():  # no filter is exact then
+            return super().run(problem, progress)
         innovations = problem.marginal_likelihood.innovations
         scales = learn_scales(
             problem, innovations, np.zeros(len(problem.unknowns.scales)), progress, 1e-5

@@ -86,6 +86,10 @@ class GaussianOnline:
         count = problem.unknowns.structural
         self._method, self._problem, self._given = method, problem, start is not None
         self._start = start or Gaussian(np.zeros(count), np.eye(count))
+        heavy = bool(problem.heavy_tailed.any())
+        self._exact = isinstance(method, KF) and not heavy
+        # Whether the scales do more than multiply the innovations' sds.
+        self._perturbs = problem.has_process_noise or heavy
         self._state: State | None = None
         self._filters: tuple[tuple, list[Steps]] = ((), [])
         self._last: list[tuple[State, Track, Segment]] = []
@@ -183,8 +187,8 @@ class GaussianOnline:
         """
         if self._filters[0] != (key := (substeps, *scales)):
             problem = self._problem.changed(substeps=substeps)
-            values = self._values(scales)[: None if problem.has_process_noise else 1]
-            if isinstance(self._method, KF):
+            values = self._values(scales)[: None if self._perturbs else 1]
+            if self._exact:
                 self._filters = key, [LinearSteps(problem, p) for p in values]
                 return self._filters[1]
             joint = learner = self._method.joint_filter(problem)
@@ -221,7 +225,7 @@ class GaussianOnline:
         return self._scored(moved, runs) if learning else moved
 
     def _scored(self, state: State, runs: list[Segment]) -> State:
-        runs = runs[-1 - len(state.scales) * self._problem.has_process_noise :]
+        runs = runs[-1 - len(state.scales) * self._perturbs :]
         seen = runs[0].sds > 0
         errors = np.array([run.errors[seen] for run in runs])
         sds = np.array([run.sds[seen] for run in runs])
@@ -230,7 +234,8 @@ class GaussianOnline:
             levels = np.array([self._problem.noise(p) for p in self._values(state.scales)])
             ratios = np.divide(levels, levels[0], out=np.ones_like(levels), where=levels[0] > 0)
             sds, errors = sds * ratios[:, np.nonzero(seen)[1]], errors.repeat(len(levels), axis=0)
-        added = fisher_score(errors, sds, INCREMENT)
+        heavy = self._problem.heavy_readings(np.where(seen, 0.0, np.nan))
+        added = fisher_score(errors, sds, INCREMENT, heavy)
         return replace(
             state,
             score=state.score + added.gradient,
@@ -244,7 +249,7 @@ class GaussianOnline:
             finding if state.rows <= state.opening else of_the_opening(finding)
             for finding in unpack_findings(json.loads(state.findings.tobytes()))
         ]
-        if isinstance(self._method, KF):
+        if self._exact:
             return findings
         gaussian, squares, sizes = (last[0][0].means[0], last[0][0].spreads[0]), 0.0, []
         for before, track, run in last:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import MethodError, listed
+from bayesdyn.estimation.hierarchy import for_new_record
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.unknowns import order_unknowns
@@ -41,7 +42,8 @@ def hand_over(fit: Fit, model: Model, method: Any, joint: bool) -> Handover:
     priors = {n: v for n, v in model.parameters.items() if isinstance(v, Prior)}
     implicit = [name for name in model.implicit_names() if name not in model.parameters]
     structural, scales = order_unknowns(model, {*priors, *implicit})
-    standard = fit.posterior.representatives(DRAWS)
+    problem, posterior = for_new_record(fit.problem, fit.posterior, None)
+    standard = posterior.representatives(DRAWS)
     draws = dict(
         zip(fit.problem.unknowns.names, fit.problem.unknowns.values(standard), strict=True)
     )

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.dynamics.simulate import require_orders
 from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordError
 from bayesdyn.estimation.method import Method, Online, require_count, require_method
 from bayesdyn.estimation.posterior import Gaussian
@@ -119,6 +120,7 @@ def make_plan(
         )
     _check_method(method)
     method.admit(model)
+    require_orders(model, "A stream")
     if not (is_number(dt) and dt > 0):
         raise RecordError(f"dt must be a positive number of seconds, not {dt!r}.")
     if not (isinstance(initial, str) and initial in INITIAL):
