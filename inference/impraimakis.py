@@ -157,7 +157,7 @@ def trial(case, seed):
     row = {f"{rule} picks best": pick == np.nanargmin(errors) for rule, pick in picks.items()}
     row |= {"least error": np.nanmin(errors)}
     row |= {f"{rule} error": errors[pick] for rule, pick in picks.items()}
-    row |= {"coverage": held, "failed starts": np.isnan(errors).sum()}
+    row |= {"coverage": held, "flagged": bool(fit.checks), "failed starts": np.isnan(errors).sum()}
     others = {"4 passes": bd.InputUKF()} if case.method == UKF else {}
     others["EM"] = bd.EM(Q_parameters=step_variances(model) if case.after else None)
     for label, method in others.items():
@@ -171,6 +171,7 @@ def summary(rows):
     line |= {c: f"{rows[c].median():.1%}" for c in rows if c.endswith("error")}
     return line | {
         "coverage": f"{rows['coverage'].mean():.0%}",
+        "flagged": int(rows["flagged"].sum()),
         "failed": int(rows["failed starts"].sum()),
     }
 

@@ -228,3 +228,74 @@ def test_residual_kf_names_what_it_cannot_do(record):
     for reason, (model, data) in refused.items():
         with pytest.raises(bd.MethodError, match=f"{reason}.*InputUKF"):
             bd.infer(model, data, bd.ResidualKF())
+
+
+@pytest.fixture(scope="module")
+def damage():
+    """Impraimakis's damage case at 0.5 % noise, fitted with two seeds."""
+    from inference.impraimakis import CASES, experiment
+
+    case = dataclasses.replace(CASES["3 DOF, sensors 2-3, damage"], noise=0.005)
+    model, record, _ = experiment(case, 0)
+    methods = [dataclasses.replace(case.method, seed=seed) for seed in (0, 1)]
+    return case.after, [bd.infer(model, record, method) for method in methods]
+
+
+def test_the_mean_is_the_residual_filters_estimate_whatever_the_seed(damage):
+    truth, (fit, other) = damage
+    table, names = fit.parameters, list(truth)
+    np.testing.assert_allclose(table["mean"], other.parameters["mean"], rtol=1e-9)
+    assert not np.allclose(table["sd"], other.parameters["sd"])
+    assert ((table["lower"] < table["mean"]) & (table["mean"] < table["upper"])).all()
+    history, again = (f.history.mean[names].to_dataarray().values for f in (fit, other))
+    np.testing.assert_allclose(history, again, rtol=1e-9)
+    np.testing.assert_allclose(history[:, -1], table["mean"][names], rtol=1e-9)
+    np.testing.assert_allclose(table["mean"][:3], [4.5, 5.5, 6.5], rtol=0.1)
+
+
+def test_the_residual_filters_draws_agree_with_its_table(damage):
+    truth, (fit, _) = damage
+    draws = fit.to_arviz(draws=10_000)["posterior"]
+    for name in truth:
+        values = draws[name].values.ravel()
+        found = [values.mean(), values.std(), *np.quantile(values, [0.025, 0.975])]
+        np.testing.assert_allclose(found, fit.parameters.loc[name], rtol=0.03)
+
+
+def test_damage_does_not_make_the_replicas_run_away(damage):
+    truth, fits = damage
+    for fit in fits:
+        table = fit.parameters.loc[list(truth)]
+        prior_ratio = np.exp(2 * 1.96 * 0.5)
+        assert (table["upper"] / table["lower"] < prior_ratio / 2).all()
+        assert sds_off(fit, truth).max() < 4
+
+
+def test_the_loads_intensity_is_learnt_along_the_damage():
+    from inference.impraimakis import CASES, DT, experiment
+
+    case = CASES["3 DOF, sensors 2-3, damage"]
+    fit = bd.infer(*experiment(case, 0)[:2], case.method)
+    assert fit.parameters["mean"]["u.intensity"] == pytest.approx(case.ambient**2 * DT, rel=0.15)
+
+
+def test_replicas_wider_than_the_prior_are_limited_and_reported(record):
+    fit = bd.infer(two_storeys(), record, bd.ResidualKF(regularization=0.05))
+    assert np.diag(fit.posterior.covariance)[:4].max() == pytest.approx(1)
+    assert any("prior's own width" in finding.message for finding in fit.checks)
+
+
+@pytest.mark.parametrize("prior", [bd.Uniform(0.5, 3.0), bd.LogNormal(0.6, 1.5)])
+def test_the_mean_does_not_depend_on_the_seed_under_a_wide_prior(prior, record):
+    model = two_storeys()
+    model = model.replace(parameters={**model.parameters, "c1": prior})
+    fits = [bd.infer(model, record.isel(time=slice(80)), bd.ResidualKF(seed=s)) for s in (0, 1)]
+    np.testing.assert_allclose(*(fit.parameters["mean"] for fit in fits), rtol=1e-8)
+
+
+def test_an_estimate_that_cannot_be_the_mean_is_in_the_log(record):
+    model = two_storeys()
+    model = model.replace(parameters={**model.parameters, "c1": bd.LogNormal(1e-8, 4.0)})
+    fit = bd.infer(model, record.isel(time=slice(200)), bd.ResidualKF())
+    assert any("'c1' is too skewed" in line and "e-08" in line for line in fit.stats["log"])
+    assert fit.parameters["lower"]["c1"] < 1e-8 < fit.parameters["upper"]["c1"]

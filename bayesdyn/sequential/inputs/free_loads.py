@@ -160,12 +160,13 @@ def has_unknown_noise(problem: ModelProblem) -> bool:
     return any(sensor.noise_quantity(name) in problem.unknowns.scales for name, sensor in sensors)
 
 
-def load_filter_findings(
-    problem: ModelProblem, posterior: Gaussian, tracking: bool
+def load_findings(
+    problem: ModelProblem, posterior: Gaussian, tracking: bool, own: list[Finding]
 ) -> list[Finding]:
-    """Climb the declared model's posterior from the estimate, and report a long way to go."""
+    """Add to a filter's `own` findings, and report a MAP estimate that is far from its result."""
     count, point = problem.unknowns.structural, posterior.mean
-    findings = [*load_model_findings(problem, point, posterior.covariance), *_gaps(problem, point)]
+    findings = own + load_model_findings(problem, point, posterior.covariance)
+    findings += _gaps(problem, point)
     if tracking or not count:
         return findings
     best = maximize(

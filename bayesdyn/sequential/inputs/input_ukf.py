@@ -6,11 +6,9 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.joint_filter import Pass, joined_posterior
-from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.retries import for_stepping, with_step_control
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.likelihoods.filtering import Keep
@@ -94,7 +92,8 @@ class InputUKF(UKF):
             joint.smooth(run)
             paths = run.parameter_paths() if joint.drift.any() else paths
         posterior = joined_posterior(run, scales)
-        findings = partial(_findings, problem, posterior, bool(joint.drift.any()), error)
+        own = integration_findings(error)
+        findings = partial(free_loads.load_findings, problem, posterior, joint.drift.any(), own)
         errors = joint.declared_part(run).errors
         stats = {"passes": self.passes, "log": log}
         return Fit(problem, self, posterior, run.path, errors, paths, findings, stats=stats)
@@ -113,12 +112,3 @@ class InputUKF(UKF):
                 break
             nominal = joint.smooth(run)
         return run
-
-
-def _findings(
-    problem: ModelProblem, posterior: Gaussian, tracking: bool, error: float
-) -> list[Finding]:
-    return [
-        *integration_findings(error),
-        *free_loads.load_filter_findings(problem, posterior, tracking),
-    ]

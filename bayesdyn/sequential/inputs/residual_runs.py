@@ -103,8 +103,13 @@ class ResidualRun:
         linear, dt = self.system.at_rest(self.p), self.track.dt
         white = np.flatnonzero(linear.white)
         jumps = linear.observation[self.integrals.columns][:, white]
+        # A learnt intensity also absorbs any misfit, and so large a load would make the replicas
+        # run away. No load can add more variance to an accelerometer than its readings have.
+        variances = np.var(self.track.readings[:, self.integrals.columns], axis=0)[:, None]
+        with np.errstate(all="ignore"):
+            intensities = np.fmin(linear.white[white], dt * np.fmin.reduce(variances / jumps**2))
         draws = rng.standard_normal((len(self.track), len(white)))
-        speeds = draws * np.sqrt(linear.white[white] * dt / 12) @ jumps.T
+        speeds = draws * np.sqrt(intensities * dt / 12) @ jumps.T
         return high_passed(speeds, dt, self.corner, 1)
 
     def _filtered(self, readings: np.ndarray, accelerations: np.ndarray) -> np.ndarray:
