@@ -2,7 +2,11 @@
 
 Three masses, the first on a cubic spring, are shaken by a force on the second. The state, then
 the cubic stiffness too, and then the force too, are estimated from one displacement and three
-accelerations. Every filter runs with its defaults, but for SigmaPointPF's 200 particles.
+accelerations. A fourth study, not the paper's, has both the unknown stiffness and process noise.
+
+`FILTERS` lists what runs. The UKF and DualUKF make one forward pass, with no smoother and no
+batch optimiser, as in the paper. The particle filters keep their defaults, except for
+SigmaPointPF's 200 particles and the paper's own creep mutation with its 400.
 """
 
 import time
@@ -19,10 +23,22 @@ PRIOR = bd.LogNormal(0.5 * CUBIC, 1.0)
 # mass, whose mean over a step has an sd of 1 % of the measured force's.
 DISTURBANCE = bd.Force("f3", unknown=bd.WhiteNoise((0.01 * FORCE_RMS) ** 2 * DT))
 STATES = [f"f{i}.{what}" for what in ("displacement", "velocity") for i in (1, 2, 3)]
+FILTERS = {
+    "UKF": lambda seed: bd.UKF(smooth=False, polish=False),
+    "DualUKF": lambda seed: bd.DualUKF(polish=False),
+    "ParticleFilter": lambda seed: bd.ParticleFilter(seed=seed),
+    "SigmaPointPF": lambda seed: bd.SigmaPointPF(200, seed),
+    "MutationPF": lambda seed: bd.MutationPF(seed=seed),
+    "creep mutation": lambda seed: bd.MutationPF(400, seed, radius=0.1),
+    "RaoBlackwellPF": lambda seed: bd.RaoBlackwellPF(seed=seed),
+    "MixturePF": lambda seed: bd.MixturePF(seed=seed),
+}
+# Without process noise RaoBlackwellPF is MutationPF, so it runs only where there is some.
 STUDIES = {
     "state": ["UKF", "ParticleFilter", "SigmaPointPF"],
-    "parameter": ["UKF", "ParticleFilter", "MutationPF", "RaoBlackwellPF", "MixturePF"],
+    "parameter": ["UKF", "ParticleFilter", "MutationPF", "creep mutation", "MixturePF"],
     "input": ["DualUKF", "UKF"],
+    "disturbed": ["UKF", "MutationPF", "RaoBlackwellPF"],
 }
 
 
@@ -41,7 +57,9 @@ def experiment(study, seed, samples):
     inside = (frequency >= BAND[0]) & (frequency <= BAND[1])
     force = np.fft.irfft(np.fft.rfft(rng.standard_normal(samples)) * inside, samples)
     shaking = bd.record(dt=DT, force=FORCE_RMS * force / force.std())
-    inputs = {"force": bd.Force("f2")} | ({"disturbance": DISTURBANCE} if study == "state" else {})
+    inputs = {"force": bd.Force("f2")}
+    if study in ("state", "disturbed"):
+        inputs["disturbance"] = DISTURBANCE
     real = structure(CUBIC, inputs)
     probes = [kind(f"f{i}") for kind in (bd.Displacement, bd.Velocity) for i in (1, 2, 3)]
     watched = real.replace(sensors=dict(real.sensors) | dict(zip(STATES, probes, strict=True)))
@@ -64,10 +82,8 @@ def score(bands, truth, names):
 
 def trial(study, name, seed, samples):
     model, record, truth = experiment(study, seed, samples)
-    options = {"seed": seed, "particles": 200 if name == "SigmaPointPF" else None}
-    options = {"UKF": {"smooth": False}, "DualUKF": {}}.get(name, options)
     began = time.process_time()
-    fit = bd.infer(model, record, getattr(bd, name)(**options), initial="rest", progress=False)
+    fit = bd.infer(model, record, FILTERS[name](seed), initial="rest", progress=False)
     row = {"CPU s": time.process_time() - began}
     row["state error %"], row["state cover %"] = score(fit.states, truth, STATES)
     if study != "state":
