@@ -8,7 +8,7 @@ from scipy import special, stats
 import bayesdyn as bd
 from bayesdyn.dynamics.discretization import discretize
 from bayesdyn.likelihoods.building import make_problem
-from bayesdyn.sequential.particles.discretization import Discretizer
+from bayesdyn.sequential.particles.cloud import Discretizer
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
 
 FILTERS = [bd.ParticleFilter, bd.MutationPF, bd.SigmaPointPF, bd.MixturePF, bd.RaoBlackwellPF]

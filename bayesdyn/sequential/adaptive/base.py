@@ -1,8 +1,7 @@
 """What a pass over a declared model and a pass over a simulator have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,9 +16,13 @@ from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
-from bayesdyn.sequential.adaptive.noise import noise_dataset, opening_levels, overall_levels
+from bayesdyn.sequential.adaptive.noise import initial_levels, noise_dataset, overall_levels
 
-WILD_SDS = 30.0  # from the prior's median
+DIVERGED_SDS = 30.0  # from the prior's median: further than any readings plausibly move an estimate
+# No variance falls below this share of its initial value, so that exact readings stay ordinary.
+FLOOR = 1e-12
+# One record's trace and noise, the rows completed, and the simulator's error if that stopped it.
+Filtered = tuple[Trace, NoisePath, int, DivergenceError | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class VariationalPass:
     """A filter's `run`, with each record's noise and the `belief` at the end.
 
     `history` holds the parameters' filtered paths, and `cause` what stopped a run that failed.
-    A pass over a simulator suggests the `nominal` for the next one's tangent.
+    A pass over a simulator suggests the `nominal` about which the next one linearises.
     """
 
     tracking: Tracking
@@ -43,59 +46,79 @@ class VariationalPass:
         """The sum of each sample's log density, given those before it."""
         return float(self.belief.log_evidence[0])
 
-    @classmethod
-    def of(
-        cls,
-        estimator: "VariationalFilter",
-        traces: list[Trace],
-        noise: list[NoisePath],
-        belief: Belief,
-    ) -> "VariationalPass":
-        """Gather a whole pass."""
-        count = estimator.count
-        run = Pass(traces, belief.mean[:count].copy(), belief.root[:count, :count].copy())
-        return cls(estimator.tracking, run, noise, belief, run.parameter_paths())
-
-    @classmethod
-    def stopped(
-        cls,
-        estimator: "VariationalFilter",
-        traces: list[Trace],
-        noise: list[NoisePath],
-        belief: Belief,
-        row: int,
-        cause: DivergenceError | None = None,
-    ) -> "VariationalPass":
-        """Gather a pass that failed at a row of its last record, keeping the rows before it."""
-        # The estimates may have been thrown far off some samples before anything overflowed.
-        wild = np.abs(traces[-1].means[:row, : estimator.count]).max(axis=1, initial=0.0) > WILD_SDS
-        row = int(np.argmax(wild)) if wild.any() else row
-        traces = [*traces[:-1], Trace(*(array[:row] for array in traces[-1]))]
-        noise = [*noise[:-1], NoisePath(*(array[:row] for array in noise[-1]))]
-        if row:
-            belief = belief._replace(mean=traces[-1].means[-1], root=traces[-1].roots[-1])
-        sound = np.isfinite(belief.totals).all(0)
-        belief = belief._replace(totals=np.where(sound, belief.totals, 0.0))
-        vb_pass = cls.of(estimator, traces, noise, belief)
-        return replace(
-            vb_pass, run=replace(vb_pass.run, failure=(len(traces) - 1, row)), cause=cause
-        )
-
 
 class VariationalFilter(ABC):
-    """Runs passes over a problem. `drift` is in prior sd for each root second."""
+    """Runs passes over a problem. The noise sds start at `levels`, with `inflation` added."""
 
-    def __init__(self, problem: Problem, tracking: Tracking, drift: Mapping[str, float]) -> None:
-        self.problem, self.tracking, self.count = problem, tracking, problem.unknowns.structural
-        self.drift = np.array(
-            [drift.get(n, 0.0) for n in problem.unknowns.names[: self.count]], dtype=float
-        )
-        self.levels = opening_levels(problem)
+    def __init__(self, problem: Problem, tracking: Tracking, drift: np.ndarray) -> None:
+        self.problem, self.tracking, self.drift = problem, tracking, drift
+        self.count = problem.unknowns.structural
+        self.levels = initial_levels(problem)
         self.inflation = np.zeros(len(self.levels))
 
-    @abstractmethod
     def run(self, earlier: VariationalPass | None, progress: Progress) -> VariationalPass:
         """Filter every record from the prior, linearising about an `earlier` pass if given."""
+        traces, noise, belief = [], [], None
+        for index, track in enumerate(self.problem.data.tracks):
+            belief, (trace, path, done, cause) = self.filter(index, earlier, belief, progress)
+            if done < len(track):
+                # The estimates may have been thrown far off some samples before any overflow.
+                far = np.abs(trace.means[:done, : self.count]).max(1, initial=0.0) > DIVERGED_SDS
+                row = int(np.argmax(np.r_[far, True]))
+                traces.append(Trace(*(array[:row] for array in trace)))
+                noise.append(NoisePath(*(array[:row] for array in path)))
+                if row:
+                    belief = belief._replace(mean=trace.means[row - 1], root=trace.roots[row - 1])
+                totals = np.where(np.isfinite(belief.totals).all(0), belief.totals, 0.0)
+                belief = belief._replace(totals=totals)
+                return self.gather(traces, noise, belief, (index, row), cause)
+            traces.append(trace)
+            noise.append(path)
+        assert belief is not None
+        return self.gather(traces, noise, belief)
+
+    def gather(
+        self,
+        traces: list[Trace],
+        noise: list[NoisePath],
+        belief: Belief,
+        failure: tuple[int, int] | None = None,
+        cause: DivergenceError | None = None,
+    ) -> VariationalPass:
+        """Return the records' results as a pass."""
+        count = self.count
+        run = Pass(traces, belief.mean[:count].copy(), belief.root[:count, :count].copy(), failure)
+        return VariationalPass(self.tracking, run, noise, belief, run.parameter_paths(), cause)
+
+    def initial_belief(self, state_root: np.ndarray, before: Belief | None = None) -> Belief:
+        """Start a record. The parameters and totals carry on from `before`; the noise does not."""
+        count, channels = self.count, len(self.levels)
+        size = count + len(state_root) + channels
+        mean, root = np.zeros(size), np.zeros((size, size))
+        root[:count, :count], root[count:-channels, count:-channels] = np.eye(count), state_root
+        totals, evidence = np.zeros((2, channels)), np.zeros(1)
+        if before is not None:
+            mean[:count], root[:count, :count] = before.mean[:count], before.root[:count, :count]
+            totals, evidence = before.totals.copy(), before.log_evidence.copy()
+        # As light as it can be, while the first few samples cannot yet fill a covariance.
+        weight = float(channels)
+        return Belief(
+            mean=mean,
+            root=root,
+            scale=weight * np.diag(self.levels**2 + self.inflation**2),
+            weight=np.array([weight]),
+            counts=np.full(channels, weight),
+            confidence=np.full(channels, 1.0 if self.tracking.adaptive else np.inf),
+            floor=FLOOR * self.levels**2 + self.inflation**2,
+            totals=totals,
+            log_evidence=evidence,
+        )
+
+    @abstractmethod
+    def filter(
+        self, index: int, earlier: VariationalPass | None, before: Belief | None, progress: Progress
+    ) -> tuple[Belief, Filtered]:
+        """Filter one record, given the belief at the end of the record `before`."""
 
     @abstractmethod
     def path(self, vb_pass: VariationalPass) -> Path:
@@ -114,7 +137,7 @@ class VariationalFilter(ABC):
     ) -> Fit:
         """Return a pass as a fit with no findings.
 
-        `problem` holds its samples, if not all; `noise` is a pass that saw the error better.
+        `problem` holds its samples, if not all; `noise` is the pass that gives the noise.
         """
         problem, noise = problem or self.problem, noise or vb_pass
         return Fit(
@@ -129,13 +152,16 @@ class VariationalFilter(ABC):
         )
 
 
-def empty_trace(samples: int, channels: int, size: int, spread: tuple[int, int] | None) -> Trace:
-    """Make room for a pass, and for a backward one too, given the shape of a step's `spread`."""
+def allocate(
+    samples: int, channels: int, size: int, spread: tuple[int, int] | None
+) -> tuple[Trace, NoisePath]:
+    """Allocate a record's results; a smoother's too, given the shape of a step's `spread`."""
     backward, spread = (samples, spread) if spread else (0, (0, 0))
     numbers = samples * (size**2 + channels**2) + backward * (size**2 + spread[0] * spread[1])
     remedy = "Use bd.stream, a shorter record, or a reduced model."
     require_memory(numbers, "Keeping every sample's covariance", remedy)
-    return Trace(
+    shapes = [(channels,), (channels,), (channels, channels), (channels,)]
+    trace = Trace(
         innovations=np.empty((samples, channels)),
         innovation_sds=np.empty((samples, channels)),
         means=np.empty((samples, size)),
@@ -145,3 +171,4 @@ def empty_trace(samples: int, channels: int, size: int, spread: tuple[int, int] 
         corrections=np.empty((backward, size)),
         spreads=np.empty((backward, *spread)),
     )
+    return trace, NoisePath(*(np.empty((samples, *shape)) for shape in shapes))

@@ -7,25 +7,22 @@ import numpy as np
 
 from bayesdyn.diagnostics.convergence import pass_changes
 from bayesdyn.dynamics.scales import amplitudes
-from bayesdyn.errors import DivergenceError
-from bayesdyn.estimation.method import Method
 from bayesdyn.progress import Progress
 from bayesdyn.sequential.adaptive.base import VariationalFilter, VariationalPass
-from bayesdyn.sequential.partial_fits import carrying, filter_divergence
 
-MOST_PASSES = 12
+MOST_PASSES = 12  # bounds the cost; `checks` reports passes that have not converged by then
 # A pass that moves each parameter by fewer sd, and changes its sd by a smaller share, is the last.
 CONVERGED_SDS = 0.2
 CONVERGED_WIDTH = 0.1
-INFLATION = (
-    0.15  # the noise added in a first pass that others will follow, as a share of the signal
-)
-MEMORY_STEP = 2.5
-SHORTEST_MEMORY = 5  # samples
+# The noise added in a first pass, as a share of the signal. More guards better against locking on
+# to poor values, but leaves a rougher start.
+INFLATION = 0.15
+MEMORY_STEP = 2.5  # between the memories tried; a finer search would cost more passes
+SHORTEST_MEMORY = 5  # samples; a mean that forgets faster follows the noise itself
 
 
 class Outcome(NamedTuple):
-    """The `last` pass, whether it changed next to nothing, and the one that best saw the noise."""
+    """The `last` pass, whether the passes converged, and the pass of greatest evidence."""
 
     last: VariationalPass
     converged: bool
@@ -40,31 +37,28 @@ def run_passes(
     progress: Progress,
     log: list[str],
 ) -> Outcome:
-    """Filter until the linearisation has settled, or for a number of passes."""
-    scouting = passes is None and estimator.count and estimator.tracking.adaptive
-    first = (_inflated(estimator) if scouting else estimator).run(None, progress)
-    log += ["A first pass with inflated sensor noise gave the others a start."] * bool(scouting)
+    """Filter until the linearisation has converged, or for a number of passes."""
+    initial = copy(estimator)
+    if passes is None and estimator.count and estimator.tracking.adaptive:
+        with np.errstate(over="ignore"):
+            sizes = amplitudes(estimator.problem.data.readings)
+            initial.inflation = np.nan_to_num(INFLATION * sizes, posinf=0.0)
+        log.append("A first pass with inflated sensor noise gave the others a start.")
+    first = initial.run(None, progress)
     outcome = _converge(estimator, first, passes, progress, log)
     if not choose_memory or outcome.last.run.failure:
         return outcome
     likeliest = _likeliest_memory(estimator, outcome.last, progress)
-    # A mean that lags biases the parameters, and one that hurries only widens their intervals.
+    # A mean that lags biases the parameters, and a quicker one only widens their intervals.
     memory = max(_memory(likeliest) / MEMORY_STEP, SHORTEST_MEMORY)
-    cautious = _remembering(memory, estimator, outcome.last, progress)
-    if cautious.run.failure:
+    shorter = _pass_with_memory(memory, estimator, outcome.last, progress)
+    if shorter.run.failure:
+        log.append("The mean_forgetting chosen by the evidence diverged, so the default was kept.")
         return outcome
-    estimator.tracking = cautious.tracking
+    estimator.tracking = shorter.tracking
     log.append(f"A search of the evidence set mean_forgetting to {1 - 1 / memory:.4g}.")
-    last = _converge(estimator, cautious, passes, progress, log)
+    last = _converge(estimator, shorter, passes, progress, log)
     return last._replace(likeliest=likeliest, passes=outcome.passes + last.passes)
-
-
-def _inflated(estimator: VariationalFilter) -> VariationalFilter:
-    """Return a sweeper that distrusts its sensors, which keeps it from locking on early."""
-    scout, readings = copy(estimator), estimator.problem.data.readings
-    with np.errstate(over="ignore"):
-        scout.inflation = np.nan_to_num(INFLATION * amplitudes(readings), posinf=0.0)
-    return scout
 
 
 def _converge(
@@ -99,7 +93,7 @@ def _likeliest_memory(
     best, longest = vb_pass, max(map(len, estimator.problem.data.tracks))
     for factor in (MEMORY_STEP, 1 / MEMORY_STEP):
         while SHORTEST_MEMORY <= factor * _memory(best) <= MEMORY_STEP * longest:
-            trial = _remembering(factor * _memory(best), estimator, vb_pass, progress)
+            trial = _pass_with_memory(factor * _memory(best), estimator, vb_pass, progress)
             if trial.run.failure or trial.log_evidence <= best.log_evidence:
                 break
             best = trial
@@ -108,24 +102,10 @@ def _likeliest_memory(
     return best
 
 
-def _remembering(
+def _pass_with_memory(
     memory: float, estimator: VariationalFilter, earlier: VariationalPass, progress: Progress
 ) -> VariationalPass:
     """Make a pass in which the error's mean remembers this many samples."""
     trial = copy(estimator)
     trial.tracking = estimator.tracking._replace(mean_forgetting=1 - 1 / memory)
     return trial.run(earlier, progress)
-
-
-def pass_divergence(
-    method: Method, estimator: VariationalFilter, vb_pass: VariationalPass
-) -> DivergenceError:
-    """Describe a pass that failed, with a fit of the samples before it."""
-    assert vb_pass.run.failure is not None
-    problem, (index, row) = estimator.problem, vb_pass.run.failure
-    error = vb_pass.cause or filter_divergence(method, problem, index, row)
-    if row < 2:
-        return error
-    return carrying(
-        error, estimator.fit(method, vb_pass, problem.changed(data=problem.data.until(index, row)))
-    )

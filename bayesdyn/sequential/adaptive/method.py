@@ -1,4 +1,4 @@
-"""Recursive variational Bayes, under a prediction error whose mean and covariance wander."""
+"""Recursive variational Bayes, under a prediction error whose mean and covariance change."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -18,21 +18,22 @@ from bayesdyn.estimation.method import Method, require_noise
 from bayesdyn.estimation.posterior import Posterior
 from bayesdyn.estimation.retries import for_stepping, with_step_control
 from bayesdyn.kernels.adaptive.noise import Belief, Tracking
-from bayesdyn.kernels.gaussian.filter import Samples
+from bayesdyn.kernels.dense import root_of
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.adaptive.base import VariationalFilter, VariationalPass
-from bayesdyn.sequential.adaptive.iterated import Outcome, pass_divergence, run_passes
+from bayesdyn.sequential.adaptive.iterated import Outcome, run_passes
 from bayesdyn.sequential.adaptive.model import ModelFilter
 from bayesdyn.sequential.adaptive.simulator import SimulatorFilter
+from bayesdyn.sequential.partial_fits import carrying, filter_divergence
 from bayesdyn.structure.quantities import is_number
 
 VARIANTS = ("variational", "map", "non-adaptive")
 # Samples remembered by default, and for each sensor: a covariance needs many more than its size.
 MEMORY = 50
 MEMORY_PER_SENSOR = 10
-MEAN_FORGETTING = 0.95
+MEAN_FORGETTING = 0.95  # a memory of 20 samples: a longer one lags, and a shorter one is noisier
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class AdaptiveVB(Method):
     ----------
     variant : {"variational", "map", "non-adaptive"}
         "map" is the two-step marginal MAP method, which leaves the model's uncertainty out of the
-        error's covariance and takes that at its mode. "non-adaptive" keeps the stated noise and a
+        error's covariance and takes its MAP estimate. "non-adaptive" keeps the stated noise and a
         mean of zero.
     forgetting, mean_forgetting : float, optional
         The weight that the past keeps at each sample, in the covariance and in the mean; 1 makes
@@ -54,7 +55,7 @@ class AdaptiveVB(Method):
         `mean_forgetting` is chosen by the evidence; in a stream, or with `passes`, it is 0.95.
     passes : int, optional
         Each pass after the first linearises about the last one's result, and starts from the
-        original prior. By default they go on until the estimates settle. A stream makes one.
+        original prior. By default they go on until the estimates converge. A stream makes one.
     drift : mapping, optional
         Parameters that change, each with the sd of its change over one second, as a share of its
         prior's sd.
@@ -77,8 +78,8 @@ class AdaptiveVB(Method):
             raise MethodError(
                 f"AdaptiveVB has no variant {self.variant!r}. {suggest(self.variant, VARIANTS)}"
             )
-        factors = {"mean_forgetting": self.mean_forgetting, "forgetting": self.forgetting}
-        for name, value in factors.items():
+        for name in ("mean_forgetting", "forgetting"):
+            value = getattr(self, name)
             if value is not None and not (is_number(value) and 0 < value <= 1):
                 raise MethodError(f"{name} must be above 0 and at most 1, not {value!r}.")
         if self.passes is not None:
@@ -88,19 +89,23 @@ class AdaptiveVB(Method):
         self.freeze_drift()
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
-        """Filter until the linearisation has settled."""
+        """Filter until the linearisation has converged."""
         self._check(problem)
         log: list[str] = []
 
         def attempt(problem: Any) -> tuple[tuple[VariationalFilter, Outcome], np.ndarray]:
-            given = (problem, self._tracking(problem), self.drift or {})
+            given = (problem, self._tracking(problem), self.drift_rates(problem))
             stepped = isinstance(problem, ModelProblem)
             estimator = ModelFilter(*given) if stepped else SimulatorFilter(*given, self.tolerance)
             open_choice = self.passes is None and self.mean_forgetting is None
             choose_memory = open_choice and estimator.tracking.adaptive
             outcome = run_passes(estimator, self.passes, choose_memory, progress, log)
-            if outcome.last.run.failure:
-                raise pass_divergence(self, estimator, outcome.last)
+            if failure := outcome.last.run.failure:
+                error = outcome.last.cause or filter_divergence(self, problem, *failure)
+                if failure[1] < 2:
+                    raise error
+                before = problem.changed(data=problem.data.until(*failure))
+                raise carrying(error, estimator.fit(self, outcome.last, before))
             return (estimator, outcome), estimator.standard(outcome.last)
 
         problem = for_stepping(problem) if isinstance(problem, ModelProblem) else problem
@@ -121,9 +126,8 @@ class AdaptiveVB(Method):
         if self.passes not in (None, 1):
             raise MethodError("A stream sees each sample once. Leave out passes=, or use bd.infer.")
         self._check(problem)
-        return OnlineVB(
-            self, ModelFilter(for_stepping(problem), self._tracking(problem), self.drift or {})
-        )
+        given = (for_stepping(problem), self._tracking(problem), self.drift_rates(problem))
+        return OnlineVB(self, ModelFilter(*given))
 
     def _tracking(self, problem: Problem) -> Tracking:
         channels = len(problem.model.sensors)
@@ -133,15 +137,13 @@ class AdaptiveVB(Method):
                 f"forgetting={forgetting:g} remembers too few samples for the covariance of "
                 f"{channels} sensors. Raise it above {channels / (channels + 1):.3g}."
             )
-        adaptive, at_mode = self.variant != "non-adaptive", self.variant == "map"
+        adaptive, at_map = self.variant != "non-adaptive", self.variant == "map"
         mean_forgetting = self.mean_forgetting or MEAN_FORGETTING
-        return Tracking(adaptive, at_mode, float(forgetting), float(mean_forgetting))
+        return Tracking(adaptive, at_map, float(forgetting), float(mean_forgetting))
 
     def _check(self, problem: Problem) -> None:
         """Refuse what this method cannot serve."""
-        self.drift_rates(problem)
-        sensors = problem.model.sensors
-        noises = {sensor.noise_quantity(name) for name, sensor in sensors.items()}
+        noises = {sensor.noise_quantity(name) for name, sensor in problem.model.sensors.items()}
         if loads := [name for name in problem.unknowns.scales if name not in noises]:
             raise MethodError(
                 f"AdaptiveVB cannot tell the unknown {listed(loads)} from a changing noise. State "
@@ -174,23 +176,23 @@ class OnlineVB:
 
     def __init__(self, method: Method, estimator: ModelFilter) -> None:
         self.method, self.estimator = method, estimator
-        self.belief = estimator.opening(estimator.joint.prepare(0, estimator.p)[1])
+        self.belief = estimator.initial_belief(root_of(estimator.joint.prepare(0, estimator.p)[1]))
         self._latest: VariationalPass | None = None
 
     def advance(self, track: Track) -> None:
         """Consume the next samples. If they diverge, the belief stays as it was before them."""
         belief = Belief(*map(np.copy, self.belief))
-        trace, noise, done = self.estimator.advance(self._samples(track), belief)
+        joint, problem = copy(self.estimator.joint), self.estimator.problem
+        joint.problem = problem.with_data(tracks=[track])
+        vars(joint.problem)["max_step"] = problem.max_step
+        trace, noise, done = self.estimator.advance(joint.prepare(0, self.estimator.p)[0], belief)
         if done < len(track):
             raise DivergenceError(
                 f"AdaptiveVB diverged at t = {track.time[done]:g} s. Check the readings and inputs "
                 "there, and that the priors allow no unstable structure.",
                 done,
             )
-        self.belief, self._latest = (
-            belief,
-            VariationalPass.of(self.estimator, [trace], [noise], belief),
-        )
+        self.belief, self._latest = belief, self.estimator.gather([trace], [noise], belief)
 
     def fit(self, latest: ModelProblem) -> Fit:
         """Return the present estimate, with its paths over the samples of the last `advance`."""
@@ -205,9 +207,3 @@ class OnlineVB:
     def restore(self, checkpoint: Mapping[str, np.ndarray]) -> None:
         """Carry on from a checkpoint."""
         self.belief = Belief(*(np.array(checkpoint[n], float, order="C") for n in Belief._fields))
-
-    def _samples(self, track: Track) -> Samples:
-        joint, problem = copy(self.estimator.joint), self.estimator.problem
-        joint.problem = problem.with_data(tracks=[track])
-        vars(joint.problem)["max_step"] = problem.max_step
-        return joint.prepare(0, self.estimator.p)[0]

@@ -14,62 +14,18 @@ from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.results.bands import CENTRAL_95, joined
 from bayesdyn.structure.priors import Prior
 
-# No variance falls below this share of its opening value, so that exact readings stay ordinary.
-FLOOR = 1e-12
-REACH = 12.0  # prior sd within which an overall level is sought
+SEARCH_SDS = 12.0  # prior sd within which an overall level is sought; no prior has mass beyond
 
 
-def opening_levels(problem: Problem) -> np.ndarray:
+def initial_levels(problem: Problem) -> np.ndarray:
     """Return each sensor's stated noise, or else the most that its readings' roughness allows."""
     levels = problem.noise(problem.unknowns.medians)
-    rough = noise_floor(problem.data.readings)
-    model = problem.model
+    rough, model = noise_floor(problem.data.readings), problem.model
     unstated = [
         s.noise is None and f"{n}.noise" not in model.parameters for n, s in model.sensors.items()
     ]
+    # Roughness also holds the response's fast part, so it is held near the prior's median.
     return np.where(np.logical_and(unstated, rough > 0), np.fmin(rough, 2 * levels), levels)
-
-
-def opening_belief(
-    tracking: Tracking,
-    levels: np.ndarray,
-    inflation: np.ndarray,
-    count: int,
-    initial: np.ndarray,
-    before: Belief | None,
-) -> Belief:
-    """Start a record, with `count` parameters and the root `initial` of its first state.
-
-    The parameters and the running totals come from the belief `before`, but the noise starts anew.
-    Its sds start at `levels`, and have `inflation` added to them throughout.
-    """
-    channels, states = len(levels), slice(count, count + len(initial))
-    size = states.stop + channels
-    mean, root = np.zeros(size), np.zeros((size, size))
-    root[:count, :count], root[states, states] = np.eye(count), initial
-    totals, evidence = np.zeros((2, channels)), np.zeros(1)
-    if before is not None:
-        mean[:count], root[:count, :count] = before.mean[:count], before.root[:count, :count]
-        totals, evidence = before.totals.copy(), before.log_evidence.copy()
-    # As light as it can be, while the first few samples cannot yet fill a covariance.
-    weight = float(channels)
-    return Belief(
-        mean=mean,
-        root=root,
-        scale=weight * np.diag(levels**2 + inflation**2),
-        weight=np.array([weight]),
-        counts=np.full(channels, weight),
-        confidence=np.full(channels, 1.0 if tracking.adaptive else np.inf),
-        floor=FLOOR * levels**2 + inflation**2,
-        totals=totals,
-        log_evidence=evidence,
-    )
-
-
-def empty_path(samples: int, channels: int) -> NoisePath:
-    """Make room for the error's statistics."""
-    shapes = [(channels,), (channels,), (channels, channels), (channels,)]
-    return NoisePath(*(np.empty((samples, *shape)) for shape in shapes))
 
 
 def overall_levels(problem: Problem, belief: Belief) -> Optimum:
@@ -82,25 +38,23 @@ def overall_levels(problem: Problem, belief: Belief) -> Optimum:
     blank = np.zeros(len(problem.unknowns))
     usual, found = problem.noise(problem.unknowns.values(blank)), []
     for index in range(problem.unknowns.structural, len(problem.unknowns)):
-        served = problem.noise(problem.unknowns.values(np.eye(len(blank))[index])) != usual
-        count = counts[served].sum()
-        mean_square = counts[served] @ sizes[served] ** 2 / max(count, 1e-300)
-        found.append(
-            _level(problem.unknowns.priors[problem.unknowns.names[index]], count, mean_square)
-        )
+        affected = problem.noise(problem.unknowns.values(np.eye(len(blank))[index])) != usual
+        count = counts[affected].sum()
+        mean_square = counts[affected] @ sizes[affected] ** 2 / max(count, 1e-300)
+        prior = problem.unknowns.priors[problem.unknowns.names[index]]
+        found.append(_level(prior, count, mean_square))
     standard, precision = np.transpose(found)
     return Optimum(standard, 0.0, np.diag(precision), True)
 
 
 def _level(prior: Prior, count: float, mean_square: float) -> tuple[float, float]:
-    """Return the mode and the precision of a standard variable that sets an sd."""
+    """Return the MAP estimate and the precision of a standard variable that sets an sd."""
 
     def cost(z: float) -> float:
         sd = max(prior.value(z), 1e-150)
         return count * (np.log(sd) + 0.5 * mean_square / sd**2) + 0.5 * z**2
 
-    options = {"xatol": 1e-8}
-    z = optimize.minimize_scalar(cost, bounds=(-REACH, REACH), options=options).x
+    z = optimize.minimize_scalar(cost, bounds=(-SEARCH_SDS, SEARCH_SDS), options={"xatol": 1e-8}).x
     return z, 1 + 2 * count * (prior.slope(z) / prior.value(z)) ** 2
 
 
@@ -108,20 +62,15 @@ def noise_dataset(problem: Problem, paths: Sequence[NoisePath], tracking: Tracki
     """Label each record's path, and give it central 95 % bands."""
     parts, sensors = [], list(problem.model.sensors)
     for track, path in zip(problem.data.tracks, paths, strict=True):
-        reach = CENTRAL_95 * np.sqrt(path.mean_variances)
+        half = CENTRAL_95 * np.sqrt(path.mean_variances)
         sd = lower = upper = np.sqrt(np.diagonal(path.covariances, axis1=1, axis2=2))
         if tracking.adaptive:
-            # Each variance is inverse-gamma. The counts soon repeat, and the quantiles are dear.
+            # Each variance is inverse-gamma. The counts soon repeat, and the quantiles are slow.
             counts, where = np.unique(path.counts.round(2).clip(1.0), return_inverse=True)
             shares = counts / 2 / special.gammaincinv(counts / 2 + 1, TAILS[::-1, None])
             lower, upper = sd * np.sqrt(shares)[:, where.reshape(sd.shape)]
-        columns = {"bias": path.means, "bias_lower": path.means - reach}
-        columns |= {
-            "bias_upper": path.means + reach,
-            "sd": sd,
-            "sd_lower": lower,
-            "sd_upper": upper,
-        }
+        columns = {"bias": path.means, "bias_lower": path.means - half}
+        columns |= {"bias_upper": path.means + half, "sd": sd, "sd_lower": lower, "sd_upper": upper}
         part = xr.Dataset(
             {name: (("time", "sensor"), values) for name, values in columns.items()},
             {"time": track.time, "sensor": sensors, "other": sensors},

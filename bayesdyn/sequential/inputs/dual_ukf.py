@@ -29,18 +29,19 @@ class DualUKF(UKF):
     """Loads, states and parameters, with the loads' covariance kept apart from the rest.
 
     Each side's update allows for the other's uncertainty, but their correlation is not carried
-    to the next sample. Noise levels and load scales that were not stated are learnt as `UKF`
-    learns them. It makes one pass, and does not smooth.
+    to the next sample. It makes one pass, and does not smooth.
 
     Parameters
     ----------
-    drift, polish, points, alpha, beta, kappa
+    polish : {"auto", False}
+        "auto" lets the batch optimiser learn any unstated noise levels and load scales first, which
+        ``fit.stats["log"]`` then says. False never calls it, and is the paper's filter.
+    drift, points, alpha, beta, kappa
         See `UKF`.
     """
 
-    # These are no options here.
-    smooth: ClassVar[bool] = False  # type: ignore[misc]
-    passes: ClassVar[int] = 1  # type: ignore[misc]
+    smooth: ClassVar[bool] = False  # type: ignore[misc]  # no option here
+    passes: ClassVar[int] = 1  # type: ignore[misc]  # nor this
 
     def joint_filter(self, problem: ModelProblem) -> JointFilter:
         """Set up the two filters on a problem."""
@@ -71,7 +72,6 @@ class DualUKF(UKF):
             findings += likelihood_findings(problem, fit.posterior, remedy, bool(self.polish))
             findings += load_model_findings(problem, standard, fit.posterior.covariance)
         coupled = UKF.joint_filter(self, problem).run(standard, Keep.FILTERED)
-        assert isinstance(fit.path, GaussianPath)
         if not coupled.failure and (gap := _largest_gap(fit.path, coupled.path)) > MOVED_SDS:
             message = (
                 f"A filter that keeps the loads' correlation with the structure differs from this "
@@ -99,7 +99,7 @@ class _DualFilter(Filter):
         nominal: tuple[np.ndarray, np.ndarray] | None = None,
         progress: Progress = SILENT,
     ) -> tuple[Trace, int]:
-        """Filter forwards; there is nothing to smooth or to anchor."""
+        """Filter forwards; there is no smoother, and no nominal path to linearise about."""
         assert keep < Keep.ALL and nominal is None
         count, size, readings = len(samples.drive), self.size, samples.readings
         kept, nothing = count if keep else 0, (np.empty((0, size)), np.empty((0, size, size)))

@@ -20,10 +20,10 @@ from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.sequential.inputs.integrals import centred_integrals, corner_omega, find_integrals
 
-FREEDOM = 3.0  # a load's sd in each step, over the largest that the readings show
-OFF_SDS = 3.0
-WILD_SDS = 50.0
-CORNER_SHARE = 0.25  # of the lowest natural frequency
+LOAD_SD = 3.0  # a load's sd in each step, over the largest that the readings show: a vague prior
+OFF_SDS = 3.0  # looser than a UKF's, since these filters use less of the data than the MAP estimate
+DIVERGED_SDS = 50.0  # from the prior's median: further than any readings plausibly move an estimate
+CORNER_SHARE = 0.25  # of the lowest natural frequency; a higher corner would weaken the first mode
 # Below the corner, a white load moves a mode of this damping by what the integrals leave out.
 TYPICAL_DAMPING = 0.02
 
@@ -67,24 +67,22 @@ class FreeLoadFilter(JointFilter):
         cutoff: float | None = None,
     ) -> None:
         direct = np.abs(feedthrough(problem, problem.unknowns.medians))
-        # The sensors that give the loads go first, so that the others' errors are not the loads'.
+        # The sensors that give the loads go first, so that the others' innovations omit them.
         self.order = np.argsort(~direct.any(axis=1), kind="stable")
         widened, self.extra_noise = _with_integrals(problem, self.order, cutoff)
         super().__init__(widened, rule, drift)
         self.declared = problem
-        peaks = np.max(
-            [np.nan_to_num(np.abs(t.readings)).max(0) for t in problem.data.tracks], axis=0
-        )
+        peaks = np.nan_to_num(np.abs(problem.data.readings)).max(0)
         with np.errstate(all="ignore"):
             sizes = np.where(direct * peaks[:, None] > 0, peaks[:, None] / direct, np.inf).min(0)
-        self.freedom = (FREEDOM * np.nan_to_num(sizes, posinf=0.0)) ** 2
+        self.variances = (LOAD_SD * np.nan_to_num(sizes, posinf=0.0)) ** 2
 
     def prepare(self, index: int, p: np.ndarray) -> tuple[Samples, np.ndarray]:
-        """Return a record's samples and its initial covariance, with the loads set free."""
+        """Return a record's samples and its initial covariance, with a vague prior on each load."""
         samples, initial = super().prepare(index, p)
         noise, initial = samples.process_noise.copy(), initial.copy()
         offset = noise.shape[1] - len(initial)
-        for block, variance in zip(self.problem.system.loads.values(), self.freedom, strict=True):
+        for block, variance in zip(self.problem.system.loads.values(), self.variances, strict=True):
             load = offset + block.start
             along = noise[:, load] / noise[:, load, load, None].clip(1e-300)
             along[:, load] = 1.0
@@ -94,24 +92,24 @@ class FreeLoadFilter(JointFilter):
         return samples._replace(process_noise=noise, sensor_noise=sensor_noise), initial
 
     def declared_part(self, run: Pass) -> Pass:
-        """Keep only the innovations that test the model: of real sensors not spent on a load."""
+        """Keep only the innovations that test the model: of real sensors that give no load."""
         problem, traces = self.declared, []
         direct = feedthrough(problem, problem.unknowns.medians)
         for trace in run.traces:
             pair = (trace.innovations, trace.innovation_sds)
-            errors, sds = (array[:, np.argsort(self.order)] for array in pair)
-            patterns, labels = np.unique(np.isfinite(errors), axis=0, return_inverse=True)
+            innovations, sds = (array[:, np.argsort(self.order)] for array in pair)
+            patterns, labels = np.unique(np.isfinite(innovations), axis=0, return_inverse=True)
             for label, seen in enumerate(patterns):
                 ranks = [_rank(direct[:stop][seen[:stop]]) for stop in range(len(direct) + 1)]
-                spent = np.ix_(labels.ravel() == label, np.diff(ranks) > 0)
-                errors[spent] = sds[spent] = np.nan
-            traces.append(trace._replace(innovations=errors, innovation_sds=sds))
+                used = np.ix_(labels.ravel() == label, np.diff(ranks) > 0)
+                innovations[used] = sds[used] = np.nan
+            traces.append(trace._replace(innovations=innovations, innovation_sds=sds))
         if run.failure is None:
             return replace(run, traces=traces)
-        # The parameters may leave all reason a step or two before anything overflows.
+        # The parameters may be thrown far off a step or two before anything overflows.
         index, row = run.failure
-        wild = np.abs(traces[-1].means[:row, : self.count]).max(axis=1, initial=0.0) > WILD_SDS
-        return replace(run, traces=traces, failure=(index, int(np.argmax(np.r_[wild, True]))))
+        far = np.abs(traces[-1].means[:row, : self.count]).max(axis=1, initial=0.0) > DIVERGED_SDS
+        return replace(run, traces=traces, failure=(index, int(np.argmax(np.r_[far, True]))))
 
 
 def _rank(matrix: np.ndarray) -> int:
@@ -136,7 +134,7 @@ def _with_integrals(
     for index, track in enumerate(problem.data.tracks):
         values = centred_integrals(track.time, integrals.accelerations(problem, index), corner)
         if not drifting_loads(system, p, track, list(system.loads)):
-            values[:] = np.nan  # real sensors see the slow motion, which the integrals deny
+            values[:] = np.nan  # real sensors see the slow motion, which the integrals lack
         # Their error is slow, so all the samples within 1 / corner count as a single reading.
         variances = TYPICAL_DAMPING * np.mean(values**2, axis=0) / (corner * track.dt)
         extra_noise.append(np.r_[real, np.nan_to_num(variances)])
@@ -169,6 +167,7 @@ def load_findings(
     findings += _gaps(problem, point)
     if tracking or not count:
         return findings
+    # A rough MAP estimate is enough to show a gap of several sd.
     best = maximize(
         problem.likelihood.many_innovations, point, slice(count, None), tolerance=0.5, iterations=5
     )
@@ -188,11 +187,11 @@ def _gaps(problem: ModelProblem, standard: np.ndarray) -> list[Finding]:
     direct = feedthrough(problem, problem.unknowns.values(standard))
     seen = np.isfinite(problem.data.readings)
     patterns, counts = np.unique(seen, axis=0, return_counts=True)
-    blind = counts[[_rank(direct[pattern]) < direct.shape[1] for pattern in patterns]].sum()
+    unseen = counts[[_rank(direct[pattern]) < direct.shape[1] for pattern in patterns]].sum()
     loads = listed(list(problem.system.loads))
     message = (
-        f"At {blind} samples an accelerometer that gives {loads} is missing, "
+        f"At {unseen} samples an accelerometer that gives {loads} is missing, "
         "so the load there is only a guess, with a very wide band. Use bd.UKF() or bd.EM(), whose "
         "process bridges a gap."
     )
-    return [Finding("load_noisy", message)] if blind else []
+    return [Finding("load_noisy", message)] if unseen else []

@@ -71,9 +71,7 @@ class InputUKF(UKF):
         scales = Optimum.unfitted(np.zeros(len(problem.unknowns.scales)))
         if relearn:
             scales = free_loads.scales_at(problem, np.zeros(count), progress)
-            log.append(
-                f"The filter ran {NOISE_ROUNDS} times, with the noise levels learnt between."
-            )
+            log.append(f"The filter ran {NOISE_ROUNDS} times, each after learning the noise.")
 
         def attempt(problem: ModelProblem) -> tuple[tuple[Any, Pass], np.ndarray]:
             nonlocal scales
@@ -93,16 +91,13 @@ class InputUKF(UKF):
             paths = run.parameter_paths() if joint.drift.any() else paths
         posterior = joined_posterior(run, scales)
         own = integration_findings(error)
-        findings = partial(free_loads.load_findings, problem, posterior, joint.drift.any(), own)
+        findings = partial(free_loads.load_findings, problem, posterior, any(joint.drift), own)
         errors = joint.declared_part(run).errors
         stats = {"passes": self.passes, "log": log}
         return Fit(problem, self, posterior, run.path, errors, paths, findings, stats=stats)
 
     def _filter(
-        self,
-        joint: free_loads.FreeLoadFilter,
-        standard: np.ndarray,
-        progress: Progress,
+        self, joint: free_loads.FreeLoadFilter, standard: np.ndarray, progress: Progress
     ) -> Pass:
         nominal = None
         for left in progress.over(range(self.passes)[::-1], "passes"):

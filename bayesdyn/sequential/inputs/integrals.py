@@ -37,14 +37,15 @@ class Integrals:
     ground: np.ndarray
 
     def accelerations(self, problem: ModelProblem, index: int) -> np.ndarray:
-        """Return a record's accelerations less the ground's, with their gaps bridged."""
+        """Return a record's accelerations less the ground's, interpolated over any gaps."""
         track = problem.data.tracks[index]
-        readings = bridged(track.time, track.readings[:, self.columns])
+        readings = track.readings[:, self.columns].copy()
+        for column in readings.T:
+            if (seen := np.isfinite(column)).any():
+                column[~seen] = np.interp(track.time[~seen], track.time[seen], column[seen])
         for name, load in problem.model.inputs.items():
             if isinstance(load, GroundMotion) and load.unknown is None:
-                readings = readings - np.outer(
-                    problem.data.records[index][name].values, self.ground
-                )
+                readings -= np.outer(problem.data.records[index][name].values, self.ground)
         return readings
 
 
@@ -86,16 +87,6 @@ def corner_omega(problem: ModelProblem, cutoff: float | None, share: float) -> f
             "Leave it out, or put it below the lowest natural frequency."
         )
     return 2 * np.pi * cutoff
-
-
-def bridged(time: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    """Join each channel's readings across its gaps by straight lines; an empty one stays NaN."""
-    filled = readings.copy()
-    for column in filled.T:
-        seen = np.isfinite(column)
-        if seen.any():
-            column[~seen] = np.interp(time[~seen], time[seen], column[seen])
-    return filled
 
 
 def high_passed(values: np.ndarray, dt: float, corner: float, integrations: int = 0) -> np.ndarray:

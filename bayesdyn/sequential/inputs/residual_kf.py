@@ -94,7 +94,7 @@ class ResidualKF(Method):
         tuning = Tuning(corner, drift, float(self.regularization or 0), float(self.caution))
         scales, log = _initial_scales(problem, tuning, progress), list[str]()
         if problem.unknowns.scales:
-            log.append("A first run of the filter gave the parameters for learning the scales.")
+            log.append("A first run of the filter served to learn the noise and load scales.")
         runs = _runs(problem, scales, tuning)
         paths = _paths(runs, np.zeros(len(drift)))
         roots = _scatter(runs, paths, np.random.default_rng(self.seed), progress, log)
@@ -116,7 +116,7 @@ class ResidualKF(Method):
         sds = [np.linalg.norm(root, axis=1) for _, root in estimates]
         history = [(_centred(problem, path, sd), sd) for path, sd in zip(paths, sds, strict=True)]
         log += _too_skewed(problem, paths[-1][-1], history[-1][0][-1], sds[-1][-1])
-        findings = partial(free_loads.load_findings, problem, posterior, drift.any(), runaway)
+        findings = partial(free_loads.load_findings, problem, posterior, any(drift), runaway)
         # A KL divergence needs the log determinant of the parameters' correlations.
         logs = [
             2 * np.log(np.diagonal(root, axis1=1, axis2=2) / sd).sum(1, keepdims=True)
@@ -134,13 +134,10 @@ def _check(problem: ModelProblem) -> None:
         raise MethodError(f"ResidualKF needs a linear model, and this one is nonlinear. {instead}")
     if any(len(track.steps) > 1 for track in problem.data.tracks):
         raise MethodError(f"ResidualKF's integration needs even time steps. {instead}")
-    biased = [
-        name for name, sensor in model.sensors.items() if sensor.bias in problem.unknowns.priors
-    ]
+    biased = [name for name, s in model.sensors.items() if s.bias in problem.unknowns.priors]
     if biased := biased + [name for name, load in model.inputs.items() if load.bias != 0]:
         raise MethodError(f"ResidualKF filters out the bias of {listed(biased)}. {instead}")
-    columns = find_integrals(problem).columns
-    if not columns:
+    if not find_integrals(problem).columns:
         raise MethodError(f"ResidualKF has no accelerometer that it can integrate. {instead}")
     for track in problem.data.tracks:
         gaps = (track.counts > 0) & (track.counts < len(track))

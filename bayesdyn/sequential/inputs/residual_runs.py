@@ -18,8 +18,8 @@ from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.sequential.inputs.integrals import find_integrals, high_passed
 from bayesdyn.structure.processes import WhiteNoise
 
-TRUST = 1e-6  # a measurement's variance over its prediction's: the states follow the readings
-SWEEPS = 12  # over loads that move the same sensors
+VARIANCE_RATIO = 1e-6  # of a reading to its prediction: so that the states follow the readings
+SWEEPS = 12  # Gauss-Seidel, over loads that move the same sensors; fewer leave more error
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,8 @@ class ResidualRun:
         self.track = track = problem.data.tracks[index]
         self.p, self.corner, self.count = p, tuning.corner, problem.unknowns.structural
         unbiased = {name: replace(sensor, bias=0) for name, sensor in model.sensors.items()}
-        self.system = System(
-            model, problem.unknowns.names, sensors=unbiased | self.integrals.sensors
-        )
+        sensors = unbiased | self.integrals.sensors
+        self.system = System(model, problem.unknowns.names, sensors=sensors)
         self.noise = problem.system.noise(p)
         record = problem.data.records[index]
         measured = [name for name, load in model.inputs.items() if load.unknown is None]
@@ -66,25 +65,22 @@ class ResidualRun:
     def run(
         self, standard: np.ndarray, inverse: np.ndarray, rng: np.random.Generator | None = None
     ) -> np.ndarray:
-        """Move the parameters on in place, and return their path up to any divergence.
+        """Update the parameters and their `inverse` information in place; return their path.
 
         With `rng` this is a replica, whose readings carry their noise a second time, and
-        whose parameters drift as the true ones may.
+        whose parameters drift as the true ones may. The path ends at any divergence.
         """
         readings, width = self.readings, padded(self.count + 1)
         walk = np.empty((0, self.count))
-        if rng is not None and self.design.drift.any():
-            walk = np.sqrt(self.design.drift) * rng.standard_normal((len(readings), self.count))
         if rng is not None:
+            if self.design.drift.any():
+                walk = np.sqrt(self.design.drift) * rng.standard_normal((len(readings), self.count))
             noise = self.noise * rng.standard_normal(self.track.readings.shape)
             readings = readings + self._filtered(noise, noise[:, self.integrals.columns])
-            readings[:, -len(self.integrals.columns) :] += self._slips(rng)
+            readings[:, -len(self.integrals.columns) :] += self._displacement_errors(rng)
         system, unused = self.system, np.empty((0, width))
-        functions = Functions(
-            system.step.handle(width),
-            system.measure.handle(width),
-            self._prior.handle(width) if self.count else 0,
-        )
+        prior = self._prior.handle(width) if self.count else 0
+        functions = Functions(system.step.handle(width), system.measure.handle(width), prior)
         lanes = Lanes(
             np.empty((self.count, width)),
             np.repeat(self.p[:, None], width, axis=1),
@@ -98,7 +94,7 @@ class ResidualRun:
         )
         return path[:done]
 
-    def _slips(self, rng: np.random.Generator) -> np.ndarray:
+    def _displacement_errors(self, rng: np.random.Generator) -> np.ndarray:
         """Draw the displacements that a white load causes between samples, unseen by integrals."""
         linear, dt = self.system.at_rest(self.p), self.track.dt
         white = np.flatnonzero(linear.white)
@@ -129,6 +125,7 @@ class ResidualRun:
         integrated = self.noise[columns] / self.corner
         sds = np.r_[self.noise, integrated, integrated / self.corner]
         variances = sds**2 + (observation @ gain.T) ** 2 @ sds**2
+        # Exact sensors would otherwise have infinite weight.
         variances = np.maximum(variances, 1e-8 * np.mean(np.nan_to_num(self.readings) ** 2, axis=0))
         with np.errstate(all="ignore"):
             weights = np.where(present & accelerometer, 1 / (variances + self._transient()), 0.0)
@@ -136,10 +133,10 @@ class ResidualRun:
         direct /= np.sqrt(np.sum(direct * observation[:, loads].T, axis=1, keepdims=True))
         sweeps = SWEEPS if ((direct != 0).sum(0) > 1).any() else 1
         constants = (tuning.drift**2 * dt, tuning.ridge, tuning.caution, max_step, sweeps)
-        lag, lead = self._holds(observation)
+        lag, lead = self._hold_errors(observation)
         return Design(gain, weights, loads, np.ascontiguousarray(direct), lag, lead, *constants)
 
-    def _holds(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _hold_errors(self, observation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the integrals' errors for each unit of a white load, which is held over a step."""
         system, dt, columns = self.system, self.track.dt, self.integrals.columns
         lag, lead = np.zeros((2, len(system.loads), len(observation)))
@@ -153,8 +150,8 @@ class ResidualRun:
     def _transient(self) -> np.ndarray:
         """Return the variance that the integrals' unknown constants add to the first residuals."""
         elapsed = self.corner * (self.track.time - self.track.time[0])[:, None]
-        opening = np.mean(np.nan_to_num(self.readings[elapsed[:, 0] <= 1.0]) ** 2, axis=0)
-        return self.moving * opening * np.exp(-elapsed) / (self.corner * self.track.dt)
+        initial = np.mean(np.nan_to_num(self.readings[elapsed[:, 0] <= 1.0]) ** 2, axis=0)
+        return self.moving * initial * np.exp(-elapsed) / (self.corner * self.track.dt)
 
     def _gain(self, used: np.ndarray, size: int) -> np.ndarray:
         """Return the steady Kalman gain, transposed, under noise of equal energy in each mode."""
@@ -168,13 +165,13 @@ class ResidualRun:
         step = linalg.expm(linear.dynamics[:size, :size] * units / units[:, None] * self.track.dt)
         seen = linear.observation[used, :size] * units
         sizes = np.linalg.norm(seen, axis=1, keepdims=True).clip(1e-300)
-        seen, trust = seen / sizes, TRUST * np.eye(len(seen))
+        seen, variance = seen / sizes, VARIANCE_RATIO * np.eye(len(seen))
         try:
-            predicted = linalg.solve_discrete_are(step.T, seen.T, noise, trust)
+            predicted = linalg.solve_discrete_are(step.T, seen.T, noise, variance)
         except (linalg.LinAlgError, ValueError):
             raise MethodError(
                 "ResidualKF cannot follow the states from these sensors: an undamped motion is "
                 "hidden from them. Add a sensor or damping, or use bd.InputUKF()."
             ) from None
-        gain = np.linalg.solve(seen @ predicted @ seen.T + trust, seen @ predicted)
+        gain = np.linalg.solve(seen @ predicted @ seen.T + variance, seen @ predicted)
         return gain * units / sizes

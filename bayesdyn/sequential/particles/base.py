@@ -20,9 +20,8 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.partial_fits import carrying
 from bayesdyn.sequential.particles.cloud import ParticleSet
-from bayesdyn.sequential.particles.health import better_methods
 from bayesdyn.sequential.particles.loop import ParticleLoop
-from bayesdyn.sequential.particles.results import Segment, make_fit
+from bayesdyn.sequential.particles.results import Segment, better_methods, make_fit
 
 
 @dataclass(frozen=True)
@@ -48,8 +47,8 @@ class ParticleMethod(Method):
         self.freeze_drift()
 
     @property
-    def is_audited(self) -> bool:
-        """Whether the record's own likelihood is also this filter's, and so can check it."""
+    def has_batch_likelihood(self) -> bool:
+        """Whether the batch likelihood is also this filter's, and so can check its result."""
         return not self.drift
 
     @abstractmethod
@@ -64,30 +63,30 @@ class ParticleMethod(Method):
         return ParticleLoop(self.draw_particles(for_stepping(problem), seed))
 
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
-        """Filter, under step control."""
+        """Filter, and repeat with more substeps if they were too few."""
         loop, log = self.online(problem), list[str]()
 
         def attempt(problem: ModelProblem) -> tuple[list[Segment], np.ndarray]:
             nonlocal loop
             loop = loop if problem is loop.particles.problem else self.online(problem)
             segments, particles = _through_records(loop, progress), loop.particles
-            return segments, np.r_[
-                segments[-1].log.means[-1, : particles.unknowns], particles.fixed
-            ]
+            estimate = segments[-1].log.means[-1, : particles.unknowns]
+            return segments, np.r_[estimate, particles.fixed]
 
-        segments, error = with_step_control(
-            loop.particles.problem, attempt, log, not loop.particles.exact
-        )
+        stepped = not loop.particles.exact
+        segments, error = with_step_control(loop.particles.problem, attempt, log, stepped)
+        if loop.tempered:
+            log.append(f"The filter retook {loop.tempered} of the samples in stages.")
         particles, problem = loop.particles, loop.particles.problem
         findings = [*loop.health.findings(particles), *integration_findings(error)]
         fit = make_fit(problem, particles, segments, findings, loop.log_evidence)
         fit.stats["log"] += log
-        if self.is_audited and all(finding.code != "diversity_collapsed" for finding in findings):
+        if self.has_batch_likelihood and all(f.code != "diversity_collapsed" for f in findings):
             remedy = f"Use more particles, or {better_methods(particles)}."
-            fit.findings = partial(self._audit, problem, fit.posterior, remedy, findings)
+            fit.findings = partial(self._batch_findings, problem, fit.posterior, remedy, findings)
         return fit
 
-    def _audit(
+    def _batch_findings(
         self, problem: ModelProblem, posterior: Posterior, remedy: str, findings: list[Finding]
     ) -> list[Finding]:
         found = likelihood_findings(problem, posterior, remedy, True, self.student_t)
@@ -97,35 +96,24 @@ class ParticleMethod(Method):
 
 
 def _through_records(loop: ParticleLoop, progress: Progress) -> list[Segment]:
-    problem = loop.particles.problem
-    segments: list[Segment] = []
-    for track, initial in zip(problem.data.tracks, problem.data.initial_covariances, strict=True):
-        loop.particles.open_record(initial)
+    problem, segments = loop.particles.problem, list[Segment]()
+    for index, track in enumerate(problem.data.tracks):
+        loop.particles.start_record(problem.data.initial_covariances[index])
         try:
             loop.advance(track, progress)
-        except DivergenceError as error:
-            raise _with_partial(error, loop, segments) from None
+        except DivergenceError as lost:
+            assert lost.step is not None and loop.latest is not None
+            where = f"In record {index}, " if len(problem.data.records) > 1 else ""
+            error = DivergenceError(f"{where}{lost}", lost.step)
+            if lost.step >= 2:
+                segments.append(loop.latest.head(lost.step))
+            if not segments:
+                raise error from None
+            before = problem.changed(data=problem.data.until(index, lost.step))
+            raise carrying(error, make_fit(before, loop.particles, segments, (), None)) from None
         assert loop.latest is not None
         segments.append(loop.latest)
     return segments
-
-
-def _with_partial(
-    error: DivergenceError, loop: ParticleLoop, done: list[Segment]
-) -> DivergenceError:
-    problem, index, row = loop.particles.problem, len(done), error.step
-    assert row is not None and loop.latest is not None
-    message = f"In record {index}, {error}" if len(problem.data.records) > 1 else str(error)
-    error = DivergenceError(message, row)
-    done = [*done, loop.latest.head(row)] if row >= 2 else done
-    if not done:
-        return error
-    return carrying(
-        error,
-        make_fit(
-            problem.changed(data=problem.data.until(index, row)), loop.particles, done, (), None
-        ),
-    )
 
 
 @dataclass(frozen=True)
@@ -155,5 +143,5 @@ class ParticleFilter(ParticleMethod):
     """
 
     def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
-        """Draw bare points."""
-        return ParticleSet(self, problem, seed, spreads=False)
+        """Draw particles that are never jittered."""
+        return ParticleSet(self, problem, seed, jitters=False)

@@ -1,6 +1,7 @@
-"""A cloud of particles and the way it moves. This one is the bootstrap filter's."""
+"""The bootstrap filter's set of particles, which the other particle filters extend."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,45 +9,90 @@ import numpy as np
 
 from bayesdyn.codegen.expressions import apply, variables
 from bayesdyn.codegen.native import Native
+from bayesdyn.dynamics.linearization import Continuous, Linearization
+from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
-from bayesdyn.kernels.calls import WIDTH
+from bayesdyn.kernels.calls import WIDTH, padded
 from bayesdyn.kernels.memory import aligned, require_memory
 from bayesdyn.kernels.particles.bootstrap import move_points
-from bayesdyn.kernels.particles.discretization import Transitions
+from bayesdyn.kernels.particles.discretization import Transitions, apply_to_lanes, discretize_each
 from bayesdyn.kernels.particles.gaussians import Workspace
 from bayesdyn.kernels.particles.sampling import inherit, systematic
 from bayesdyn.kernels.particles.weights import Cloud, Setup, TileSums, refresh
 from bayesdyn.likelihoods.filtering import Filter, default_rule, prior_map
 from bayesdyn.likelihoods.problem import ModelProblem
-from bayesdyn.sequential.particles.discretization import NO_TRANSITIONS, Discretizer
-from bayesdyn.sequential.particles.rejuvenation import spread
+from bayesdyn.sequential.particles.rejuvenation import jitter
 
 _EXP, _LOG = (Native([apply(name, *variables("x", 1))]) for name in ("exp", "log"))
+NO_TRANSITIONS = Transitions(*np.empty((3, 0, 0, 0)))
+
+
+class Discretizer(Linearization):
+    """Gives each particle's process noise and, if `exact`, its linear state-space matrices."""
+
+    def __init__(self, system: System, exact: bool) -> None:
+        super().__init__(system.equations, system.readings, system.p, system.carry)
+        self.exact = exact
+        self.shared = not self._values.outputs
+
+    @property
+    def footprint(self) -> int:
+        """The numbers that each particle needs."""
+        return 0 if self.shared else 3 * sum(matrix.size for matrix in self._constant)
+
+    def transitions(
+        self, p: np.ndarray, initial: np.ndarray, dt: float, following: float
+    ) -> Transitions:
+        """Return a step's matrices for each column of `p`; `initial` counts only if `dt` is 0."""
+        model = self._continuous(p)
+        count, size = model.white.shape
+        order = model.generator.shape[1] if self.exact else size
+        transitions = NO_TRANSITIONS._replace(roots=np.empty((count, size, size)))
+        if self.exact:
+            readout = np.concatenate([model.observation, model.direct], axis=2)
+            transitions = Transitions(transitions.roots, np.empty((count, size, order)), readout)
+        generators = np.ascontiguousarray(model.generator[:, :order, :order])
+        first = model.stationary if dt else model.stationary + initial
+        discretize_each(generators, model.density, model.white, first, dt, following, transitions)
+        return transitions
+
+    def _continuous(self, p: np.ndarray) -> Continuous:
+        count = 1 if self.shared else p.shape[1]
+        matrices = Continuous(*(np.repeat(m[None], count, axis=0) for m in self._constant))
+        if not self.shared:
+            lanes = np.ascontiguousarray(p[:, np.minimum(np.arange(padded(count)), count - 1)])
+            values = np.empty((len(self._values.outputs), lanes.shape[1]))
+            apply_to_lanes(self._values.handle(lanes.shape[1]), lanes, values)
+            for matrix, (block, where) in zip(matrices, self._places, strict=True):
+                if where:
+                    matrix[:, *where] = values[block, :count].T
+        return matrices
 
 
 class ParticleSet:
-    """Points over the parameters and the state, moved by the model's own transition.
+    """Particles over the parameters and the state, proposed by the model's own transition.
 
     Attributes
     ----------
-    spreads : bool
+    jitters : bool
         Whether resampled particles are jittered.
     tempers : bool
         Whether a sample can be weighed again after a `rewind`, and so be taken in stages.
     effort : int
-        A particle's cost for one sample, roughly, in plain steps.
-    founders : ndarray
+        A particle's cost for one sample, roughly, in bootstrap steps.
+    ancestors : ndarray
         The first particle from which each one descends, unless they are jittered.
     """
 
-    widest = 120  # lanes in a tile
-    per_unknown = 500  # particles, unless the user gives their number
+    widest = 120  # particles in a tile (the group that one call moves), so that it fits the cache
+    per_unknown = 500  # particles by default; more lessen the Monte Carlo error, at a cost in time
     effort = 1
     exact = False
+    notes: tuple[str, ...] = ()  # for the fit's log
 
-    def __init__(self, method: Any, problem: ModelProblem, seed: int, spreads: bool) -> None:
+    def __init__(self, method: Any, problem: ModelProblem, seed: int, jitters: bool) -> None:
         self.method, self.problem, self.system = method, problem, problem.system
-        self.spreads = self.tempers = spreads
+        self.jitters = self.tempers = jitters
         self.discretizer = Discretizer(self.system, self.exact)
         self.unknowns, self.fixed = self._divide_parameters()
         self.size = self.unknowns + len(self.system.states)
@@ -60,6 +106,7 @@ class ParticleSet:
         self.transitions = NO_TRANSITIONS
         self._step: tuple[float, float] | None = None
         self._drift = np.array([(method.drift or {}).get(n, 0.0) for n in problem.unknowns.names])
+        self.workspaces: dict[int, Workspace] = defaultdict(self.make_workspace)  # one a thread
         self.start(self.generator(0, 0))
 
     def _divide_parameters(self) -> tuple[int, np.ndarray]:
@@ -73,12 +120,8 @@ class ParticleSet:
 
     def footprint(self) -> int:
         """Count the numbers that a particle needs, with those that resampling borrows."""
-        formed = (
-            self.exact
-            or self.system.has_process_noise
-            or self.problem.data.initial_covariances[0].any()
-        )
-        transitions = self.discretizer.footprint if formed else 0
+        noisy = self.system.has_process_noise or self.problem.data.initial_covariances[0].any()
+        transitions = self.discretizer.footprint if self.exact or noisy else 0
         return 10 * self.size + 6 * len(self.system.sensors) + 8 + transitions
 
     def _set_up(self, seed: int) -> Setup:
@@ -93,23 +136,16 @@ class ParticleSet:
 
     def _allocate(self, tiles: int, lanes: int) -> tuple[Cloud, TileSums]:
         size, channels = self.size, len(self.system.sensors)
-        rows = (
-            len(self.problem.unknowns),
-            3 * channels,
-            channels,
-            channels,
-            max(size, channels) + 1,
-        )
+        unknowns = self.problem.unknowns
+        rows = (len(unknowns), 3 * channels, channels, channels, max(size, channels) + 1)
         by_lane = [(tiles, size, lanes), *[(tiles, lanes)] * 4, *((tiles, n, lanes) for n in rows)]
         cloud = Cloud(*aligned(*by_lane, fill=0.0))
-        cloud.p[:] = self.problem.unknowns.values(np.r_[np.zeros(self.unknowns), self.fixed])[
-            :, None
-        ]
+        cloud.p[:] = unknowns.values(np.r_[np.zeros(self.unknowns), self.fixed])[:, None]
         shapes = [(), (), (), (), (channels,), (channels,), (size,), (size, size)]
         return cloud, TileSums(*(np.zeros((tiles, *shape)) for shape in shapes))
 
     def make_workspace(self, unknowns: int = 0) -> Workspace:
-        """Return room for a Gaussian over the first parameters and the state."""
+        """Allocate the work arrays of a Gaussian over the first parameters and the state."""
         states, channels = len(self.system.states), len(self.system.sensors)
         size, priors = unknowns + states, list(self.problem.unknowns.priors.values())[:unknowns]
         rule = default_rule(size)
@@ -167,34 +203,34 @@ class ParticleSet:
         if not self.discretizer.shared:
             self._step = None
 
-    def open_record(self, initial: np.ndarray) -> None:
+    def start_record(self, initial: np.ndarray) -> None:
         """Set the covariance from which the next record's first state is drawn."""
         self.initial, self._step = initial, None
         if not self.unknowns:
             self.ancestors = np.arange(len(self.ancestors))
 
     def prepare(self, dt: float, following: float, tick: int) -> None:
-        """Let the parameters drift, and make the forms of a step."""
+        """Let the parameters drift, and discretize the coming step."""
         if dt and self._drift.any():
-            self.wander(math.sqrt(dt) * self._drift[: self.unknowns], self.generator(tick, 1))
+            self.add_drift(math.sqrt(dt) * self._drift[: self.unknowns], self.generator(tick, 1))
         if self._step != (dt, following):
             self.transitions, self._step = self.make_transitions(dt, following), (dt, following)
 
-    def wander(self, sds: np.ndarray, rng: np.random.Generator) -> None:
+    def add_drift(self, sds: np.ndarray, rng: np.random.Generator) -> None:
         """Add a step of a random walk to the standard parameters."""
         standard = self.cloud.values[:, : self.unknowns]
         standard += sds[:, None] * rng.standard_normal(standard.shape)
         self.refresh()
 
     def make_transitions(self, dt: float, following: float) -> Transitions:
-        """Return each particle's forms, or none if the step has no noise."""
+        """Return each particle's matrices, or none if the step has no noise."""
         if self.system.has_process_noise or self.exact or (not dt and self.initial.any()):
             return self.discretizer.transitions(untiled(self.cloud.p), self.initial, dt, following)
         return NO_TRANSITIONS
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the coming step is that of bare points, which `run_points` can take."""
+    def is_bootstrap(self) -> bool:
+        """Whether the coming step is a bootstrap step, which `run_points` can take."""
         return True
 
     def move(
@@ -205,7 +241,7 @@ class ParticleSet:
         move_points(setup, self.cloud, self.sums, self.transitions.roots, *sample, *tiles)
 
     def rewind(self) -> None:
-        """Undo what weighing the latest sample did to the particles; to points it did nothing."""
+        """Undo what weighing the latest sample did to the particles beyond their weights."""
 
     def needs_resampling(self, ess: float) -> bool:
         """Tell whether to `resample` after a sample that left this ESS."""
@@ -216,14 +252,13 @@ class ParticleSet:
         weights = self.weights()
         parents = systematic(weights, self.count, self.setup.seed + stage, tick)
         self.set_weights(np.full(self.count, -math.log(self.count)))
-        if self.spreads:
+        if self.jitters:
             self.set_columns(self.mutate(weights, parents, self.generator(tick, 3 + stage)))
             return parents
-        for array in (self.cloud.values, self.cloud.p, self.cloud.levels)[
-            : 3 if self.unknowns else 1
-        ]:
+        values = self.cloud.values
+        for array in (values, self.cloud.p, self.cloud.levels) if self.unknowns else (values,):
             inherit(array, parents)
-        for rows in (self.ancestors, *(form for form in self.transitions if len(form) > 1)):
+        for rows in (self.ancestors, *(array for array in self.transitions if len(array) > 1)):
             rows[: self.count] = rows[parents]
         return parents
 
@@ -231,9 +266,8 @@ class ParticleSet:
         self, weights: np.ndarray, parents: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Return the new particles, given the old ones' weights."""
-        return spread(
-            self.columns(), weights, parents, getattr(self.method, "bandwidth", None), rng
-        )
+        bandwidth = getattr(self.method, "bandwidth", None)
+        return jitter(self.columns(), weights, parents, bandwidth, rng)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that hold the whole of its state, not copied."""

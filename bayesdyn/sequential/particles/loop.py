@@ -1,4 +1,4 @@
-"""The one loop under all the particle filters. It can stop and resume at any sample."""
+"""The loop that all the particle filters share. It can stop and resume at any sample."""
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -18,13 +18,12 @@ from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.particles.cloud import ParticleSet
-from bayesdyn.sequential.particles.health import Health
 from bayesdyn.sequential.particles.rejuvenation import largest_power
-from bayesdyn.sequential.particles.results import Segment, make_fit
+from bayesdyn.sequential.particles.results import Health, Segment, make_fit
 
 BLOCK_STEPS = 2**22  # particle steps between chances to show progress or be interrupted
 THREADED_STEPS = 8000  # particle steps in a sample, below which waking a thread costs more
-MOST_STAGES = 40
+MOST_STAGES = 40  # bounds the cost of one sample, such as an outlier
 
 
 @dataclass(eq=False)
@@ -36,18 +35,19 @@ class ParticleLoop:
     log_evidence: float = 0.0
     health: Health = field(default_factory=Health)
     latest: Segment | None = None
+    tempered: int = 0  # samples taken in stages
 
     def __post_init__(self) -> None:
         particles, tiles = self.particles, len(self.particles.cloud.values)
         threads = min(particles.method.threads or numba.config.NUMBA_NUM_THREADS, tiles)
         if particles.method.threads is None and particles.count * particles.effort < THREADED_STEPS:
             threads = 1
-        self._shares = list(pairwise(tiles * i // threads for i in range(threads + 1)))
+        self._ranges = list(pairwise(tiles * i // threads for i in range(threads + 1)))
 
     def advance(self, track: Track, progress: Progress = SILENT) -> None:
         """Consume the next samples. After a DivergenceError, `latest` holds those before it."""
-        self.latest = segment = self._make_room(track)
-        with ThreadPoolExecutor(len(self._shares)) as self._pool:
+        self.latest = segment = self._allocate(track)
+        with ThreadPoolExecutor(len(self._ranges)) as self._pool:
             for start, stop in progress.over(list(self._blocks(track)), "filtering"):
                 while start < stop:
                     start = self._filter(segment, start, stop)
@@ -58,7 +58,7 @@ class ParticleLoop:
     def fit(self, latest: ModelProblem) -> Fit:
         """Return the present estimate, with its paths over the samples of the last `advance`."""
         assert self.latest is not None
-        findings = self.health.findings(self.particles)
+        findings = list(self.health.findings(self.particles))
         return make_fit(latest, self.particles, [self.latest], findings, self.log_evidence)
 
     def checkpoint(self) -> dict[str, np.ndarray]:
@@ -75,7 +75,7 @@ class ParticleLoop:
         self.health = Health(*health)
         self.particles.restore(checkpoint, seed)
 
-    def _make_room(self, track: Track) -> Segment:
+    def _allocate(self, track: Track) -> Segment:
         (count, channels), size = track.readings.shape, self.particles.size
         kept = self.particles.count if self.particles.method.paths else 0
         numbers = count * (size + 1) * (size + 3 * kept)
@@ -86,22 +86,21 @@ class ParticleLoop:
         return Segment(track, log, np.empty((count, size + 1, kept)))
 
     def _blocks(self, track: Track) -> Iterator[tuple[int, int]]:
-        """Cut the samples wherever the forms of the step change."""
+        """Cut the samples wherever the step's matrices change."""
         particles = self.particles
-        cuts = (
-            np.arange(len(track)) % max(1, BLOCK_STEPS // (particles.count * particles.effort)) == 0
-        )
+        block = max(1, BLOCK_STEPS // (particles.count * particles.effort))
+        cuts = np.arange(len(track)) % block == 0
         cuts[1:] |= track.drive[:-1, 0] == 0
         if particles.system.has_process_noise:
             cuts[1:] |= np.diff(track.kinds) != 0
         return pairwise([*np.flatnonzero(cuts).tolist(), len(track)])
 
     def _filter(self, segment: Segment, start: int, stop: int) -> int:
-        """Filter one sample, or natively up to the next resampling. Return the row after."""
+        """Filter one sample, or all up to the next resampling; return the next row."""
         particles, method, (track, log, clouds) = self.particles, self.particles.method, segment
         particles.prepare(track.drive[start, 0], track.steps[track.kinds[start], 1], self.tick)
         least, row = method.threshold * particles.count, start
-        if particles.is_plain and len(self._shares) == 1 and not (method.drift or method.paths):
+        if particles.is_bootstrap and len(self._ranges) == 1 and not (method.drift or method.paths):
             parts = (particles.setup, particles.cloud, particles.sums, particles.transitions.roots)
             samples = (track.drive, track.readings, self.tick)
             row, ess = run_points(*parts, *samples, log, least, start, stop)
@@ -109,9 +108,16 @@ class ParticleLoop:
         else:
             ess = self._weigh(segment, row)
         if particles.tempers and 0 < ess < least / 2:
+            self.tempered += 1
             ess = self._weigh_in_stages(segment, row, least)
         if not ess > 0:
-            raise self._divergence(track, row)
+            raise DivergenceError(
+                f"{type(method).__name__} lost every particle at time step {row} (t = "
+                f"{track.time[row]:g} s): each overflowed, or gave the readings a weight of zero. "
+                "Check the readings and inputs there, and that the priors allow a stable "
+                "structure.",
+                row,
+            )
         if method.paths:
             clouds[row, :-1], clouds[row, -1] = particles.columns(), particles.weights()
         if particles.needs_resampling(ess):
@@ -122,18 +128,16 @@ class ParticleLoop:
     def _weigh(self, segment: Segment, row: int, power: float = 1.0, again: bool = False) -> float:
         particles = self.particles
         sample = (particles.setup._replace(power=power), segment.track, row, self.tick, again)
-        others = [self._pool.submit(particles.move, *sample, *tiles) for tiles in self._shares[1:]]
-        particles.move(*sample, *self._shares[0])
+        others = [self._pool.submit(particles.move, *sample, *tiles) for tiles in self._ranges[1:]]
+        particles.move(*sample, *self._ranges[0])
         for other in others:
             other.result()
         return settle(particles.cloud, particles.sums, segment.log, row)
 
     def _weigh_in_stages(self, segment: Segment, row: int, least: float) -> float:
-        """Take a sample that would leave too few particles a little at a time, renewing between."""
+        """Temper the likelihood of a sample that would leave too few particles, and resample."""
         particles, log, remaining, evidence = self.particles, segment.log, 1.0, 0.0
-        first = [
-            array[row].copy() for array in (log.innovations, log.innovation_sds, log.overflows)
-        ]
+        first = [a[row].copy() for a in (log.innovations, log.innovation_sds, log.overflows)]
         for stage in range(1, MOST_STAGES):
             earlier, gains = particles.cloud.earlier.ravel(), particles.cloud.gains.ravel()
             power = largest_power(earlier, gains, remaining, least)
@@ -152,11 +156,3 @@ class ParticleLoop:
         log.evidence[row] += evidence
         log.innovations[row], log.innovation_sds[row], log.overflows[row] = first
         return float(log.ess[row])
-
-    def _divergence(self, track: Track, row: int) -> DivergenceError:
-        return DivergenceError(
-            f"{type(self.particles.method).__name__} lost every particle at time step {row} "
-            f"(t = {track.time[row]:g} s): each overflowed, or gave the readings a weight of zero. "
-            "Check the readings and inputs there, and that the priors allow a stable structure.",
-            row,
-        )

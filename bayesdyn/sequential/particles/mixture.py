@@ -1,10 +1,8 @@
 """The Gaussian-mixture sigma-point particle filter."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,14 +23,14 @@ from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.sequential.particles.base import ParticleMethod
-from bayesdyn.sequential.particles.cloud import ParticleSet
-from bayesdyn.sequential.particles.discretization import NO_TRANSITIONS
+from bayesdyn.sequential.particles.cloud import NO_TRANSITIONS, ParticleSet
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
 from bayesdyn.sequential.particles.rejuvenation import whitened
 from bayesdyn.structure.quantities import is_number
 
-EM_ROUNDS = 2
-STRAIN = 0.1  # the summed relative variance of the weights that calls for EM
+EM_ROUNDS = 2  # few suffice, since each refit starts from the last components
+# The weights' summed relative variance that calls for EM. Less would add Monte Carlo noise.
+REFIT_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -65,17 +63,15 @@ class MixturePF(ParticleMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_count("components")
-        for option, term in (
-            ("sensor_mixture", "weight, mean, sd"),
-            ("process_mixture", "weight, sd"),
-        ):
+        terms = {"sensor_mixture": "weight, mean, sd", "process_mixture": "weight, sd"}
+        for option, term in terms.items():
             object.__setattr__(self, option, _checked_terms(option, getattr(self, option), term))
 
     @property
-    def is_audited(self) -> bool:
-        """Whether the record's own likelihood is also this filter's."""
+    def has_batch_likelihood(self) -> bool:
+        """Whether the batch likelihood is also this filter's."""
         plain = self.sensor_mixture == ((1, 0, 1),) and self.process_mixture == ((1, 1),)
-        return plain and super().is_audited
+        return plain and super().has_batch_likelihood
 
     def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Start every component at the prior."""
@@ -102,37 +98,35 @@ def _checked_terms(option: str, given: Any, term: str) -> tuple[tuple[float, ...
 class MixtureParticles(ParticleSet):
     """Gaussian components. Each pairing of one with the noise terms fills a tile with particles.
 
-    `strain` sums how uneven the weights have been since the last EM fit, and `distinct` counts
+    `unevenness` sums the weights' relative variance since the last EM, and `distinct` counts
     the components that are not mere repeats of the first.
     """
 
     method: MixturePF
     effort = 4
-    is_plain = False
+    is_bootstrap = False
 
     def __init__(self, method: MixturePF, problem: ModelProblem, seed: int) -> None:
         self.scales = _load_scales(problem)
-        self.exact = problem.system.is_linear and not self._divide(problem)
+        self.exact = problem.system.is_linear and len(problem.unknowns) == len(self.scales.standard)
         terms = [(*s, *q) for s in method.sensor_mixture for q in method.process_mixture]
         self._terms = np.tile(terms, (method.components, 1))
         self._sources = np.repeat(np.arange(method.components), len(terms))
-        super().__init__(method, problem, seed, spreads=True)
+        super().__init__(method, problem, seed, jitters=True)
         self.tempers = False
-        self._workspaces: dict[int, Workspace] = defaultdict(
-            partial(self.make_workspace, self.unknowns)
-        )
+        if len(self.fixed):
+            self.notes = ("An unscented filter learnt the scales first.",)
 
-    def _divide(self, problem: ModelProblem) -> int:
-        return len(problem.unknowns) - len(self.scales.standard)
+    def make_workspace(self, unknowns: int = 0) -> Workspace:
+        """Allocate the work arrays of a component, which holds the parameters too."""
+        return super().make_workspace(self.unknowns)
 
     def _divide_parameters(self) -> tuple[int, np.ndarray]:
-        return self._divide(self.problem), self.scales.standard
+        return len(self.problem.unknowns) - len(self.scales.standard), self.scales.standard
 
     def _lay_out(self) -> tuple[int, int, int]:
-        tiles = len(self._sources)
-        lanes = WIDTH * math.ceil(
-            max((self.method.particles or 1000) / tiles, 4 * self.size) / WIDTH
-        )
+        tiles, count = len(self._sources), self.method.particles or 1000
+        lanes = WIDTH * math.ceil(max(count / tiles, 4 * self.size) / WIDTH)
         return tiles * lanes, tiles, lanes
 
     def start(self, rng: np.random.Generator) -> None:
@@ -140,7 +134,7 @@ class MixtureParticles(ParticleSet):
         count, ones = self.method.components, 1.0 * (np.arange(self.size) < self.unknowns)
         self.shares, self.means = np.full(count, 1 / count), np.zeros((count, self.size))
         self.roots = np.tile(np.diag(ones), (count, 1, 1))
-        self.strain, self.distinct = np.array(0.0), np.array(1)
+        self.unevenness, self.distinct = np.array(0.0), np.array(1)
 
     def prepare(self, dt: float, following: float, tick: int) -> None:
         """Give each tile its component, its noise terms and its share of the weight."""
@@ -155,20 +149,19 @@ class MixtureParticles(ParticleSet):
         noises = np.ascontiguousarray(self._terms[:, 1:3])
         self._tiled = (self.means[self._sources], self.roots[self._sources], noises)
 
-    def wander(self, sds: np.ndarray, rng: np.random.Generator) -> None:
+    def add_drift(self, sds: np.ndarray, rng: np.random.Generator) -> None:
         """Widen every component."""
         extra = np.diag(np.pad(sds**2, (0, self.size - len(sds))))
         self.roots[:] = [root_of(root.T @ root + extra) for root in self.roots]
 
     def make_transitions(self, dt: float, following: float) -> Transitions:
-        """Return each tile's forms, at its component's mean."""
+        """Return each tile's matrices, at its component's mean."""
         if dt and not (self.system.has_process_noise or self.exact):
             return NO_TRANSITIONS._replace(roots=np.zeros((1, *self.initial.shape)))
-        transitions = self.discretizer.transitions(
-            self.cloud.p[:, :, 0].T, self.initial, dt, following
-        )
+        p = self.cloud.p[:, :, 0].T
+        transitions = self.discretizer.transitions(p, self.initial, dt, following)
         tiles = np.minimum(np.arange(len(self._terms)), len(transitions.roots) - 1)
-        transitions = Transitions(*(form[tiles] if len(form) else form for form in transitions))
+        transitions = Transitions(*(array[tiles] if len(array) else array for array in transitions))
         transitions.roots[:] *= self._terms[:, 4, None, None] if dt else 1.0
         return transitions
 
@@ -176,10 +169,9 @@ class MixtureParticles(ParticleSet):
         self, setup: Setup, track: Track, row: int, tick: int, again: bool, *tiles: int
     ) -> None:
         """Take some components through a sample."""
-        sample = (track.drive[row], track.readings[row], tick, self._workspaces[tiles[0]])
-        move_components(
-            setup, self.cloud, self.sums, self.transitions, *sample, *self._tiled, *tiles
-        )
+        sample = (track.drive[row], track.readings[row], tick, self.workspaces[tiles[0]])
+        parts = (setup, self.cloud, self.sums, self.transitions)
+        move_components(*parts, *sample, *self._tiled, *tiles)
 
     def needs_resampling(self, ess: float) -> bool:
         """Ask for it after every sample."""
@@ -188,13 +180,13 @@ class MixtureParticles(ParticleSet):
     def resample(self, tick: int, stage: int = 0) -> np.ndarray:
         """Refit the components to the weighted particles.
 
-        While the weights within each tile stay level, a tile is still a Gaussian, and its own
+        While the weights within each tile stay even, a tile is still a Gaussian, and its own
         moments are the fit. EM at every sample would only add Monte Carlo noise to the shape.
         """
         sums, shares, lanes = self.sums, self.cloud.weights.sum(1), self.cloud.weights.shape[1]
-        if len(shares) == len(self.shares) and shares.min() > 1e-3:
-            self.strain += shares @ (lanes * sums.squares / sums.masses**2 - 1)
-            if self.strain < STRAIN:
+        if len(shares) == len(self.shares) and shares.min() > 1e-3:  # else EM replaces it
+            self.unevenness += shares @ (lanes * sums.squares / sums.masses**2 - 1)
+            if self.unevenness < REFIT_VARIANCE:
                 self.shares[:], self.means[:] = shares, sums.means
                 for root, scatter, mass in zip(self.roots, sums.scatters, sums.masses, strict=True):
                     root[:] = root_of(np.ascontiguousarray(scatter.T) / mass)
@@ -204,17 +196,17 @@ class MixtureParticles(ParticleSet):
 
     def _refit(self, sources: np.ndarray) -> None:
         columns, weights, wanted = self.columns(), self.weights(), len(self.shares)
-        standard = whitened(columns, weights)[2]
+        white = whitened(columns, weights)[2]
         labels = np.where(sources < self.distinct, sources, 0)
-        claims = weights[None]
-        if len(standard) and wanted > 1:
-            claims = refit(standard, weights, weights * (labels == np.c_[: self.distinct]), 1)
-            while len(claims) < wanted:
-                claims = split(standard, claims, int(np.argmax(claims.sum(1))))
-            claims = refit(standard, weights, claims, EM_ROUNDS)
-        mixture = GaussianMixture.of(columns, claims)
-        self.strain[...], self.distinct[...] = 0.0, len(claims)
-        which = np.r_[: len(claims), np.zeros(wanted - len(claims), int)]
+        portions = weights[None]
+        if len(white) and wanted > 1:
+            portions = refit(white, weights, weights * (labels == np.c_[: self.distinct]), 1)
+            while len(portions) < wanted:
+                portions = split(white, portions, int(np.argmax(portions.sum(1))))
+            portions = refit(white, weights, portions, EM_ROUNDS)
+        mixture = GaussianMixture.of(columns, portions)
+        self.unevenness[...], self.distinct[...] = 0.0, len(portions)
+        which = np.r_[: len(portions), np.zeros(wanted - len(portions), int)]
         self.shares[:] = (mixture.shares / np.bincount(which))[which]
         self.means[:] = mixture.means[which]
         self.roots[:] = [root_of(covariance) for covariance in mixture.covariances[which]]
@@ -231,8 +223,8 @@ class MixtureParticles(ParticleSet):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return its arrays, with the components."""
-        names = ("shares", "means", "roots", "strain", "distinct")
-        return super().arrays() | {name: getattr(self, name) for name in names}
+        own = {name: getattr(self, name) for name in ("shares", "means", "roots", "distinct")}
+        return super().arrays() | own | {"strain": self.unevenness}
 
 
 def _load_scales(problem: ModelProblem) -> Optimum:
@@ -240,9 +232,8 @@ def _load_scales(problem: ModelProblem) -> Optimum:
     levels = {sensor.noise_quantity(name) for name, sensor in problem.model.sensors.items()}
     if set(problem.unknowns.scales) <= levels:
         return Optimum.unfitted(np.empty(0))
-    joint = JointFilter(
-        problem, default_rule(problem.unknowns.structural + len(problem.system.states))
-    )
+    size = problem.unknowns.structural + len(problem.system.states)
+    joint = JointFilter(problem, default_rule(size))
 
     def innovations(scales: np.ndarray) -> list:
         return joint.run(np.r_[np.zeros(joint.count), scales], Keep.NOTHING).errors

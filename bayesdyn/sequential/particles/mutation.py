@@ -15,7 +15,7 @@ from bayesdyn.sequential.particles.cloud import ParticleSet
 class MutationPF(ParticleMethod):
     """The bootstrap filter, with resampled particles mutated so that the parameters stay diverse.
 
-    By default parameters and states mutate together, by a kernel that keeps the cloud's mean and
+    By default parameters and states mutate together, by a kernel that keeps the particles' mean and
     covariance, and a very informative sample is taken in stages.
 
     Parameters
@@ -23,13 +23,13 @@ class MutationPF(ParticleMethod):
     particles, seed, threshold, student_t, drift, paths, threads
         See `ParticleFilter`.
     bandwidth : float, optional
-        The kernel's sd as a share of the cloud's. By default it shrinks as the particles grow.
+        The kernel's sd as a share of the particles'. By default it shrinks as their number grows.
     radius : float, optional
         Selects creep mutation instead: a parameter is multiplied by a uniform factor within
         ``1 ± radius / 2``. It is a search, whose intervals mean little, and it has no evidence.
     replace, mutate : float
-        With `radius`, the chance that an unfit particle is replaced by the predicted mean, and
-        that each of its parameters mutates.
+        With `radius`, the chance that a copy made by resampling is replaced by the predicted mean,
+        and that each of its parameters mutates.
     """
 
     _: KW_ONLY
@@ -51,16 +51,16 @@ class MutationPF(ParticleMethod):
             raise MethodError("Give MutationPF a bandwidth or a radius, not both.")
 
     def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
-        """Draw points that will mutate."""
+        """Draw particles that will mutate."""
         if self.radius is None:
-            return ParticleSet(self, problem, seed, spreads=True)
-        particles = CreepParticles(self, problem, seed, spreads=True)
+            return ParticleSet(self, problem, seed, jitters=True)
+        particles = CreepParticles(self, problem, seed, jitters=True)
         particles.tempers = False
         return particles
 
 
 class CreepParticles(ParticleSet):
-    """Points whose surplus copies, which took the places of the unfit, mutate by a small factor."""
+    """Particles whose copies, made by resampling, mutate by a small factor."""
 
     method: MutationPF
 
@@ -76,9 +76,8 @@ class CreepParticles(ParticleSet):
         new[:, copies & (rng.random(self.count) < method.replace)] = predicted[:, None]
         changes = method.radius * (rng.random((self.unknowns, self.count)) - 0.5)
         changes *= copies & (rng.random(changes.shape) < method.mutate)
-        for prior, row, change in zip(
-            self.problem.unknowns.priors.values(), new, changes, strict=False
-        ):
+        priors = self.problem.unknowns.priors.values()
+        for prior, row, change in zip(priors, new, changes, strict=False):
             moved = prior.standard(prior.value(row) * (1 + change))
             change[~np.isfinite(moved)] = 0.0  # past a bound of its prior
             row[change != 0] = moved[change != 0]

@@ -1,13 +1,11 @@
 """The Rao-Blackwellised particle filter."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.particles.discretization import Transitions
-from bayesdyn.kernels.particles.gaussians import Workspace
 from bayesdyn.kernels.particles.rao_blackwell import move_filters
 from bayesdyn.kernels.particles.weights import Setup
 from bayesdyn.likelihoods.problem import ModelProblem
@@ -32,24 +30,25 @@ class RaoBlackwellPF(ParticleMethod):
         """Draw filters; from rest under measured inputs, each has no variance and is a point."""
         if problem.system.has_process_noise or any(map(np.any, problem.data.initial_covariances)):
             return FilterParticles(self, problem, seed)
-        return ParticleSet(self, problem, seed, spreads=True)
+        particles = ParticleSet(self, problem, seed, jitters=True)
+        particles.notes = ("From rest under measured inputs this method is MutationPF.",)
+        return particles
 
 
 class FilterParticles(ParticleSet):
     """Particles whose states are the means of their own filters, with covariance `roots`."""
 
-    widest = 32
-    per_unknown = 250
+    widest = 32  # each particle carries a covariance, so fewer fit in the cache
+    per_unknown = 250  # fewer, since the states are not sampled
     effort = 30
-    is_plain = False
+    is_bootstrap = False
 
     def __init__(self, method: RaoBlackwellPF, problem: ModelProblem, seed: int) -> None:
         self.exact = problem.system.is_linear
-        super().__init__(method, problem, seed, spreads=bool(problem.unknowns.priors))
+        super().__init__(method, problem, seed, jitters=bool(problem.unknowns.priors))
         states = len(self.system.states)
         self.roots = np.zeros((self.cloud.weights.size, states, states))
         self._before = (self.cloud.values.copy(), self.roots.copy())
-        self._workspaces: dict[int, Workspace] = defaultdict(self.make_workspace)
 
     def _lay_out(self) -> tuple[int, int, int]:
         # With nothing to sample, every particle would run the very same filter.
@@ -61,7 +60,7 @@ class FilterParticles(ParticleSet):
         return super().footprint() + 3 * len(self.system.states) ** 2
 
     def make_transitions(self, dt: float, following: float) -> Transitions:
-        """Return each particle's forms, and remember them for a sample taken in stages."""
+        """Return each particle's matrices; remember the step, in case it is taken in stages."""
         self._span = (dt, following)
         if self.system.has_process_noise or self.exact or not dt:
             return self.discretizer.transitions(untiled(self.cloud.p), self.initial, dt, following)
@@ -76,7 +75,7 @@ class FilterParticles(ParticleSet):
             rows = slice(first * lanes, last * lanes)
             self._before[0][first:last] = self.cloud.values[first:last]
             self._before[1][rows] = self.roots[rows]
-        sample = (track.drive[row], track.readings[row], tick, self._workspaces[tiles[0]])
+        sample = (track.drive[row], track.readings[row], tick, self.workspaces[tiles[0]])
         move_filters(setup, self.cloud, self.sums, self.transitions, *sample, self.roots, *tiles)
 
     def rewind(self) -> None:

@@ -1,10 +1,8 @@
 """The sigma-point particle filter."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 from bayesdyn.dynamics.track import Track
-from bayesdyn.kernels.particles.gaussians import Workspace
 from bayesdyn.kernels.particles.proposals import move_guided
 from bayesdyn.kernels.particles.weights import Setup
 from bayesdyn.likelihoods.problem import ModelProblem
@@ -26,33 +24,34 @@ class SigmaPointPF(ParticleMethod):
     """
 
     def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
-        """Draw points that will be guided."""
-        return GuidedParticles(self, problem, seed)
+        """Draw particles with a sigma-point proposal."""
+        return SigmaPointParticles(self, problem, seed)
 
 
-class GuidedParticles(ParticleSet):
-    """Points with a sigma-point proposal. A step that has no noise leaves nothing to guide."""
+class SigmaPointParticles(ParticleSet):
+    """Particles with a sigma-point proposal, in every step that has noise to propose."""
 
     def __init__(self, method: SigmaPointPF, problem: ModelProblem, seed: int) -> None:
         self.effort = 15 if problem.system.has_process_noise else 1
-        super().__init__(method, problem, seed, spreads=has_constants(problem))
-        self._workspaces: dict[int, Workspace] = defaultdict(self.make_workspace)
+        super().__init__(method, problem, seed, jitters=has_constants(problem))
+        if not problem.system.has_process_noise:
+            self.notes = ("Without process noise the proposal is the bootstrap filter's.",)
 
     @property
-    def is_plain(self) -> bool:
+    def is_bootstrap(self) -> bool:
         """Whether the coming step has no noise."""
         return not len(self.transitions.roots)
 
     def prepare(self, dt: float, following: float, tick: int) -> None:
-        """Make the forms. A guided weight holds more than the likelihood, so has no stages."""
+        """Discretize. A weight that also corrects for a proposal cannot be taken in stages."""
         super().prepare(dt, following, tick)
-        self.tempers = self.spreads and self.is_plain
+        self.tempers = self.jitters and self.is_bootstrap
 
     def move(
         self, setup: Setup, track: Track, row: int, tick: int, again: bool, *tiles: int
     ) -> None:
         """Take some tiles through a sample."""
-        if self.is_plain:
+        if self.is_bootstrap:
             return super().move(setup, track, row, tick, again, *tiles)
-        sample = (track.drive[row], track.readings[row], tick, self._workspaces[tiles[0]])
+        sample = (track.drive[row], track.readings[row], tick, self.workspaces[tiles[0]])
         return move_guided(setup, self.cloud, self.sums, self.transitions, *sample, *tiles)

@@ -19,25 +19,26 @@ from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.inputs.unbiased.plant import Plant
 from bayesdyn.sequential.inputs.unbiased.runs import Design, Output, Run
-from bayesdyn.sequential.inputs.unbiased.tuning import BLOCK, ChosenTruncation, Tuner
+from bayesdyn.sequential.inputs.unbiased.tuning import BLOCK, Tuner
 from bayesdyn.sequential.partial_fits import refitted
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.simulator import Simulator
 
-NOISY = 0.25  # the share of a load's mean square at which its variance is reported
+NOISY = 0.25  # a load's variance over its mean square that is reported: an sd of half its size
 SHIFTED = 2.0  # variances that half a step's change may reach; noise alone gives at most one
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A design, and what choosing it found out."""
+    """The estimator's design, with the noise levels, findings and log from tuning it."""
 
     design: Design
     posterior: Gaussian
     findings: list[Finding]
     tuning: xr.Dataset
+    log: list[str]
 
 
 @dataclass(frozen=True)
@@ -80,17 +81,15 @@ class WindowMethod(Method):
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Tune the estimator on the records, and slide it along each."""
         setup, outputs = self.set_up(problem, progress), []
-        for track, initial in zip(
-            problem.data.tracks, problem.data.initial_covariances, strict=True
-        ):
-            run = Run(setup.design, initial)
+        for index, track in enumerate(problem.data.tracks):
+            run = Run(setup.design, problem.data.initial_covariances[index])
             for start in progress.over(range(0, len(track), BLOCK), "estimating"):
                 run.advance(track.rows(start, start + BLOCK))
             run.finish()
             outputs.append(run.output)
             if (row := first_overflow(run.output)) is not None:
-                message = self.overflow_message(problem.data.place(len(outputs) - 1, row))
-                raise refitted(self, problem, len(outputs) - 1, row, message)
+                message = self.overflow_message(problem.data.place(index, row))
+                raise refitted(self, problem, index, row, message)
         return self.make_fit(problem, setup, outputs, setup.design.plant.ahead)
 
     def set_up(self, problem: ModelProblem, progress: Progress) -> Setup:
@@ -108,41 +107,44 @@ class WindowMethod(Method):
         drifting = drifting_loads(problem.system, p, problem.data.tracks[0], plant.names)
         # A drifting load's weakest directions are its slow ones, and dropping them only adds bias.
         whole = share == 0 or (share is None and drifting == plant.names)
-        cut = ChosenTruncation() if whole else tuner.cut(steps, behind + window + 1, share)
-        design = Design(plant, steps, window, behind if cut.truncation else 0, cut.truncation)
+        cut, share = (None, 0.0) if whole else tuner.truncate(steps, behind + window + 1, share)
+        design = Design(plant, steps, window, behind if cut else 0, cut)
         if given is not None:
             density = self.process_noise if is_number(self.process_noise) else np.nan
-        tuning = {"process_noise": density, "truncation": cut.share, "feedthrough_rank": plant.rank}
-        findings = [*tuner.findings, *cut.findings, *drift_findings(drifting)]
-        return Setup(design, posterior, findings, xr.Dataset(tuning))
+        tuning = {"process_noise": density, "truncation": share, "feedthrough_rank": plant.rank}
+        if drifting:
+            message = (
+                f"These sensors cannot see a steady {listed(drifting)}, so its slow part and the "
+                "displacements drift. Add a displacement or strain sensor, or use bd.KF() with "
+                "bd.Matern()."
+            )
+            tuner.findings.append(Finding("drift_from_accelerations", message))
+        return Setup(design, posterior, tuner.findings, xr.Dataset(tuning), tuner.log)
 
     def make_fit(
         self, problem: ModelProblem, setup: Setup, outputs: list[Output], skipped: int
     ) -> Fit:
-        """Gather the runs' outputs, whose first errors belong to sample `skipped`."""
+        """Gather the runs' outputs, whose first innovations belong to sample `skipped`."""
         path = LinearPath(
             tuple(np.vstack(output.means) for output in outputs),
             tuple(np.array(output.covariances) for output in outputs),
             tuple(np.array(output.entries) for output in outputs),
         )
-        errors = []
-        for track, output in zip(problem.data.tracks, outputs, strict=True):
-            first, second = (_placed(p, skipped, len(track)) for p in (output.errors, output.sds))
-            errors.append((first, second))
+        innovations = [
+            (_placed(out.innovations, skipped, len(track)), _placed(out.sds, skipped, len(track)))
+            for track, out in zip(problem.data.tracks, outputs, strict=True)
+        ]
+        tested = innovations if any(np.isfinite(v).any() for v, _ in innovations) else None
         findings = [*setup.findings, *path_findings(problem.model, path)]
-        tested = errors if any(np.isfinite(values).any() for values, _ in errors) else None
-        extras = {"tuning": setup.tuning}
-        problem, posterior = _without_load_scales(problem, setup.posterior)
-        return Fit(
-            problem,
-            self,
-            posterior,
-            path,
-            tested,
-            findings=findings,
-            extras=extras,
-            stats={"substeps": 1},
-        )
+        # Only the noise levels are kept: the scales of the loads' processes were never estimated.
+        levels = {sensor.noise_quantity(name) for name, sensor in problem.model.sensors.items()}
+        unknowns, full = problem.unknowns, setup.posterior
+        kept = np.array([name in levels for name in unknowns.names], dtype=bool)
+        posterior = Gaussian(full.mean[kept], full.covariance[np.ix_(kept, kept)])
+        problem = problem.changed(unknowns=unknowns.without({*unknowns.names} - levels))
+        extras, stats = {"tuning": setup.tuning}, {"substeps": 1, "log": setup.log}
+        parts = (problem, self, posterior, path, tested)
+        return Fit(*parts, findings=findings, extras=extras, stats=stats)
 
     def overflow_message(self, where: str) -> str:
         """Describe an estimate that overflowed."""
@@ -212,18 +214,6 @@ def first_overflow(output: Output) -> int | None:
     return None if all(finite) else finite.index(False)
 
 
-def _without_load_scales(
-    problem: ModelProblem, posterior: Gaussian
-) -> tuple[ModelProblem, Gaussian]:
-    """Keep only the noise levels: the scales of the loads' processes were never estimated."""
-    levels = {sensor.noise_quantity(name) for name, sensor in problem.model.sensors.items()}
-    kept = np.array([name in levels for name in problem.unknowns.names], dtype=bool)
-    narrowed = problem.changed(
-        unknowns=problem.unknowns.without({*problem.unknowns.names} - levels)
-    )
-    return narrowed, Gaussian(posterior.mean[kept], posterior.covariance[np.ix_(kept, kept)])
-
-
 def _is_covariance(given: np.ndarray) -> bool:
     matrix = given.astype(float)
     sds = np.sqrt(np.abs(np.diag(matrix))).clip(1e-150)
@@ -234,20 +224,8 @@ def _is_covariance(given: np.ndarray) -> bool:
 def _placed(parts: list[np.ndarray], first: int, count: int) -> np.ndarray:
     """Lay rows on `count` samples from sample `first`, which may be negative; NaN elsewhere."""
     rows = np.vstack(parts)[max(-first, 0) : count - first]
-    return np.pad(
-        rows, [(max(first, 0), count - max(first, 0) - len(rows)), (0, 0)], constant_values=np.nan
-    )
-
-
-def drift_findings(drifting: list[str]) -> Iterator[Finding]:
-    """Report the loads whose steady part no sensor sees."""
-    if drifting:
-        yield Finding(
-            "drift_from_accelerations",
-            f"These sensors cannot see a steady {listed(drifting)}, so its slow part and the "
-            "displacements drift. Add a displacement or strain sensor, or use bd.KF() with "
-            "bd.Matern().",
-        )
+    before = max(first, 0)
+    return np.pad(rows, [(before, count - before - len(rows)), (0, 0)], constant_values=np.nan)
 
 
 def path_findings(model: Model, path: LinearPath) -> Iterator[Finding]:

@@ -5,6 +5,7 @@ Each step has a load ``u`` and a set of readings ``z`` that respond to all of it
     x' = transition @ x + forcing @ u + w
     z  = observation @ x + feedthrough @ u + reach @ w + v
 
+`reach` is the effect of the step's process noise on its readings.
 A reading that a load reaches at once is taken at the step's start, and any other at its end.
 """
 
@@ -20,7 +21,7 @@ from bayesdyn.kernels.linear.kalman import recur
 from bayesdyn.likelihoods.problem import ModelProblem
 
 UNSEEN = 1e-10  # a response below this share of a load's largest is rounding
-HORIZON = 64  # steps over which the largest is sought
+HORIZON = 64  # steps over which the largest is sought: time for a load to reach a distant sensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +82,15 @@ class Plant:
 
     def steps(self, noise: np.ndarray, process_noise: np.ndarray) -> Steps:
         """Return the matrices, given each sensor's noise sd and the covariance of w."""
-        variances, fed, unfed = (noise / self.units) ** 2, self._fed, self._unfed
+        variances, (direct, delayed) = (noise / self.units) ** 2, self._bases
         early, late = np.eye(len(noise)), np.zeros((len(noise),) * 2)
         if self.backward or not self.rank:
             early, late = late, early
         elif self.ahead:
             # Weighted so that the two parts of one sample have independent noise.
-            weighted = fed.T / variances
-            early = np.vstack([np.linalg.solve(weighted @ fed, weighted), 0 * unfed.T])
-            late = np.vstack([0 * fed.T, unfed.T])
+            weighted = direct.T / variances
+            early = np.vstack([np.linalg.solve(weighted @ direct, weighted), 0 * delayed.T])
+            late = np.vstack([0 * direct.T, delayed.T])
         reach, both = late @ self.observation, early + late
         return Steps(
             self.transition,
@@ -106,21 +107,21 @@ class Plant:
     def known_part(self, track: Track, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the response to the measured inputs, and the readings that it leaves."""
         ones = self._driving.shape[1]
-        pushes = track.drive[:, 1 : 1 + ones] @ self._driving.T * (track.drive[:, :1] > 0)
-        states = recur(self.transition, pushes, before)[1:]
+        forced = track.drive[:, 1 : 1 + ones] @ self._driving.T * (track.drive[:, :1] > 0)
+        states = recur(self.transition, forced, before)[1:]
         readings = (track.readings - track.drive[:, ones:] @ self._direct.T) / self.units
         return states, readings - states @ self.observation.T
 
     def _split_sensors(self) -> None:
-        """Find which mixes of the sensors the loads reach at once, and that all loads are seen."""
+        """Find the combinations of sensors that the loads reach at once; check the rank."""
         moved, peaks = self.forcing, np.linalg.norm(self._feedthrough, axis=0)
         for _ in range(HORIZON):
             peaks = np.maximum(peaks, np.linalg.norm(self.observation @ moved, axis=0))
             moved = self.transition @ moved
         peaks = peaks.clip(1e-300)
-        mixes, sizes, _ = np.linalg.svd(self._feedthrough / peaks)
+        basis, sizes, _ = np.linalg.svd(self._feedthrough / peaks)
         self.rank = int(np.sum(sizes > UNSEEN))
-        self._fed, self._unfed = mixes[:, : self.rank], mixes[:, self.rank :]
+        self._bases = basis[:, : self.rank], basis[:, self.rank :]
         self.ahead = int(self.rank < len(self.names) and not self.backward)
         feedthrough = self.steps(self.units, self.unit_noise).feedthrough
         seen = np.linalg.matrix_rank(feedthrough / peaks, tol=UNSEEN)

@@ -14,7 +14,7 @@ from bayesdyn.sequential.inputs.unbiased.filter import condition, inverse
 from bayesdyn.sequential.inputs.unbiased.plant import Steps
 
 
-class Reader(NamedTuple):
+class Estimator(NamedTuple):
     """A sample's state and load: ``by_state @ x + by_readings @ Z``, given the window's first x."""
 
     by_state: np.ndarray
@@ -48,9 +48,9 @@ class Window:
         self._kept = np.eye(length * loads) if truncation is None else truncation.kept
         count = self._kept.shape[1]
         design = self._whitener @ np.hstack([self.by_loads @ self._kept, self.by_state])
-        mixes, upper = np.linalg.qr(design)
+        basis, upper = np.linalg.qr(design)
         self._spread = self._kept @ inverse(upper[:count, :count])
-        self._for_loads, self._for_state = np.split(mixes.T @ self._whitener, [count])
+        self._for_loads, self._for_state = np.split(basis.T @ self._whitener, [count])
         self._rows = upper[count:, count:]
 
     def first_state(
@@ -60,8 +60,8 @@ class Window:
         narrowed, gain, _ = condition(root, self._rows)
         return means + (readings @ self._for_state.T - means @ self._rows.T) @ gain.T, narrowed
 
-    def reader(self, state: int, load: int, central: bool) -> Reader:
-        """Return what reads the state after `state` steps and the load of step `load`."""
+    def estimator(self, state: int, load: int, central: bool) -> Estimator:
+        """Return the estimator of the state after `state` steps and the load of step `load`."""
         size, loads = self.steps.forcing.shape
         power, forced, variance, past = self._states[state]
         future = variance @ self.by_state[: len(self.by_state) - past.shape[1]].T
@@ -79,12 +79,12 @@ class Window:
             lost = self._truncation.dropped if central else self._truncation.at_most
             bias = (target - whole @ self.by_loads) @ lost
             covariance += bias @ bias.T
-        return Reader(by_state, by_readings, covariance)
+        return Estimator(by_state, by_readings, covariance)
 
     def directions(self, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Decompose the weighted map from the loads to the readings, given the first state's root.
 
-        Returns the rows that give each direction's standard coefficient from ``Z - by_state @ x``,
+        Returns the rows giving each direction's normalized coefficient from ``Z - by_state @ x``,
         the singular values, and the load histories. Each load is scaled by its own response, so
         that none of this depends on units.
         """
@@ -92,8 +92,8 @@ class Window:
         whitener = condition(root, self._whitener @ self.by_state)[2] @ self._whitener
         response = whitener @ self.by_loads
         scales = np.tile(np.linalg.norm(response, axis=0).reshape(-1, loads).max(0), self.length)
-        mixes, sizes, histories = np.linalg.svd(response / scales, full_matrices=False)
-        return mixes.T @ whitener, sizes, (histories / scales).T
+        basis, sizes, histories = np.linalg.svd(response / scales, full_matrices=False)
+        return basis.T @ whitener, sizes, (histories / scales).T
 
     def _unroll(self) -> np.ndarray:
         """Set the two maps, and return the lower triangle of the noise's covariance."""
