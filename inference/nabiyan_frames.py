@@ -1,6 +1,7 @@
 """Nabiyan's steel moment frames in OpenSees, in N, m and s.
 
-The paper gives no sections. Those here are AISC wide flanges, taken as three plates.
+The paper shows its three-bay frame's sections in its Fig. 6, which was not available to us. Those
+here are our own choice of AISC wide flanges, taken as three plates.
 """
 
 import os

@@ -4,9 +4,9 @@ Three masses, the first on a cubic spring, are shaken by a force on the second. 
 the cubic stiffness too, and then the force too, are estimated from one displacement and three
 accelerations. A fourth study, not the paper's, has both the unknown stiffness and process noise.
 
-`FILTERS` lists what runs. The UKF and DualUKF make one forward pass, with no smoother and no
-batch optimiser, as in the paper. The particle filters keep their defaults, except for
-SigmaPointPF's 200 particles and the paper's own creep mutation with its 400.
+`FILTERS` lists what runs. The UKF and DualUKF(polish=False) filter forwards once, with no smoother
+and no batch optimiser, as in the paper. The others keep their defaults, except for SigmaPointPF's
+200 particles and the paper's own creep mutation with its 400.
 """
 
 import time
@@ -25,7 +25,8 @@ DISTURBANCE = bd.Force("f3", unknown=bd.WhiteNoise((0.01 * FORCE_RMS) ** 2 * DT)
 STATES = [f"f{i}.{what}" for what in ("displacement", "velocity") for i in (1, 2, 3)]
 FILTERS = {
     "UKF": lambda seed: bd.UKF(smooth=False, polish=False),
-    "DualUKF": lambda seed: bd.DualUKF(polish=False),
+    "DualUKF(polish=False)": lambda seed: bd.DualUKF(polish=False),
+    "DualUKF": lambda seed: bd.DualUKF(),
     "ParticleFilter": lambda seed: bd.ParticleFilter(seed=seed),
     "SigmaPointPF": lambda seed: bd.SigmaPointPF(200, seed),
     "MutationPF": lambda seed: bd.MutationPF(seed=seed),
@@ -37,7 +38,7 @@ FILTERS = {
 STUDIES = {
     "state": ["UKF", "ParticleFilter", "SigmaPointPF"],
     "parameter": ["UKF", "ParticleFilter", "MutationPF", "creep mutation", "MixturePF"],
-    "input": ["DualUKF", "UKF"],
+    "input": ["DualUKF(polish=False)", "DualUKF", "UKF"],
     "disturbed": ["UKF", "MutationPF", "RaoBlackwellPF"],
 }
 
