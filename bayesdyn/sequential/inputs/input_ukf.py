@@ -6,11 +6,9 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.joint_filter import Pass, joined_posterior
-from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.retries import for_stepping, with_step_control
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.likelihoods.filtering import Keep
@@ -73,9 +71,7 @@ class InputUKF(UKF):
         scales = Optimum.unfitted(np.zeros(len(problem.unknowns.scales)))
         if relearn:
             scales = free_loads.scales_at(problem, np.zeros(count), progress)
-            log.append(
-                f"The filter ran {NOISE_ROUNDS} times, with the noise levels learnt between."
-            )
+            log.append(f"The filter ran {NOISE_ROUNDS} times, each after learning the noise.")
 
         def attempt(problem: ModelProblem) -> tuple[tuple[Any, Pass], np.ndarray]:
             nonlocal scales
@@ -94,16 +90,14 @@ class InputUKF(UKF):
             joint.smooth(run)
             paths = run.parameter_paths() if joint.drift.any() else paths
         posterior = joined_posterior(run, scales)
-        findings = partial(_findings, problem, posterior, bool(joint.drift.any()), error)
+        own = integration_findings(error)
+        findings = partial(free_loads.load_findings, problem, posterior, any(joint.drift), own)
         errors = joint.declared_part(run).errors
         stats = {"passes": self.passes, "log": log}
         return Fit(problem, self, posterior, run.path, errors, paths, findings, stats=stats)
 
     def _filter(
-        self,
-        joint: free_loads.FreeLoadFilter,
-        standard: np.ndarray,
-        progress: Progress,
+        self, joint: free_loads.FreeLoadFilter, standard: np.ndarray, progress: Progress
     ) -> Pass:
         nominal = None
         for left in progress.over(range(self.passes)[::-1], "passes"):
@@ -113,12 +107,3 @@ class InputUKF(UKF):
                 break
             nominal = joint.smooth(run)
         return run
-
-
-def _findings(
-    problem: ModelProblem, posterior: Gaussian, tracking: bool, error: float
-) -> list[Finding]:
-    return [
-        *integration_findings(error),
-        *free_loads.load_filter_findings(problem, posterior, tracking),
-    ]
