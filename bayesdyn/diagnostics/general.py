@@ -73,8 +73,8 @@ def _misfit_findings(
         worst = max(shares[name] for name in poor)
         yield Finding(
             "poor_fit",
-            f"The model's error in {listed(poor)} is up to {worst:.0%} of "
-            "the signal. The fit may be a false optimum, which no widening cures, so do not use it. "
+            f"The model's error in {listed(poor)} is up to {worst:.0%} of the signal. "
+            "The fit may be a false optimum, which no widening cures, so do not use it. "
             "Check the sensors' places, signs and timing, and the priors' frequencies.",
         )
     yield Finding(

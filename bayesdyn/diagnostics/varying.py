@@ -12,6 +12,7 @@ from bayesdyn.errors import listed
 from bayesdyn.estimation.hierarchy import heterogeneity
 from bayesdyn.estimation.map_search import MapEstimate
 from bayesdyn.estimation.posterior import marginal
+from bayesdyn.estimation.whiteness import FALSE_ALARM
 from bayesdyn.likelihoods.varying import VaryingProblem
 
 FEWEST_DOF = 3  # records beyond a centre and its slopes: fewer leave an sd open by a factor of 12

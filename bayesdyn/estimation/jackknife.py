@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.estimation.posterior import Posterior
 from bayesdyn.likelihoods.base import Likelihood
 from bayesdyn.likelihoods.problem import Problem
 
@@ -125,7 +125,7 @@ def _by_frequency(terms: Terms, covariance: np.ndarray) -> np.ndarray:
     return covariance[:, terms.variables] @ scores.T @ scores @ covariance[terms.variables]
 
 
-def running_covariance(snapshots: Sequence[Gaussian]) -> np.ndarray:
+def running_covariance(snapshots: Sequence[Posterior]) -> np.ndarray:
     """Return the covariance by blocks of time, from a filter's posterior at the end of each.
 
     In information form a posterior is the running sum of its blocks' terms, so two in a row give

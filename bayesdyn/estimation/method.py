@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import MethodError, listed, suggest
+from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
 from bayesdyn.structure.model import Model
@@ -175,6 +176,9 @@ class Online(Protocol):
         `latest` is the problem with those samples as its record. A fixed-lag method's paths
         trail them by its lag.
         """
+
+    def parameters(self) -> Gaussian:
+        """Return the structure's standard parameters at the end of the last `advance`."""
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Return all that `restore` needs, random state included, as numeric arrays."""

@@ -132,3 +132,8 @@ def marginal(posterior: Posterior, positions: np.ndarray) -> Posterior:
     if isinstance(posterior, Sampled):
         return Sampled(posterior.draws[..., positions])
     return Gaussian(posterior.mean[positions], posterior.covariance[np.ix_(positions, positions)])
+
+
+def leading(mean: np.ndarray, root: np.ndarray, count: int) -> Gaussian:
+    """Return the first variables of a Gaussian whose covariance has an upper triangular `root`."""
+    return Gaussian(mean[:count].copy(), root[:count, :count].T @ root[:count, :count])

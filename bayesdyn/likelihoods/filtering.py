@@ -50,12 +50,24 @@ def default_rule(size: int, beta: float = 0.0) -> Rule:
 
 
 def make_samples(
-    system: System, track: Track, max_step: float, p: np.ndarray, *covariances: np.ndarray
+    system: System,
+    track: Track,
+    max_step: float,
+    p: np.ndarray,
+    process_noise: np.ndarray,
+    sensor_noise: np.ndarray,
 ) -> Samples:
-    """Gather what the filter reads; `covariances` are the process noise and the sensor noise."""
+    """Gather what the filter reads."""
     dofs = system.dofs(p)
     return Samples(
-        track.drive, track.readings, max_step, system.carry, track.kinds, *covariances, dofs
+        track.drive,
+        track.readings,
+        max_step,
+        system.carry,
+        track.kinds,
+        process_noise,
+        sensor_noise,
+        dofs,
     )
 
 

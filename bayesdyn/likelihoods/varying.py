@@ -34,7 +34,7 @@ def varying_priors(model: Any) -> dict[str, Varying]:
 
 def covariate(attrs: Mapping[str, Any], name: str, owner: str) -> float:
     """Return a covariate from the attributes of a record, which a message calls `owner`."""
-    value = attrs.get(name)
+    value: Any = attrs.get(name)
     value = value.item() if hasattr(value, "item") and np.size(value) == 1 else value
     if not (is_number(value) or isinstance(value, bool)):
         found = f"{name}={value!r}" if name in attrs else f"no {name!r}"

@@ -11,7 +11,7 @@ from scipy import special
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import MethodError, listed, suggest
-from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.method import Method, refuse_varying
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.bands import joined
@@ -105,6 +105,7 @@ class MultiStart(Method):
 
     def admit(self, model: Model | Simulator) -> None:
         """Reject what the method itself rejects."""
+        refuse_varying(model, "MultiStart")
         self.method.admit(model)
 
     def run(self, problem: Problem, progress: Progress) -> Fit:

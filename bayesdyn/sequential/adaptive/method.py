@@ -15,7 +15,7 @@ from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import DivergenceError, MethodError, listed, suggest
 from bayesdyn.estimation.method import Method, require_noise
-from bayesdyn.estimation.posterior import Posterior
+from bayesdyn.estimation.posterior import Gaussian, Posterior, leading
 from bayesdyn.estimation.retries import for_stepping, with_step_control
 from bayesdyn.kernels.adaptive.noise import Belief, Tracking
 from bayesdyn.kernels.dense import root_of
@@ -199,6 +199,10 @@ class OnlineVB:
         if self._latest is None:
             raise MethodError("The stream has had no samples yet. Call update first.")
         return self.estimator.fit(self.method, self._latest, latest)
+
+    def parameters(self) -> Gaussian:
+        """Return the structure's standard parameters at the end of the last `advance`."""
+        return leading(self.belief.mean, self.belief.root, self.estimator.count)
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Return a copy of the belief."""

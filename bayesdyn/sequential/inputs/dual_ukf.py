@@ -42,6 +42,7 @@ class DualUKF(UKF):
 
     smooth: ClassVar[bool] = False  # type: ignore[misc]  # no option here
     passes: ClassVar[int] = 1  # type: ignore[misc]  # nor this
+    serves_noise_models = False
 
     def joint_filter(self, problem: ModelProblem) -> JointFilter:
         """Set up the two filters on a problem."""

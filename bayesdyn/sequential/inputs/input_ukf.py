@@ -49,11 +49,17 @@ class InputUKF(UKF):
     _: KW_ONLY
     cutoff: float | None = None
     polish: ClassVar[bool] = False  # type: ignore[misc]  # no option here
+    serves_noise_models = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.cutoff is not None and not (is_number(self.cutoff) and self.cutoff > 0):
             raise MethodError(f"cutoff must be a frequency above 0 Hz, not {self.cutoff!r}.")
+
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """It does not, since it assumes nothing of the loads."""
+        return False
 
     def online(self, problem: ModelProblem) -> NoReturn:
         """Refuse to stream."""

@@ -85,6 +85,11 @@ class ResidualKF(Method):
         if self.seed is not None:
             self.require_count("seed", 0)
 
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """It does not, since it assumes nothing of the loads."""
+        return False
+
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Estimate the parameters, and then the states and loads along their path."""
         _check(problem)

@@ -51,6 +51,11 @@ class ParticleMethod(Method):
         """Whether the batch likelihood is also this filter's, and so can check its result."""
         return not self.drift
 
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """Whether it does so, and with Gaussian noise."""
+        return self.has_batch_likelihood and self.student_t is None
+
     @abstractmethod
     def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Draw this method's particles from the priors."""

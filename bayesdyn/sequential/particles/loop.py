@@ -11,6 +11,7 @@ from scipy import special
 
 from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import DivergenceError
+from bayesdyn.estimation.posterior import Gaussian, leading
 from bayesdyn.kernels.memory import require_memory
 from bayesdyn.kernels.particles.bootstrap import run_points
 from bayesdyn.kernels.particles.weights import Log, settle
@@ -60,6 +61,12 @@ class ParticleLoop:
         assert self.latest is not None
         findings = list(self.health.findings(self.particles))
         return make_fit(latest, self.particles, [self.latest], findings, self.log_evidence)
+
+    def parameters(self) -> Gaussian:
+        """Return the structure's standard parameters at the end of the last `advance`."""
+        assert self.latest is not None
+        log = self.latest.log
+        return leading(log.means[-1], log.roots[-1], self.particles.unknowns)
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Return all that `restore` needs."""

@@ -20,7 +20,7 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import DivergenceError, MethodError
 from bayesdyn.estimation.noise_levels import scale_evidence
 from bayesdyn.estimation.paths import GaussianPath
-from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.estimation.posterior import Gaussian, leading
 from bayesdyn.estimation.retries import INTEGRATION_SDS
 from bayesdyn.estimation.scoring import Optimum, scale_step
 from bayesdyn.kernels.dense import root_of
@@ -133,6 +133,11 @@ class GaussianOnline:
             state.log_evidence,
             stats={"log": state.log.tobytes().decode().splitlines()},
         )
+
+    def parameters(self) -> Gaussian:
+        """Return the structure's standard parameters at the end of the last `advance`."""
+        means, roots = self._last[-1][2].path()
+        return leading(means[-1], roots[-1], self._problem.unknowns.structural)
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Return the state as arrays."""

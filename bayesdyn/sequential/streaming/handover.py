@@ -44,9 +44,7 @@ def hand_over(fit: Fit, model: Model, method: Any, joint: bool) -> Handover:
     structural, scales = order_unknowns(model, {*priors, *implicit})
     problem, posterior = for_new_record(fit.problem, fit.posterior, None)
     standard = posterior.representatives(DRAWS)
-    draws = dict(
-        zip(fit.problem.unknowns.names, fit.problem.unknowns.values(standard), strict=True)
-    )
+    draws = dict(zip(problem.unknowns.names, problem.unknowns.values(standard), strict=True))
     if not draws.keys() & {*structural, *scales}:
         raise MethodError(
             f"The prior fit estimated {listed(fit.problem.unknowns.names) or 'nothing'}, and none "
@@ -120,6 +118,8 @@ def _narrowed(name: str, prior: Prior | None, values: np.ndarray) -> Prior:
 def _doubts(fit: Fit) -> tuple[Finding, ...]:
     # That a test left something undetermined is no fault in the posterior that it gave.
     codes = {f.code for f in fit.checks} - {"prior_unchanged", "unidentified", "noise_below_stated"}
+    if fit.widened is not None:  # the stream then starts from a posterior that allows for them
+        codes -= {"residuals_not_white"}
     message = (
         f"The fit that this stream started from had findings ({', '.join(sorted(codes))}), and "
         "the stream inherits its errors. Resolve them, and start the stream again."

@@ -13,6 +13,7 @@ from bayesdyn.dynamics.simulate import require_orders
 from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordError
 from bayesdyn.estimation.method import Method, Online, require_count, require_method
 from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.estimation.widening import require_robust
 from bayesdyn.likelihoods.building import INITIAL, make_problem
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
@@ -29,6 +30,7 @@ from bayesdyn.sequential.kalman.base import GaussianFilter
 from bayesdyn.sequential.streaming.chunks import Clock, channel_names
 from bayesdyn.sequential.streaming.gaussian import GaussianOnline, of_the_opening
 from bayesdyn.sequential.streaming.handover import Handover, hand_over
+from bayesdyn.sequential.streaming.snapshots import MOST_BLOCKS, Snapshots
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import is_number
 
@@ -48,6 +50,7 @@ class Plan:
     opening: int
     keep: int
     substeps: int
+    robust: str | bool = "auto"
 
     def make_problem(self, record: xr.Dataset) -> ModelProblem:
         """Return the problem of the opening samples."""
@@ -81,6 +84,18 @@ class Plan:
             "log": trial.stats["log"],
         }
 
+    def first_snapshots(self, problem: ModelProblem, done: int) -> Snapshots | None:
+        """Start the jackknife's sums after `done` samples, unless no jackknife would read them."""
+        count = problem.unknowns.structural
+        if self.robust is False or not count or any((self.method.drift or {}).values()):
+            return None
+        empty = Snapshots(max(1, 2 * self.opening // MOST_BLOCKS))
+        return (
+            empty
+            if done
+            else empty.added(0, self.start or Gaussian(np.zeros(count), np.eye(count)))
+        )
+
     def packed(self) -> dict[str, Any]:
         """Return plain data."""
         return {
@@ -93,6 +108,7 @@ class Plan:
             "opening": self.opening,
             "keep": self.keep,
             "substeps": self.substeps,
+            "robust": self.robust,
         }
 
     @classmethod
@@ -105,12 +121,19 @@ class Plan:
             method,
             packed["start"] and Gaussian(*packed["start"]),
             tuple(unpack_findings(packed["findings"])),
-            *(packed[key] for key in ("dt", "initial", "opening", "keep", "substeps")),
+            **{key: packed[key] for key in ("dt", "initial", "opening", "keep", "substeps")},
+            robust=packed.get("robust", "auto"),
         )
 
 
 def make_plan(
-    model: Model, method: Any, dt: float, prior: Fit | None, initial: str, counts: Mapping[str, int]
+    model: Model,
+    method: Any,
+    dt: float,
+    prior: Fit | None,
+    initial: str,
+    robust: str | bool,
+    counts: Mapping[str, int],
 ) -> Plan:
     """Check the arguments of `stream`."""
     if not isinstance(model, Model):
@@ -119,6 +142,7 @@ def make_plan(
             f"{type(model).__name__}. Fit a Simulator with bd.infer."
         )
     _check_method(method)
+    require_robust(robust)
     method.admit(model)
     require_orders(model, "A stream")
     if not (is_number(dt) and dt > 0):
@@ -131,7 +155,13 @@ def make_plan(
     method = replace(method, smooth=False) if getattr(method, "smooth", False) else method
     given = Handover(model, method) if prior is None else hand_over(prior, model, method, gaussian)
     whole: Any = {name: int(count) for name, count in counts.items()}
-    plan = Plan(**vars(given), dt=float(dt), initial=initial, **whole)
+    plan = Plan(
+        **vars(given),
+        dt=float(dt),
+        initial=initial,
+        robust=robust if robust == "auto" else bool(robust),
+        **whole,
+    )
     _rehearse(plan)
     return plan
 
@@ -184,6 +214,7 @@ class Position:
     findings: tuple[Finding, ...] = ()
     seconds: float = 0.0
     log: Sequence[str] = ()
+    snapshots: Snapshots | None = None
 
     def packed(self) -> dict[str, Any]:
         """Return plain data."""
@@ -196,6 +227,7 @@ class Position:
             "findings": pack_findings(self.findings),
             "seconds": self.seconds,
             "log": list(self.log),
+            "snapshots": self.snapshots and self.snapshots.packed(),
         }
 
     @classmethod
@@ -210,6 +242,7 @@ class Position:
             tuple(unpack_findings(packed["findings"])),
             packed["seconds"],
             packed.get("log", ()),
+            Snapshots.unpacked(*packed["snapshots"]) if packed.get("snapshots") else None,
         )
 
 

@@ -17,6 +17,7 @@ from bayesdyn.io.archives import write_archive
 from bayesdyn.likelihoods.building import initial_covariance
 from bayesdyn.progress import SILENT
 from bayesdyn.results.fit import Fit
+from bayesdyn.results.robust import by_spectrum, widened
 from bayesdyn.sequential.streaming.chunks import Clock, channel_names, read_chunk
 from bayesdyn.sequential.streaming.plan import Plan, Position, as_arrays, make_plan
 from bayesdyn.structure.model import Model
@@ -34,6 +35,7 @@ def stream(
     opening: int = 5000,
     keep: int = 1000,
     substeps: int = 1,
+    robust: str | bool = "auto",
 ) -> "Stream":
     """Start an estimate that is updated as samples arrive, in constant memory.
 
@@ -56,6 +58,8 @@ def stream(
         After the opening, a fit's paths cover between this many latest samples and twice as many.
     substeps : int
         The fewest Runge-Kutta steps for each sample, for an opening milder than what will follow.
+    robust : {"auto", True, False}
+        See `infer`. "auto" judges by the innovations of the latest samples.
 
     Returns
     -------
@@ -63,7 +67,7 @@ def stream(
         It has ``update(chunk)``, ``fit()`` and ``save(path)``.
     """
     counts = {"opening": opening, "keep": keep, "substeps": substeps}
-    plan = make_plan(model, method, dt, prior, initial, counts)
+    plan = make_plan(model, method, dt, prior, initial, robust, counts)
     return Stream(plan, Position(Clock(plan.dt), np.empty((0, 1 + len(channel_names(model))))))
 
 
@@ -152,22 +156,27 @@ class Stream:
             self._online, opened = plan.open(self._record(0, plan.opening, even=True))
             first = (0, self._online.checkpoint())
             self._at = replace(self._at, marks=(first,), **opened)
+        assert self._at.problem is not None
+        snapshots = self._at.snapshots or plan.first_snapshots(self._at.problem, self._at.done)
         while (done := self._at.done) < goal:
             stop, marks = min(goal, (done // plan.keep + 1) * plan.keep), self._at.marks
+            stop = min(stop, snapshots.next_row(done)) if snapshots else stop
             self._online.advance(self._track(done, stop))
+            if snapshots and stop == snapshots.next_row(done):
+                snapshots = snapshots.added(stop, self._online.parameters())
             if stop % plan.keep == 0:
                 marks = (*marks[-1:], (stop, self._online.checkpoint()))
-            self._at = replace(self._at, done=stop, marks=marks)
+            self._at = replace(self._at, done=stop, marks=marks, snapshots=snapshots)
         needed = self.samples - self._at.marks[0][0] + CONTEXT
         self._at = replace(self._at, rows=self._at.rows[-needed:].copy())
 
     def _fit_opening(self) -> Fit:
         problem = self._plan.make_problem(self._record(0, self.samples))
         if self._plan.start is None:
-            return self._plan.method.run(problem, SILENT)
+            return widened(self._plan.method.run(problem, SILENT), self._plan.robust)
         online = self._plan.online(problem)
         online.advance(problem.data.tracks[0])
-        return online.fit(problem)
+        return widened(online.fit(problem), self._plan.robust)
 
     def _fit_latest(self, online: Online) -> Fit:
         """Replay from the older mark, so that no update has to keep any path."""
@@ -182,9 +191,11 @@ class Stream:
         try:
             online.restore(mark)
             online.advance(self._track(start, self.samples))
-            return online.fit(latest)
+            fit = online.fit(latest)
         finally:
             online.restore(present)
+        snapshots = self._at.snapshots
+        return widened(fit, self._plan.robust, snapshots.scatter if snapshots else by_spectrum)
 
     def _rows(self, start: int, stop: int) -> np.ndarray:
         first = self.samples - len(self._at.rows)

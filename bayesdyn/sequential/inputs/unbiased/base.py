@@ -24,7 +24,6 @@ from bayesdyn.sequential.partial_fits import refitted
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.quantities import is_number
-from bayesdyn.structure.simulator import Simulator
 
 NOISY = 0.25  # a load's variance over its mean square that is reported: an sd of half its size
 SHIFTED = 2.0  # variances that half a step's change may reach; noise alone gives at most one
@@ -47,6 +46,8 @@ class WindowMethod(Method):
 
     process_noise: Any = field(default=None, kw_only=True)
 
+    holds_loads = True
+
     def __post_init__(self) -> None:
         given = self.process_noise
         if given is None or (is_number(given) and given >= 0):
@@ -64,10 +65,10 @@ class WindowMethod(Method):
         """Return the window, the truncation, and whether a load holds backward from its sample."""
         return 0, 0.0, False
 
-    def admit(self, model: Model | Simulator) -> None:
-        """Accept any hold: these methods hold each load over its step."""
-        if not isinstance(model, Model):
-            super().admit(model)
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """It does not, since it assumes nothing of the loads."""
+        return False
 
     def check_plant(self, plant: Plant) -> None:
         """Refuse a feedthrough that is neither zero nor of full rank."""

@@ -9,6 +9,7 @@ import xarray as xr
 from bayesdyn.dynamics.equations import DERIVATIVES
 from bayesdyn.dynamics.track import CUBIC, Track
 from bayesdyn.errors import DivergenceError, MethodError, RecordError
+from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.results.fit import Fit
@@ -150,6 +151,10 @@ class OnlineWindow:
         # The filter, whose innovations these are, runs at the back of the window.
         behind = design.behind if self._run.done > count else 0
         return self._method.make_fit(trailing, self._setup, [output], design.plant.ahead - behind)
+
+    def parameters(self) -> Gaussian:
+        """Return no parameters, since the structure is known."""
+        return Gaussian(np.empty(0), np.empty((0, 0)))
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Return the filter's state and the samples held back."""
