@@ -1,13 +1,18 @@
 """Whether the default intervals hold when the model is wrong, on measured and simulated records."""
 
+import time
+import warnings
+from itertools import combinations
+
 import numpy as np
+import pandas as pd
 from scipy import signal
 from scipy.io import loadmat
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
 from inference import emps, silverbox
-from inference.common import require
+from inference.common import parser, require
 
 DT, NOISE = 0.02, 0.05
 # Each case's samples, dampers, hysteresis, and faults.
@@ -56,3 +61,68 @@ def measured(folder):
     yield "EMPS, with the unknown force", model, windows, list(emps.PUBLISHED.index)
     undisturbed = model.replace(inputs={"vir": model.inputs["vir"]})
     yield "EMPS, without it", undisturbed, windows, list(emps.PUBLISHED.index)
+
+
+def score_windows(folder):
+    """Score each window against the others, trusting the model and by the default call."""
+    rows = {}
+    for name, model, windows, scored in measured(folder):
+        row = rows[name] = {}
+        for label, robust in (("trusting", False), ("default", "auto")):
+            result = bd.repeatability(model, windows, robust=robust, progress=False)
+            runs = result.runs[result.runs.index.isin(scored, level="parameter")]
+            row[f"{label} %"] = 100 * runs["covered"].mean()
+            row[f"{label} rms gap"] = np.sqrt(np.mean(runs["gap"] ** 2))
+            if name == "Silverbox":
+                row[f"{label} changes in k"] = changes(result.fits.values(), "k")
+    return pd.DataFrame(rows).T
+
+
+def changes(fits, name):
+    """Count the pairs of fits whose probability of a change lies beyond 0.025 or 0.975."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        chances = [bd.damage_probability(*pair, name) for pair in combinations(fits, 2)]
+    return sum(not 0.025 <= chance <= 0.975 for chance in chances)
+
+
+def score_run(case, seed):
+    """Fit one simulated record, trusting the model and by the default call."""
+    model, record, truth = simulated(case, seed)
+    row, values = {}, pd.Series(truth)
+    for label, robust in (("trusting", False), ("default", "auto")):
+        began = time.process_time()
+        fit = bd.infer(model, record, robust=robust, progress=False)
+        row[f"{label} CPU s"] = time.process_time() - began
+        table = fit.parameters.loc[values.index]
+        row[f"{label} %"] = 100 * values.between(table["lower"], table["upper"]).mean()
+    gaps = (table["mean"] - values) / table["sd"]
+    return row | {
+        "squared gap": np.mean(gaps**2),
+        "untouched %": 100.0 * (fit.widening == 1).all(),
+        "flagged %": 100.0 * bool(fit.checks),
+    }
+
+
+def score_simulated(runs, cases):
+    """Average `score_run` over seeds."""
+    rows = {}
+    for case in cases:
+        score_run(case, runs)  # compiles, so that the times are of the fits alone
+        rows[case] = pd.DataFrame([score_run(case, seed) for seed in range(runs)]).mean()
+    table = pd.DataFrame(rows).T
+    return table.assign(**{"rms gap": table.pop("squared gap") ** 0.5})
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("part", choices=["measured", "simulated"])
+    arguments.add_argument("--runs", type=int, default=200)
+    given = arguments.parse_args()
+    simulate = given.part == "simulated"
+    table = score_simulated(given.runs, CASES) if simulate else score_windows(given.data)
+    print(table.to_string(float_format="{:.3g}".format))
+
+
+if __name__ == "__main__":
+    main()

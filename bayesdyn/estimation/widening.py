@@ -60,7 +60,10 @@ def widening_map(
 
 def _at_least(covariance: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
     root = first = np.linalg.cholesky(covariance)
-    for other in others:
+    for scatter in others:
+        # However wrong the model, no more is lost than all that the data had added to the prior.
+        values, axes = np.linalg.eigh(scatter)
+        other = (axes * np.minimum(values, 1.0)) @ axes.T
         values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, other).T))
         root = root @ axes * np.sqrt(np.maximum(values, 1.0))
     return map_between(first, root)

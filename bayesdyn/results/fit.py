@@ -332,7 +332,8 @@ class Fit:
 
     def __repr__(self) -> str:
         name = type(self.method).__name__
-        lines = [f"{name} fit in {self.seconds:.3g} s, initial state: {self.initial}"]
+        initial = " or ".join(dict.fromkeys(self.problem.data.initial))
+        lines = [f"{name} fit in {self.seconds:.3g} s, initial state: {initial}"]
         if len(self.parameters):
             lines.append(printed(self.parameters, self.median))
         return "\n".join([*lines, *self.stats["log"], *map(str, self.checks)])

@@ -66,7 +66,7 @@ class ParticleLoop:
         """Return the structure's standard parameters at the end of the last `advance`."""
         assert self.latest is not None
         log = self.latest.log
-        return leading(log.means[-1], log.roots[-1], self.particles.unknowns)
+        return leading(log.means[-1], log.roots[-1], self.particles.problem.unknowns.structural)
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Return all that `restore` needs."""
