@@ -9,10 +9,11 @@ from scipy import special
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.sampling import clusters
 from bayesdyn.dynamics.reduction import stiffness_changes
-from bayesdyn.dynamics.scales import amplitudes
+from bayesdyn.dynamics.scales import amplitudes, noise_floor
 from bayesdyn.errors import listed
 from bayesdyn.estimation.hierarchy import at_centre
 from bayesdyn.estimation.jackknife import TIME_BLOCKS
+from bayesdyn.estimation.noise_order import HIGHEST_ORDER, unpredictable_share
 from bayesdyn.estimation.posterior import Posterior, Sampled
 from bayesdyn.estimation.retries import INTEGRATION_SDS
 from bayesdyn.estimation.whiteness import (
@@ -64,11 +65,7 @@ def _misfit_findings(
 ) -> Iterator[Finding]:
     if not (coloured := coloured_sensors(problem, innovations)):
         return
-    with np.errstate(all="ignore"):
-        sizes = np.sqrt(np.ma.masked_invalid(np.vstack([e for e, _ in innovations]) ** 2).mean(0))
-        shares = dict(
-            zip(problem.model.sensors, sizes / amplitudes(problem.data.readings), strict=True)
-        )
+    shares = dict(zip(problem.model.sensors, _error_shares(problem, innovations), strict=True))
     if poor := [name for name in coloured if shares[name] > POOR_FIT]:
         worst = max(shares[name] for name in poor)
         yield Finding(
@@ -83,6 +80,25 @@ def _misfit_findings(
         f"{_widening_phrase(problem, widened)}. Look at plot_innovations(); try another law, a "
         "bias or a gain, coloured or input noise, an unknown load or another process for it.",
     )
+
+
+@np.errstate(all="ignore")
+def _error_shares(problem: Problem, innovations: Moments) -> np.ndarray:
+    """Return the model's error in each sensor as a share of its signal, in the worst record.
+
+    White noise is no error of the model, and nor is an unknown load's unpredictable push.
+    """
+    shares = np.zeros(len(problem.model.sensors))
+    for track, (errors, sds) in zip(problem.data.tracks, innovations, strict=True):
+        signals = amplitudes(track.readings)
+        for i, seen in enumerate(np.isfinite(errors / sds).T):
+            if len(own := errors[seen, i]) < FEWEST_SAMPLES or not own.any():
+                continue
+            power, white = np.mean(own**2), noise_floor(own[:, None])[0] ** 2
+            if problem.has_unknown_loads:
+                white = power * unpredictable_share(own, HIGHEST_ORDER)
+            shares[i] = np.fmax(shares[i], np.sqrt(max(power - white, 0.0)) / signals[i])
+    return shares
 
 
 def _widening_phrase(problem: Problem, widened: np.ndarray | None) -> str:

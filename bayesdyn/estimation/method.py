@@ -55,6 +55,12 @@ class Method(ABC):
         """Whether it fits the problem's own likelihood, with constant parameters."""
         return not any((getattr(self, "drift", None) or {}).values())
 
+    def recentred(
+        self, problem: Any, mean: np.ndarray, sd: np.ndarray, wider: np.ndarray
+    ) -> np.ndarray:
+        """Return the standard mean that keeps the method's estimate when `sd` becomes `wider`."""
+        return mean
+
     def require_count(self, option: str, least: int = 1) -> None:
         """Refuse an option that is not a whole number of at least `least`."""
         require_count(f"{type(self).__name__}'s {option}", getattr(self, option), least)

@@ -37,9 +37,13 @@ def best_order(series: np.ndarray) -> int:
     highest = min(HIGHEST_ORDER, count // 10)  # ten samples to a lag
     if highest < 2 or not series.any():
         return 1
-    correlations, costs = np.r_[1.0, autocorrelation(series, highest)], []
-    for order in range(1, highest + 1):
-        ahead = correlations[1 : order + 1]
-        variance = 1 - ahead @ linalg.solve_toeplitz(correlations[:order], ahead)
-        costs.append(count * np.log(max(variance, 1e-300)) + order * np.log(count))
+    orders = np.arange(1, highest + 1)
+    shares = [unpredictable_share(series, order) for order in orders]
+    costs = count * np.log(shares) + orders * np.log(count)
     return 1 + int(np.argmin(costs))
+
+
+def unpredictable_share(series: np.ndarray, order: int) -> float:
+    """Return the share of a series' mean square that its Yule-Walker autoregression leaves."""
+    ahead = autocorrelation(series, order)
+    return max(1 - ahead @ linalg.solve_toeplitz(np.r_[1.0, ahead[:-1]], ahead), 1e-300)

@@ -60,13 +60,26 @@ def widening_map(
 
 def _at_least(covariance: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
     root = first = np.linalg.cholesky(covariance)
-    for scatter in others:
-        # However wrong the model, no more is lost than all that the data had added to the prior.
-        values, axes = np.linalg.eigh(scatter)
-        other = (axes * np.minimum(values, 1.0)) @ axes.T
+    for other in others:
         values, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, other).T))
         root = root @ axes * np.sqrt(np.maximum(values, 1.0))
-    return map_between(first, root)
+    return map_between(first, _within_prior(first, root))
+
+
+def _within_prior(first: np.ndarray, widened: np.ndarray) -> np.ndarray:
+    """Limit a widened covariance's factor: no more is lost than all that the data had told."""
+    if not first.size or np.linalg.norm(widened, 2) <= 1:
+        return widened
+    # In units of the first sd. A drift can leave a posterior wider than the prior to begin with.
+    values, axes = np.linalg.eigh(first.T @ first)
+    floor = axes * np.sqrt(values.clip(0.0, 1 - 1e-9))
+    prior = floor @ floor.T
+    told, kept = np.linalg.cholesky(np.eye(len(first)) - prior), np.linalg.solve(widened, first)
+    shares, axes = np.linalg.eigh(
+        np.linalg.solve(told, np.linalg.solve(told, kept.T @ kept - prior).T)
+    )
+    left = told @ axes * np.sqrt(shares.clip(0.0, 1.0))
+    return first @ np.linalg.inv(np.linalg.qr(np.vstack([floor.T, left.T]), "r"))
 
 
 def map_between(root: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -90,6 +103,13 @@ def mapped_path(problem: Problem, path: Path, before: np.ndarray, after: np.ndar
     count = path.means[0].shape[1] - len(problem.system.states)
     old, new = (linalg.cholesky(covariance[:count, :count]) for covariance in (before, after))
     factor = np.triu(np.linalg.solve(old.T, new.T).T)
-    # A factor's first rows hold the parameters' uncertainty, and its effect on the states.
-    roots = (np.hstack([factor @ root[:, :count], root[:, count:]]) for root in path.roots)
+    roots = [root.copy() for root in path.roots]
+    for root in roots:
+        # A root's first rows hold the parameters' uncertainty, and its effect on the states.
+        rows, wider = root[:, :count], factor @ root[:, :count]
+        own, wide = (np.linalg.norm(a[..., :count], axis=1) for a in (rows, wider))
+        # Early in a pass the data have told little, and no more than that can be lost.
+        room = np.maximum(1.0, 1.05 * own) - own
+        shares = np.min(room / np.maximum(wide - own, room), axis=1, initial=1.0)
+        rows += shares[:, None, None] * (wider - rows)
     return replace(path, roots=tuple(roots))

@@ -10,7 +10,7 @@ import numpy as np
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import short_record_findings
 from bayesdyn.estimation.jackknife import jackknife_covariances
-from bayesdyn.estimation.posterior import Posterior, Sampled
+from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.estimation.whiteness import FEWEST_SAMPLES, coloured_sensors
 from bayesdyn.estimation.widening import mapped, mapped_path, spectral_covariance, widening_map
 from bayesdyn.kernels.dense import root_of
@@ -45,11 +45,18 @@ def widened(fit: Fit, robust: str | bool, scatter: Callable[[Fit], list] | None 
         return fit
     after = mapped(posterior, widening_map(problem.unknowns, before, (scatter or _scatter)(fit)))
     factors = np.sqrt(np.diag(after.covariance) / np.diag(before))[:count].round(9).clip(1.0)
-    paths = fit.parameter_paths and [
-        (m, sd * factors[: m.shape[1]]) for m, sd in fit.parameter_paths
-    ]
+    if isinstance(after, Gaussian):
+        sds = (np.sqrt(np.diag(covariance)) for covariance in (before, after.covariance))
+        after = replace(after, mean=fit.method.recentred(problem, after.mean, *sds))
+    paths = fit.parameter_paths and [_history(fit, *pair, factors) for pair in fit.parameter_paths]
     path = mapped_path(problem, fit.path, before, after.covariance)
     return replace(fit, posterior=after, path=path, parameter_paths=paths, widened=factors)
+
+
+def _history(fit: Fit, mean: np.ndarray, sd: np.ndarray, factors: np.ndarray) -> tuple:
+    """Widen the parameters' sds over time by their final factors, but not beyond the prior's."""
+    wider = np.minimum(sd * factors[: sd.shape[1]], np.maximum(sd, 1.0))
+    return fit.method.recentred(fit.problem, mean, sd, wider), wider
 
 
 def by_spectrum(fit: Fit) -> list[np.ndarray]:

@@ -101,7 +101,8 @@ def test_unknown_parameters_follow_the_plain_recursion(variant):
 def test_a_linear_simulator_with_gaps_gives_the_dense_gaussian(method):
     simulator, slopes, readings = regression()
     readings[np.random.default_rng(2).random(readings.shape) < 0.3] = np.nan
-    fit, seen = bd.infer(simulator, as_record(readings), method), np.isfinite(readings)
+    fit = bd.infer(simulator, as_record(readings), method, robust=False)
+    seen = np.isfinite(readings)
     design, sds = slopes[seen], np.broadcast_to(LEVELS, seen.shape)[seen]
     cov = np.linalg.inv(np.eye(2) + design.T / sds**2 @ design)
     mean = cov @ design.T @ (readings[seen] / sds**2)

@@ -266,8 +266,8 @@ def test_damage_does_not_make_the_replicas_run_away(damage):
     truth, fits = damage
     for fit in fits:
         table = fit.parameters.loc[list(truth)]
-        prior_ratio = np.exp(2 * 1.96 * 0.5)
-        assert (table["upper"] / table["lower"] < prior_ratio / 2).all()
+        replicas = (table["upper"] / table["lower"]) ** (1 / fit.widening[list(truth)])
+        assert (replicas < np.exp(2 * 1.96 * 0.5) / 2).all()
         assert sds_off(fit, truth).max() < 4
 
 
@@ -280,7 +280,7 @@ def test_the_loads_intensity_is_learnt_along_the_damage():
 
 
 def test_replicas_wider_than_the_prior_are_limited_and_reported(record):
-    fit = bd.infer(two_storeys(), record, bd.ResidualKF(regularization=0.05))
+    fit = bd.infer(two_storeys(), record, bd.ResidualKF(regularization=0.05), robust=False)
     assert np.diag(fit.posterior.covariance)[:4].max() == pytest.approx(1)
     assert any("prior's own width" in finding.message for finding in fit.checks)
 

@@ -83,7 +83,7 @@ def test_storage_knows_every_field():
 
     assert names(bd.Fit) == (
         "problem method posterior path errors parameter_paths findings log_evidence seconds extras "
-        "stats"
+        "stats widened"
     )
     assert names(ModelProblem) == "model unknowns data substeps"
     assert names(Unknowns) == "priors scales"

@@ -130,7 +130,7 @@ def test_the_papers_table_gives_the_same_answer(layout, window):
     *matrices, y = whitened(model, record)
     means, variances = universal.table_one(*matrices, q, np.eye(y.shape[1]), y, window)
     method = bd.UniversalSmoother(window, truncation=0, process_noise=q, hold="backward")
-    fit = bd.infer(model, record, method, initial="rest")
+    fit = bd.infer(model, record, method, initial="rest", robust=False)
     for part, expected in (("mean", means), ("sd", np.sqrt(variances))):
         found = estimates(fit, part).to_dataarray().values.T[: len(means)]
         np.testing.assert_allclose(

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cases import codes, oscillator, sds_off, shaking, with_gaps
+from dense_oracle import LOADS, NOISE, chain_model, chain_record, joint_gaussian
 from scipy import linalg, signal, stats
 
 import bayesdyn as bd
 from bayesdyn.likelihoods.building import make_problem
-from cases import codes, oscillator, sds_off, shaking, with_gaps
-from dense_oracle import LOADS, NOISE, chain_model, chain_record, joint_gaussian
 
 PRIORS = {"k": bd.LogNormal(35, 0.3), "c": bd.LogNormal(0.6, 0.4)}
 TRUTH = {"k": 40.0, "c": 0.5}

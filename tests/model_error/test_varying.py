@@ -4,12 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
+from cases import codes, oscillator, sds_off, shaking
 from scipy import integrate, signal, stats
 
 import bayesdyn as bd
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.varying import VaryingProblem
-from cases import codes, oscillator, sds_off, shaking
 
 PRIOR = bd.LogNormal(35, 0.3)
 SLOPE, SPREAD = -0.004, 0.01
@@ -153,7 +153,9 @@ def test_a_wrong_model_widens_each_record(days):
     wrong = [record.assign(a=record.a + row) for record, row in zip(days, errors, strict=False)]
     fits = [bd.infer(VARYING, wrong, robust=r) for r in (False, "auto")]
     assert (fits[0].widening == 1).all() and fits[1].widening["k[0]"] > 2
-    assert sds_off(fits[1], {f"k[{i}]": r.attrs["k"] for i, r in enumerate(wrong)}).max() < 3
+    own = {f"k[{i}]": record.attrs["k"] for i, record in enumerate(wrong)}
+    trusting, widened = (np.sqrt(np.mean(sds_off(fit, own) ** 2)) for fit in fits)
+    assert trusting > 4 and widened < 1.7  # the 99.7 % point for eight standard normal errors
 
 
 def test_bad_input_says_what_to_do(days):

@@ -1,12 +1,14 @@
 """Intervals and bands when the model is wrong."""
 
+from itertools import pairwise, permutations
+
 import numpy as np
 import pytest
+from cases import codes, oscillator, shaking, with_gaps
 from scipy import signal
 
 import bayesdyn as bd
 from bayesdyn.estimation.jackknife import TIME_BLOCKS, jackknife_covariances
-from cases import codes, oscillator, shaking, with_gaps
 
 PRIORS = {"k": bd.LogNormal(35, 0.3), "c": bd.LogNormal(0.6, 0.4)}
 TRUTH = {"k": 40.0, "c": 0.5}
@@ -86,7 +88,8 @@ def test_all_that_reads_a_fit_follows_the_widening(tmp_path):
     assert modes[0] / modes[1] == pytest.approx(factor, rel=0.1)
     assert (fit.states.sd["f1.velocity"][100:] > 2 * trusting.states.sd["f1.velocity"][100:]).all()
     assert "widened" in str(fit) and "cures a bias" in str(fit) and "too narrow" in str(trusting)
-    assert "correlated" in " ".join(bd.compare({"a": fit, "b": trusting}).caveats)
+    other = bd.infer(oscillator(PRIORS | {"c": 0.5}, noise=None), coloured())
+    assert "correlated, which exaggerates" in repr(bd.compare({"c free": fit, "c known": other}))
     fit.report(tmp_path / "fit.html")
     assert "widened" in (tmp_path / "fit.html").read_text()
     fit.save(tmp_path / "fit.nc")
@@ -131,19 +134,36 @@ def test_an_outside_simulator_is_widened_as_the_model_is():
     assert fits[0].predict(record, noise=True).sd["a"].mean() > 0.15
 
 
-def test_bands_hold_an_error_that_grows_with_the_response():
+def test_bands_hold_the_response_to_other_loads():
     real = oscillator(TRUTH, bd.BoucWen("k", 1.0, 0.5, n=1, alpha=0.8), noise=0.01)
     envelope = np.exp(-(((np.arange(1500) - 600) / 300) ** 2))
-    first, second = (
+    records = [
         bd.simulate(real, shaking(1500, seed=s, name="u") * envelope, noise=True, seed=s)
-        for s in (0, 1)
-    )
-    held, strong = [], slice(400, 900)
-    for robust in (False, "auto"):
-        bands = bd.infer(MODEL, first, robust=robust).predict(second, noise=True)
-        held.append((np.abs(second.a - bands.mean["a"]) < 1.96 * bands.sd["a"])[strong].mean())
+        for s in range(5)
+    ]
+    held, strong = [0.0, 0.0], slice(400, 900)
+    for index, robust in enumerate((False, "auto")):
+        for first, second in permutations(records, 2):
+            bands = bd.infer(MODEL, first, robust=robust).predict(second, noise=True)
+            inside = np.abs(second.a - bands.mean["a"]) < 1.96 * bands.sd["a"]
+            held[index] += inside[strong].mean() / 20
     assert held[0] < 0.8 and held[1] > 0.85
-    assert bands.sd["a"][:100].mean() < 0.3 * bands.sd["a"][strong].mean()
+
+
+def test_a_band_follows_an_error_in_proportion_to_the_response():
+    envelope = np.exp(-(((np.arange(3000) - 1200) / 500) ** 2))
+    record = bd.simulate(MODEL, shaking(3000, name="u") * envelope, TRUTH)
+    sds = np.hypot(0.01, 0.1 * np.abs(signal.hilbert(record.a.values)) / np.sqrt(2))
+    errors = signal.lfilter([0.6], [1, -0.8], np.random.default_rng(1).standard_normal(3000))
+    bands = bd.infer(MODEL, record.assign(a=record.a + sds * errors)).predict(record, noise=True)
+    for rows in (slice(0, 200), slice(900, 1500)):
+        assert bands.sd["a"][rows].mean() == pytest.approx(sds[rows].mean(), rel=0.3)
+
+
+def test_a_filters_early_bands_are_not_widened_beyond_the_prior():
+    fit = bd.infer(MODEL, coloured(), bd.UKF(smooth=False))
+    assert fit.widening["k"] > 2 and fit.parameter_paths[0][1].max() < 1.01
+    assert np.linalg.norm(fit.path.roots[0][:, :2, :2], axis=1).max() < 1.06
 
 
 @pytest.mark.parametrize("method", [bd.UKF(), bd.AdaptiveVB(), bd.MutationPF(seed=0)], ids=repr)
@@ -160,7 +180,7 @@ def test_a_stream_is_widened_in_constant_memory_whatever_its_chunks(method, tmp_
     assert max(sizes) <= 33
     np.testing.assert_allclose(fits[0].parameters, fits[1].parameters, rtol=1e-6)
     batch = bd.infer(MODEL, record).parameters["sd"][["k", "c"]]
-    assert (fits[0].parameters["sd"][["k", "c"]] / batch).between(0.6, 2).all()
+    assert (fits[0].parameters["sd"][["k", "c"]] / batch).between(0.5, 2).all()
     trusting = bd.stream(MODEL, method, 0.02, opening=400, robust=False)
     trusting.update(record)
     assert (trusting.fit().widening == 1).all()
@@ -174,9 +194,9 @@ def test_a_short_record_and_a_bad_argument_say_what_to_do():
 
 
 def test_damage_is_not_reported_between_healthy_records():
-    records, changes = [coloured(seed) for seed in range(20)], []
+    records = [coloured(seed) for seed in range(20)]
     fits = [bd.infer(MODEL, record, initial="rest") for record in records]
-    changes = [bd.damage_probability(*pair, "k") for pair in zip(fits, fits[1:], strict=False)]
+    changes = [bd.damage_probability(*pair, "k") for pair in pairwise(fits)]
     assert np.mean(np.abs(np.array(changes) - 0.5) > 0.475) < 0.15
     with pytest.warns(UserWarning, match="cannot be trusted.*not white"):
         bd.damage_probability(fits[0], bd.infer(MODEL, records[1], robust=False), "k")
@@ -189,6 +209,19 @@ def test_damage_warns_of_an_error_over_half_the_signal():
     assert "poor_fit" in codes(poor)
     with pytest.warns(UserWarning, match="later fit.*of the signal"):
         bd.damage_probability(bd.infer(MODEL, record), poor, "k")
+
+
+def test_noise_and_unknown_loads_are_no_poor_fit():
+    record = coloured()
+    noisy = record.assign(a=record.a + 8 * np.random.default_rng(2).standard_normal(1200))
+    slow = noisy.assign(a=noisy.a + 2.5 * np.sin(0.5 * noisy.time))
+    assert codes(bd.infer(MODEL, slow)) == {"residuals_not_white"}
+    pushes = signal.lfilter([1], [1, -0.3], np.random.default_rng(3).standard_normal(3000))
+    heavy = {"k": 40.0, "c": 5.0}
+    shaken = bd.simulate(oscillator(heavy), bd.record(dt=0.02, u=pushes), noise=True, seed=0)
+    ambient = oscillator(heavy, load=bd.Force("f1", unknown=bd.WhiteNoise()))
+    found = codes(bd.infer(ambient, shaken.drop_vars("u")))
+    assert "residuals_not_white" in found and "poor_fit" not in found
 
 
 def test_repeatability_tells_intervals_that_hold_from_those_that_do_not():

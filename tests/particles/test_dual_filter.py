@@ -19,7 +19,7 @@ def loaded(parameters, sensors=SENSORS):
 
 
 def test_matches_dense_filters_that_drop_the_cross_covariance():
-    fit = bd.infer(*loaded({"k": 9.0, "c": 0.3}), bd.DualUKF(), "rest")
+    fit = bd.infer(*loaded({"k": 9.0, "c": 0.3}), bd.DualUKF(), "rest", robust=False)
     problem = fit.problem
     form = discretize(problem.system, problem.data.tracks[0], np.empty(0)).matrices
     mean, covariance, loads = np.zeros(3), problem.data.initial_covariances[0], []
@@ -61,10 +61,12 @@ def test_a_divergence_carries_the_fit_so_far():
 
 def test_streams_and_saves(tmp_path):
     model, record = loaded({"k": bd.LogNormal(9, 0.1), "c": 0.3})
-    fit = bd.infer(model, record, bd.DualUKF(alpha=0.8), "rest")
+    fit = bd.infer(model, record, bd.DualUKF(alpha=0.8), "rest", robust=False)
     fit.save(tmp_path / "fit.nc")
     assert bd.load(tmp_path / "fit.nc").method == bd.DualUKF(alpha=0.8)
-    stream = bd.stream(model, bd.DualUKF(alpha=0.8), 0.01, initial="rest", opening=300)
+    stream = bd.stream(
+        model, bd.DualUKF(alpha=0.8), 0.01, initial="rest", opening=300, robust=False
+    )
     stream.update(record)
     assert np.allclose(stream.fit().parameters, fit.parameters, rtol=0.01)
 

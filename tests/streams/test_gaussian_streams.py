@@ -69,8 +69,8 @@ def test_each_filter_and_hold_on_a_structure_already_moving(method, hold, delay)
 def test_the_kalman_filter_is_exact_in_a_stream(process):
     model = oscillator(TRUTH, load=bd.Force("f1", unknown=process))
     record = with_gaps(forced(model), ["a"], 0.05)
-    stream = feed(bd.stream(model, bd.KF(), DT, **SHORT), record, (1, 50))
-    assert_same(stream.fit(), bd.infer(model, record, bd.KF(smooth=False)))
+    stream = feed(bd.stream(model, bd.KF(), DT, robust=False, **SHORT), record, (1, 50))
+    assert_same(stream.fit(), bd.infer(model, record, bd.KF(smooth=False), robust=False))
 
 
 def test_a_fit_at_any_moment_is_that_of_the_record_so_far_and_changes_nothing():

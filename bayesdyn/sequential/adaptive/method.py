@@ -88,6 +88,11 @@ class AdaptiveVB(Method):
             raise MethodError(f"tolerance must be a number of 0 or more, not {self.tolerance!r}.")
         self.freeze_drift()
 
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """Whether it does so, which it does not while it tracks the noise."""
+        return self.variant == "non-adaptive" and super().fits_declared_likelihood
+
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Filter until the linearisation has converged."""
         self._check(problem)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +90,19 @@ class ResidualKF(Method):
     def fits_declared_likelihood(self) -> bool:
         """It does not, since it assumes nothing of the loads."""
         return False
+
+    def recentred(
+        self, problem: Any, mean: np.ndarray, sd: np.ndarray, wider: np.ndarray
+    ) -> np.ndarray:
+        """Keep the mean in the user's units, which is this filter's estimate."""
+        count, (means, sds, wider) = (
+            problem.unknowns.structural,
+            np.atleast_2d(mean.copy(), sd, wider),
+        )
+        for i, prior in enumerate(list(problem.unknowns.priors.values())[:count]):
+            means[:, i] = prior.standard(moments_in_units(prior, means[:, i], sds[:, i])[0])
+        means[:, :count] = _centred(problem, means[:, :count], wider[:, :count])
+        return means.reshape(mean.shape)
 
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Estimate the parameters, and then the states and loads along their path."""
