@@ -12,7 +12,8 @@ _DECLARATIONS = {
     "structure.simulator": "Simulator",
     "structure.builders": "shear_frame",
     "structure.elements": (
-        "Element Spring Damper CubicSpring BoucWen Bilinear Friction Gap Maxwell BaberNoori"
+        "Element Spring Damper CubicSpring Polynomial BoucWen Bilinear Friction Gap Maxwell "
+        "BaberNoori"
     ),
     "structure.damping": "Rayleigh ModalDamping",
     "structure.sensors": "Sensor Acceleration Velocity Displacement ElementForce Strain",

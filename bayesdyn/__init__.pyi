@@ -53,6 +53,7 @@ from bayesdyn.structure.elements import Element as Element
 from bayesdyn.structure.elements import Friction as Friction
 from bayesdyn.structure.elements import Gap as Gap
 from bayesdyn.structure.elements import Maxwell as Maxwell
+from bayesdyn.structure.elements import Polynomial as Polynomial
 from bayesdyn.structure.elements import Spring as Spring
 from bayesdyn.structure.inputs import Force as Force
 from bayesdyn.structure.inputs import GroundMotion as GroundMotion

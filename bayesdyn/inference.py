@@ -1,8 +1,8 @@
 """The one verb that runs every method."""
 
 import time
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -10,10 +10,11 @@ from threadpoolctl import ThreadpoolController
 from bayesdyn.batch.laplace import Laplace
 from bayesdyn.batch.nuts import NUTS
 from bayesdyn.batch.tempering.smc import SMC
+from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method, require_method
 from bayesdyn.estimation.noise_order import unordered, with_orders
 from bayesdyn.estimation.widening import require_robust
-from bayesdyn.likelihoods.building import make_problem
+from bayesdyn.likelihoods.building import make_problem, with_band, with_delays_served
 from bayesdyn.likelihoods.simulator import make_simulator_problem
 from bayesdyn.likelihoods.varying import VaryingProblem, varying_priors
 from bayesdyn.progress import Progress
@@ -31,6 +32,7 @@ def infer(
     progress: bool | None = None,
     *,
     robust: str | bool = "auto",
+    band: tuple[float | None, float | None] | None = None,
 ) -> Fit:
     """Infer a structure's parameters, states, loads and noise from a record.
 
@@ -50,6 +52,9 @@ def infer(
     robust : {"auto", True, False}
         True widens the posterior to the scatter that the residuals imply, and adds the model's
         error to the bands. False trusts the model. "auto" widens if the innovations are not white.
+    band : (float, float), optional
+        Fit only these frequencies, in Hz, so that drift below them and modes above them do not
+        steer the fit. It needs `Laplace`, `NUTS` or `SMC`.
 
     Returns
     -------
@@ -60,37 +65,48 @@ def infer(
     require_robust(robust)
     if isinstance(model, Model | Simulator):
         method.admit(model)
+    if band is not None and not method.is_batch:
+        raise MethodError(
+            f"{type(method).__name__} takes one sample at a time, so it cannot serve band=. Use "
+            "bd.Laplace(), bd.NUTS() or bd.SMC()."
+        )
+    run = partial(_run, record=record, initial=initial, band=band, progress=Progress.of(progress))
     began = time.perf_counter()
     # The matrices are small, so BLAS threads would only fight the chains for the cores.
     with _thread_pools().limit(limits=1, user_api="blas"):
-        fit = _fit(model, record, method, initial, robust, Progress.of(progress))
+        fit = _fit(run, model, method, robust)
     fit.seconds = time.perf_counter() - began
     return fit
 
 
-def _fit(
-    model: Any, record: Any, method: Any, initial: Any, robust: str | bool, progress: Progress
-) -> Fit:
+def _fit(run: Callable[..., Fit], model: Any, method: Any, robust: str | bool) -> Fit:
     if isinstance(model, Model) and unordered(model):
         # Until it has an order, such noise is white. A sampler would be too slow a first fit.
         first = Laplace() if isinstance(method, NUTS | SMC) else method
-        white = _run(model, record, first, initial, False, progress)
+        white = run(model, first, False)
         assert white.errors is not None
         model, orders = with_orders(model, white.errors)
-        fit = _run(model, record, method, initial, robust, progress)
+        fit = run(model, method, robust)
         chosen = ", ".join(f"{order} for {name!r}" for name, order in orders.items())
         fit.stats["log"].insert(
             0, f"A first fit with white noise chose the noise's order: {chosen}."
         )
         return fit
-    return _run(model, record, method, initial, robust, progress)
+    return run(model, method, robust)
 
 
 def _run(
-    model: Any, record: Any, method: Any, initial: Any, robust: str | bool, progress: Progress
+    model: Any,
+    method: Any,
+    robust: str | bool,
+    record: Any,
+    initial: Any,
+    band: Any,
+    progress: Progress,
 ) -> Fit:
     build: Any = make_simulator_problem if isinstance(model, Simulator) else make_problem
-    problem = build(model, record, initial)
+    problem = with_delays_served(build(model, record, initial), method.is_batch)
+    problem = problem if band is None else with_band(problem, band)
     if varying_priors(model):
         return method.run_varying(VaryingProblem.of(problem), robust, progress)
     return widened(method.run(problem, progress), robust)

@@ -30,7 +30,7 @@ class Laplace(Method):
 
     starts: int | None = None
     seed: int | None = 0
-    serves_simulators = serves_noise_models = True
+    serves_simulators = serves_noise_models = is_batch = True
 
     def __post_init__(self) -> None:
         if self.starts is not None:

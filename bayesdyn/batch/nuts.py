@@ -59,7 +59,7 @@ class NUTS(Method):
     _: KW_ONLY
     target_accept: float = 0.8
     starts: int | None = None
-    serves_noise_models = True
+    serves_noise_models = is_batch = True
 
     def __post_init__(self) -> None:
         for option, least in (("draws", 4), ("tune", 1), ("chains", 1)):

@@ -12,6 +12,7 @@ from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.posterior import Posterior
 from bayesdyn.estimation.scoring import Part, maximize, score
 from bayesdyn.kernels.memory import fits_in_memory
+from bayesdyn.likelihoods.base import with_innermost
 from bayesdyn.likelihoods.filtering import Keep
 from bayesdyn.likelihoods.problem import Problem
 
@@ -132,8 +133,11 @@ def approximation_findings(problem: Any, posterior: Posterior) -> list[Finding]:
     if not problem.has_process_noise or problem.system.is_linear:
         return []
     usual = problem.likelihood
-    parts = (replace(a, rule=a.rule._replace(reach=WIDER * a.rule.reach)) for a in usual.parts)
-    wider = replace(usual, parts=tuple(parts))
+
+    def spread(part: Any) -> Any:
+        return replace(part, rule=part.rule._replace(reach=WIDER * part.rule.reach))
+
+    wider = replace(usual, parts=tuple(with_innermost(part, spread) for part in usual.parts))
 
     def change(standard: np.ndarray) -> float:
         return wider.value(standard) - usual.value(standard)

@@ -22,6 +22,7 @@ from bayesdyn.estimation.whiteness import (
     coloured_sensors,
     normalized_innovations,
 )
+from bayesdyn.likelihoods.band import in_band
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.building import separable_loads
 from bayesdyn.likelihoods.problem import Problem
@@ -29,6 +30,7 @@ from bayesdyn.structure.model import Model
 
 SIZE_RANGE = (0.75, 1.25)  # of the innovations' RMS, in sd: intervals are then a quarter off
 POOR_FIT = 0.5  # of a signal's sd: false optima leave more, and rough but sound models less
+TIED = 0.95  # a correlation that triples the sd which either parameter would have alone
 CONFLICT_SDS = 3.5  # which a sound prior exceeds once in 2000 times
 # Modes found elsewhere misstate a stiffness by about this share of its squared uneven change.
 STALE_MODES = 0.25
@@ -77,8 +79,9 @@ def _misfit_findings(
     yield Finding(
         "residuals_not_white",
         f"The innovations of {listed(coloured)} are not white, so the model misses something; "
-        f"{_widening_phrase(problem, widened)}. Look at plot_innovations(); try another law, a "
-        "bias or a gain, coloured or input noise, an unknown load or another process for it.",
+        f"{_widening_phrase(problem, widened)}. Look at plot_spectra(), or ask bd.suggest what to "
+        "add to the model.",
+        _misfit_severity(widened),
     )
 
 
@@ -91,6 +94,8 @@ def _error_shares(problem: Problem, innovations: Moments) -> np.ndarray:
     shares = np.zeros(len(problem.model.sensors))
     for track, (errors, sds) in zip(problem.data.tracks, innovations, strict=True):
         signals = amplitudes(track.readings)
+        if band := problem.data.band:  # whose innovations have the size of its lines
+            signals = np.sqrt(np.mean(in_band(band, track, track.readings[None])[0] ** 2, axis=0))
         for i, seen in enumerate(np.isfinite(errors / sds).T):
             if len(own := errors[seen, i]) < FEWEST_SAMPLES or not own.any():
                 continue
@@ -99,6 +104,10 @@ def _error_shares(problem: Problem, innovations: Moments) -> np.ndarray:
                 white = power * unpredictable_share(own, HIGHEST_ORDER)
             shares[i] = np.fmax(shares[i], np.sqrt(max(power - white, 0.0)) / signals[i])
     return shares
+
+
+def _misfit_severity(widened: np.ndarray | None) -> str:
+    return "caution" if widened is None else "note"
 
 
 def _widening_phrase(problem: Problem, widened: np.ndarray | None) -> str:
@@ -155,6 +164,7 @@ def _size_findings(
             f"the size that the noise allows; {_widening_phrase(problem, widened)}. "
             "Improve the model, "
             + ("or leave out noise= to have it estimated." if stated else "or use bd.Laplace()."),
+            _misfit_severity(widened),
         )
     if small := [
         n for n, size in sizes.items() if size < SIZE_RANGE[0] and tails[n] > 1 - FALSE_ALARM
@@ -190,6 +200,7 @@ def _prior_findings(
     weak = np.flatnonzero(weak_directions(covariance)[0])
     untouched = [names[i] for i in weak if covariance[i, i] > 0.8 and abs(posterior.mean[i]) < 1]
     tied = [names[i] for i in weak if names[i] not in untouched]
+    yield from _delay_findings(problem, covariance, [*untouched, *tied])
     if untouched:
         yield Finding(
             "prior_unchanged",
@@ -208,6 +219,21 @@ def _prior_findings(
                 "prior_conflict",
                 f"The posterior of {name!r} lies {abs(mean):.1f} sd outside its prior. Check its "
                 "units and the model, or widen the prior.",
+            )
+
+
+def _delay_findings(problem: Problem, covariance: np.ndarray, weak: list[str]) -> Iterator[Finding]:
+    """Report a delay that trades against a parameter, as it does at a single frequency."""
+    names, sds = problem.unknowns.names, np.sqrt(np.diag(covariance))
+    delays = {sensor.channel_delay for sensor in problem.model.sensors.values()}
+    for i in (i for i, name in enumerate(names) if name in delays):
+        tied = np.flatnonzero(np.abs(covariance[i]) > TIED * sds[i] * sds)
+        if (others := [names[j] for j in tied if names[j] not in delays]) or names[i] in weak:
+            yield Finding(
+                "unidentified",
+                f"The delay {names[i]!r} cannot be told from {listed(others) or 'the other unknowns'}"
+                ". Excite a wider range of frequencies with a measured input, or measure the delay "
+                "and state it. With no measured input, one sensor's delay must be stated.",
             )
 
 

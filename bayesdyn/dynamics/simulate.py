@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesdyn.dynamics.delays import with_delays
 from bayesdyn.dynamics.integration import (
     free_run,
     refine,
@@ -80,6 +81,8 @@ def simulate(
     system = System(model, fixed=values, sensors={**model.sensors, **drawn}, noisy=False)
     track = make_track(model, record)
     outputs = _run(system, track, substeps, int(rng.integers(2**63)))
+    if np.isfinite(outputs).all():
+        outputs = with_delays(track.time, outputs, system.delays(np.empty(0)))
     if noise:
         value, sensors = system.equations.value, model.sensors
         outputs[:, : len(sensors)] += _sensor_noise(sensors, value, len(track), rng)

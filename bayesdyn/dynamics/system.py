@@ -171,6 +171,10 @@ class System:
         """Return each sensor's Student-t degrees of freedom, and infinity for Gaussian noise."""
         return _picked(self._dofs, p)
 
+    def delays(self, p: np.ndarray) -> np.ndarray:
+        """Return each sensor's delay. The compiled functions leave it to their callers."""
+        return _picked([self.equations.value(s.channel_delay) for s in self.sensors.values()], p)
+
     def noise_pullback(self, by_noise: np.ndarray, by_dofs: Iterable[float] = ()) -> np.ndarray:
         """Turn gradients by `noise` and by `dofs` into one by ``p``."""
         gradient = np.zeros(len(self.p))

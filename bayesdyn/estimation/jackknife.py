@@ -40,8 +40,11 @@ def jackknife_covariances(problem: Problem, point: np.ndarray) -> list[np.ndarra
     """
     likelihood, size = problem.likelihood_of(point), len(point)
     records = [
-        _terms(likelihood, i, point, problem.heavy_tailed) for i in range(len(likelihood.parts))
+        least_squares_terms(likelihood, i, point, problem.heavy_tailed)
+        for i in range(len(likelihood.parts))
     ]
+    if problem.data.band:
+        records = [_without_blank_rows(terms) for terms in records]
     information, gradient = np.eye(size), -point
     for terms in records:
         own, score = _normal_equations(terms, slice(None))
@@ -67,7 +70,11 @@ def leave_out_covariance(
     return np.transpose(steps) @ steps
 
 
-def _terms(likelihood: Likelihood, index: int, point: np.ndarray, heavy: np.ndarray) -> Terms:
+@np.errstate(all="ignore")
+def least_squares_terms(
+    likelihood: Likelihood, index: int, point: np.ndarray, heavy: np.ndarray
+) -> Terms:
+    """Return one record's terms at a point; `heavy` flags the sensors with Student-t noise."""
     used = likelihood.initial_maps[index].any(axis=0)
     variables = np.flatnonzero(used | (np.arange(len(point)) < len(likelihood.unknowns)))
     steps = likelihood.increment * np.eye(len(point), len(point) + 1, 1)[:, np.r_[0, variables + 1]]
@@ -86,6 +93,11 @@ def _terms(likelihood: Likelihood, index: int, point: np.ndarray, heavy: np.ndar
     )
     squares = seen[..., 0] * (normalized**2 - 1) / np.sqrt(2)
     return Terms(variables, normalized, jacobian, squares, sd_jacobian)
+
+
+def _without_blank_rows(terms: Terms) -> Terms:
+    rows = terms.innovations.any(1)
+    return Terms(terms.variables, *(array[rows] for array in terms[1:]))
 
 
 def _moved(terms: Terms, step: np.ndarray) -> Terms:

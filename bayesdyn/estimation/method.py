@@ -13,7 +13,7 @@ from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.noise import Noise
-from bayesdyn.structure.priors import Varying
+from bayesdyn.structure.priors import Prior, Varying
 from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.quantities import Frozen, is_count, is_number
 from bayesdyn.structure.simulator import Simulator
@@ -26,6 +26,8 @@ class Method(ABC):
     serves_simulators: ClassVar[bool] = False
     # Whether it serves Autoregressive and StudentT noise, and noise on a measured input.
     serves_noise_models: ClassVar[bool] = False
+    # Whether it asks only for the likelihood, and so serves a band and an unknown delay.
+    is_batch: ClassVar[bool] = False
     # Whether it holds each unknown load over a step, and so honours any hold.
     holds_loads: ClassVar[bool] = False
 
@@ -47,6 +49,8 @@ class Method(ABC):
             return
         if not self.serves_noise_models:
             refuse_noise_models(model, name)
+        if not self.is_batch:
+            refuse_unknown_delays(model, name)
         if not self.holds_loads:
             refuse_held_loads(model, name)
 
@@ -152,6 +156,16 @@ def refuse_noise_models(model: Model, user: str) -> None:
             f"{user} cannot serve the {found[0]}. Use bd.Laplace(), bd.NUTS() or bd.UKF(), or "
             "leave it out: robust= still widens the fit."
         )
+
+
+def refuse_unknown_delays(model: Model, user: str) -> None:
+    """Refuse a delay that has a prior."""
+    for name, sensor in model.sensors.items():
+        if isinstance(model.parameters.get(sensor.channel_delay), Prior):  # type: ignore[arg-type]
+            raise MethodError(
+                f"{user} cannot estimate the delay of {name!r}, since it takes each reading at its "
+                "time. Estimate it with bd.Laplace(), and then give it as a number."
+            )
 
 
 def refuse_held_loads(model: Model, user: str) -> None:

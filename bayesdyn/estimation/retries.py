@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from bayesdyn.dynamics.integration import refine, stable_substeps
 from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError
-from bayesdyn.likelihoods.base import RecordLikelihood
+from bayesdyn.likelihoods.base import RecordLikelihood, innermost, with_innermost
 from bayesdyn.likelihoods.building import initial_covariance
 from bayesdyn.likelihoods.filtering import default_rule
 from bayesdyn.likelihoods.kalman import KalmanLikelihood
@@ -47,7 +48,7 @@ def refined(problem: Any, standard: np.ndarray, stepped: bool = False) -> tuple[
     """
     if not isinstance(problem, ModelProblem):
         return problem, 0.0
-    stepped = stepped or isinstance(problem.likelihood.parts[0], SigmaPointLikelihood)
+    stepped = stepped or isinstance(innermost(problem.likelihood.parts[0]), SigmaPointLikelihood)
     if problem.system.is_linear and not stepped:
         return problem, 0.0
     likelihood, seen = problem.likelihood, np.isfinite(problem.data.readings)
@@ -55,7 +56,8 @@ def refined(problem: Any, standard: np.ndarray, stepped: bool = False) -> tuple[
     floors = [1e-4 * amplitudes(track.readings) for track in problem.data.tracks]
 
     def run(substeps: int) -> np.ndarray:
-        parts = tuple(_by_steps(part, problem.data.dt / substeps) for part in likelihood.parts)
+        by_steps = partial(_by_steps, step=problem.data.dt / substeps)
+        parts = tuple(with_innermost(part, by_steps) for part in likelihood.parts)
         runs = zip(replace(likelihood, parts=parts).innovations(standard), floors, strict=True)
         return np.concatenate(
             [innovations / np.fmax(sds, floor) for (innovations, sds), floor in runs]

@@ -1,7 +1,7 @@
 """Test whether innovations are white, as they are when the model is right."""
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
@@ -9,6 +9,7 @@ from bayesdyn.likelihoods.problem import Problem
 LAGS = 20  # the usual choice for the Ljung-Box test
 FEWEST_SAMPLES = 3 * LAGS  # fewer say nothing of their own correlation
 SLIGHT_EXCESS = 1.5  # in power: less would widen an interval by under a quarter
+SPIKE_SDS = 6.0  # which Gaussian noise exceeds once in 500 million readings
 FALSE_ALARM = 1e-4  # the chance that a sound fit fails one statistical check
 SLIGHT_CORRELATION = 0.03  # on a long record, far less is significant but harmless
 
@@ -38,15 +39,35 @@ def normalized_innovations(innovations: Moments) -> list[np.ndarray]:
     return [column[np.isfinite(column)] for column in normalized.T]
 
 
+@np.errstate(all="ignore")
+def spikes(innovations: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Flag the innovations of a record that stand far out from all those about them.
+
+    They must also stand out from the record's own scatter, whatever noise was stated or estimated.
+    """
+    sizes, flags = np.abs(innovations / sds), np.zeros(innovations.shape, bool)
+    for i, seen in enumerate(np.isfinite(sizes).T):
+        own = sizes[seen, i]
+        # Three quarters of a Gaussian's sizes lie within 1.15 sd.
+        if (
+            len(own) >= LAGS
+            and own.max() > (limit := SPIKE_SDS * np.quantile(own, 0.75) / 1.15) > 0
+        ):
+            nearby = ndimage.percentile_filter(own, 75, 2 * LAGS + 1, mode="mirror") / 1.15
+            flags[seen, i] = own > np.maximum(limit, SPIKE_SDS * nearby)
+    return flags
+
+
 def coloured_sensors(problem: Problem, innovations: Moments) -> list[str]:
     """Name the sensors whose innovations are not white.
 
     Besides the Ljung-Box test, their power is tested at the frequencies of the response. A narrow
     peak there hardly shows in a short autocorrelation, yet lies where the information does.
     """
+    innovations = [(np.where(spikes(e, s), 0.0, e), s) for e, s in innovations]
     names, series = np.array(list(problem.model.sensors)), normalized_innovations(innovations)
     coloured = np.array([not is_white(s, len(series)) for s in series])
-    if not coloured.any() and max(map(len, series)) >= FEWEST_SAMPLES:
+    if not (coloured.any() or problem.data.band) and max(map(len, series)) >= FEWEST_SAMPLES:
         ratio, shape, by_sensor = power_at_response(problem, innovations, 0.5)
         if ratio > SLIGHT_EXCESS and special.gammaincc(shape, shape * ratio) < FALSE_ALARM:
             coloured = by_sensor >= min(SLIGHT_EXCESS, by_sensor.max())

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -97,6 +98,35 @@ class ModelLikelihood(RecordLikelihood):
 
 
 @dataclass(frozen=True, eq=False)
+class WrappedLikelihood(RecordLikelihood):
+    """A likelihood made from an `inner` one's results. It belongs in a `DifferencedLikelihood`."""
+
+    inner: Any
+
+    def gradient(self, p: np.ndarray, x: np.ndarray) -> NoReturn:
+        """Refuse, since it has no adjoint."""
+        raise NotImplementedError
+
+    def observe(
+        self, observer: Any, p: np.ndarray, x: np.ndarray, smooth: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the inner likelihood's moments."""
+        return self.inner.observe(observer, p, x, smooth)
+
+
+def innermost(part: Any) -> Any:
+    """Return the likelihood within any wrappers."""
+    return innermost(part.inner) if isinstance(part, WrappedLikelihood) else part
+
+
+def with_innermost(part: Any, change: Callable[[Any], Any]) -> Any:
+    """Apply a change to the likelihood within any wrappers."""
+    if isinstance(part, WrappedLikelihood):
+        return replace(part, inner=with_innermost(part.inner, change))
+    return change(part)
+
+
+@dataclass(frozen=True, eq=False)
 class Likelihood:
     """The product of the records' likelihoods, as a function of the standard vector.
 
@@ -171,6 +201,25 @@ class Likelihood:
         if not np.isfinite(total + by_p.sum() + by_initial.sum()):
             return -math.inf, np.zeros(len(p)), np.zeros(len(initial))
         return total, by_p, by_initial
+
+
+class DifferencedLikelihood(Likelihood):
+    """A likelihood with no adjoint, whose gradient is by central differences."""
+
+    increment = 1e-5  # central differences allow a larger one, and so less rounding error
+
+    @np.errstate(all="ignore")
+    def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the log-likelihood and its gradients by `p` and by the `initial` coordinates."""
+        point = np.r_[self.unknowns.standard(p), initial]
+        steps, values = self.increment * np.eye(len(point)), np.zeros(1 + 2 * len(point))
+        columns = point[:, None] + np.hstack([np.zeros((len(point), 1)), steps, -steps])
+        for index in range(len(self.parts)):
+            values += log_densities(*self.record_innovations(index, columns)).sum(1)
+        if not np.isfinite(values).all():
+            return -math.inf, np.zeros(len(p)), np.zeros(len(initial))
+        slopes = np.subtract(*np.split(values[1:], 2)) / (2 * self.increment)
+        return values[0], slopes[: len(p)] / self.unknowns.slopes(point), slopes[len(p) :]
 
 
 class Mixture:

@@ -18,8 +18,9 @@ from bayesdyn.dynamics.system import System, compiled, point_values
 from bayesdyn.dynamics.track import Track, make_track, require_inputs
 from bayesdyn.errors import MethodError, ModelError, RecordError, suggest
 from bayesdyn.io.records import as_record, channel
+from bayesdyn.likelihoods.band import checked_band
 from bayesdyn.likelihoods.data import TimeRecords
-from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.likelihoods.unknowns import Unknowns, order_unknowns
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.noise import Noise
@@ -63,6 +64,36 @@ def make_problem(model: Model, records: Any, initial: str | Sequence[str] = "aut
     guessed = tuple(a and choice == "rest" for a, choice in zip(automatic, choices, strict=True))
     data = TimeRecords(model, records, tuple(choices), tuple(covariances), guessed).changed(tracks)
     return ModelProblem(model, Unknowns(priors, scale_names), data, substeps)
+
+
+def with_band(problem: Problem, band: Any) -> Problem:
+    """Return the problem of fitting only a band of frequencies."""
+    if not isinstance(problem, ModelProblem):
+        raise MethodError("band= needs a bd.Model. Filter inside the Simulator's function instead.")
+    if problem.heavy_tailed.any():
+        raise MethodError(
+            "A band spreads each outlier over the record, so it cannot serve StudentT noise. Set "
+            "the outliers to NaN, and use Gaussian noise."
+        )
+    if problem.has_process_noise and not problem.system.is_linear:
+        raise MethodError(
+            "Under an unknown load or noise with states, band= needs a linear model. Leave it "
+            "out, and take the drift from the record with bd.prepare."
+        )
+    return problem.with_data(band=checked_band(band, problem.data.tracks))
+
+
+def with_delays_served(problem: Problem, in_likelihood: bool) -> Problem:
+    """Undo the known delays in the readings, unless the method has them `in_likelihood`."""
+    if not problem.data.has_delays:
+        return problem
+    advances = not in_likelihood or problem.has_process_noise or problem.heavy_tailed.any()
+    if advances and any(len(track.steps) > 1 for track in problem.data.tracks):
+        raise RecordError(
+            "With uneven time steps, a delay needs bd.Laplace(), bd.NUTS() or bd.SMC(), measured "
+            "loads and white Gaussian noise. Otherwise, resample the record."
+        )
+    return problem if in_likelihood else problem.with_data(aligned=True)
 
 
 def initial_covariance(system: System, p: np.ndarray, track: Track, initial: str) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The data of a fit: time records, and what is assumed of each one's initial state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdyn.dynamics.track import Track, make_track
+from bayesdyn.likelihoods.delayed import aligned
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,10 @@ class TimeRecords:
         The prior covariance of each record's first state, less that of its stationary loads.
     guessed_rest : tuple of bool
         For each record, whether "rest" was judged from its readings rather than stated.
+    band : tuple of float, optional
+        The only frequencies, in Hz, that are fitted.
+    aligned : bool
+        Whether the tracks have their sensors' known delays undone, as a filter needs.
     """
 
     model: Any
@@ -30,11 +35,23 @@ class TimeRecords:
     initial: tuple[str, ...]
     initial_covariances: tuple[np.ndarray, ...]
     guessed_rest: tuple[bool, ...] = ()
+    band: tuple[float, float] | None = None
+    aligned: bool = False
 
     @cached_property
     def tracks(self) -> tuple[Track, ...]:
         """The records, as arrays."""
-        return tuple(make_track(self.model, r, list(self.model.sensors)) for r in self.records)
+        tracks = tuple(make_track(self.model, r, list(self.model.sensors)) for r in self.records)
+        if not self.aligned:
+            return tracks
+        values = self.model.parameters
+        delays = [values.get(s.channel_delay, s.channel_delay) for s in self.model.sensors.values()]
+        return tuple(aligned(track, np.array(delays)) for track in tracks)
+
+    @property
+    def has_delays(self) -> bool:
+        """Whether some readings of the tracks are late or early."""
+        return not self.aligned and any(s.channel_delay != 0 for s in self.model.sensors.values())
 
     @property
     def times(self) -> list[np.ndarray]:
@@ -59,7 +76,7 @@ class TimeRecords:
     def changed(self, tracks: Sequence[Track] = (), **changes: Any) -> "TimeRecords":
         """Return a variant, with `tracks` if they are already laid out."""
         other = replace(self, **changes)
-        if tracks or not changes.keys() & {"model", "records"}:
+        if tracks or not changes.keys() & {"model", "records", "aligned"}:
             vars(other)["tracks"] = tuple(tracks or self.tracks)
         return other
 
@@ -69,15 +86,17 @@ class TimeRecords:
 
     def only(self, index: int) -> "TimeRecords":
         """Keep one record."""
-        parts: Any = (self.records, self.initial, self.initial_covariances, self.guessed_rest)
-        single = TimeRecords(self.model, *(part[index : index + 1] for part in parts))
+        single = self._with_records(lambda part: part[index : index + 1])
         return single.changed(self.tracks[index : index + 1])
 
     def until(self, index: int, row: int) -> "TimeRecords":
         """Keep the samples before a row of one record. A record left with under two rows goes."""
         records = (*self.records[:index], self.records[index].isel(time=slice(row)))
-        parts: Any = (records, self.initial, self.initial_covariances, self.guessed_rest)
-        return TimeRecords(self.model, *(part[: index + (row >= 2)] for part in parts))
+        return replace(self, records=records)._with_records(lambda part: part[: index + (row >= 2)])
+
+    def _with_records(self, select: Callable[[tuple], Any]) -> "TimeRecords":
+        names = ("records", "initial", "initial_covariances", "guessed_rest")
+        return replace(self, **{name: select(getattr(self, name)) for name in names})
 
     def place(self, index: int, row: int) -> str:
         """Name a row of one record."""

@@ -8,19 +8,28 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayesdyn.dynamics.delays import with_delays
 from bayesdyn.dynamics.integration import free_run
 from bayesdyn.dynamics.modes import undamped_modes
 from bayesdyn.dynamics.scales import lowest_omega
 from bayesdyn.dynamics.system import System, compiled
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.likelihoods.base import Likelihood, ModelLikelihood
+from bayesdyn.likelihoods.band import BandLimited, Whittle
+from bayesdyn.likelihoods.base import (
+    DifferencedLikelihood,
+    Likelihood,
+    ModelLikelihood,
+    RecordLikelihood,
+    WrappedLikelihood,
+)
 from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.delayed import AdvancedReadings, DelayedResponse
 from bayesdyn.likelihoods.filtering import default_rule
 from bayesdyn.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.likelihoods.sigma_point import SigmaPointLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
-from bayesdyn.likelihoods.student_t import FilteredStudentT, StudentTLikelihood
+from bayesdyn.likelihoods.student_t import StudentTLikelihood
 from bayesdyn.likelihoods.unknowns import Unknowns
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.noise import StudentT
@@ -155,19 +164,34 @@ class ModelProblem(Problem):
             matrix[:, stop - len(root) : stop] = root.T
         known = np.zeros_like(self.data.initial_covariances[0])
         parts = tuple(self._part(track, known) for track in self.data.tracks)
-        return Likelihood(self.unknowns, parts, tuple(maps))
+        return self._product(parts, maps)
 
     @cached_property
     def marginal_likelihood(self) -> Likelihood:
         """The same, with every initial state integrated out."""
         parts = tuple(map(self._part, self.data.tracks, self.data.initial_covariances))
         maps = np.zeros((len(parts), len(self.system.states), len(self.unknowns)))
-        filtered = self.heavy_tailed.any() and any(
-            isinstance(a, SigmaPointLikelihood) for a in parts
-        )
-        return (FilteredStudentT if filtered else Likelihood)(self.unknowns, parts, tuple(maps))
+        return self._product(parts, maps)
 
-    def _part(self, track: Track, initial: np.ndarray) -> ModelLikelihood:
+    def _product(self, parts: tuple[RecordLikelihood, ...], maps: np.ndarray) -> Likelihood:
+        no_adjoint = any(
+            isinstance(part, WrappedLikelihood)
+            or (isinstance(part, SigmaPointLikelihood) and self.heavy_tailed.any())
+            for part in parts
+        )
+        kind = DifferencedLikelihood if no_adjoint else Likelihood
+        return kind(self.unknowns, parts, tuple(maps))
+
+    def _part(self, track: Track, initial: np.ndarray) -> RecordLikelihood:
+        part: RecordLikelihood = self._plain_part(track, initial)
+        if self.data.band and self.has_process_noise:
+            return Whittle(track, part, self.data.band)
+        if self.data.has_delays:
+            filtered = self.has_process_noise or initial.any() or self.heavy_tailed.any()
+            part = (AdvancedReadings if filtered else DelayedResponse)(track, part)
+        return BandLimited(track, part, self.data.band) if self.data.band else part
+
+    def _plain_part(self, track: Track, initial: np.ndarray) -> ModelLikelihood:
         given = (track, self.system, initial, self.max_step)
         if self.system.is_linear and not self.heavy_tailed.any():
             return KalmanLikelihood(*given)
@@ -227,4 +251,6 @@ class ModelProblem(Problem):
         for track, covariance in zip(self.data.tracks, self.data.initial_covariances, strict=True):
             x = root_of(covariance).T @ rng.standard_normal((len(covariance), p.shape[1]))
             blocks = free_run(self.system, track, p, x, self.max_step, rng)
-            yield self.noisy(np.moveaxis(np.concatenate(list(blocks)), -1, 0), p, rng)
+            runs = zip(np.moveaxis(np.concatenate(list(blocks)), -1, 0), p.T, strict=True)
+            late = [with_delays(track.time, run, self.system.delays(q)) for run, q in runs]
+            yield self.noisy(np.array(late), p, rng)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayesdyn.dynamics.system import System
-from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, Likelihood, ModelLikelihood, log_density
+from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, ModelLikelihood, log_density
 from bayesdyn.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
 
@@ -81,18 +81,3 @@ class StudentTLikelihood(ModelLikelihood):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the moments of the draws' responses, which do not depend on the noise."""
         return self.gaussian.observe(observer, p, x, smooth)
-
-
-class FilteredStudentT(Likelihood):
-    """The likelihood by a Student-t filter, which has no adjoint and so takes differences."""
-
-    increment = 1e-5  # central differences allow a larger one, and so less rounding error
-
-    def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Return the log-likelihood and its gradient by `p`."""
-        point = self.unknowns.standard(p)
-        steps, value = self.increment * np.eye(len(p)), self.value(point)
-        rises = np.array([self.value(point + step) - self.value(point - step) for step in steps])
-        if not np.isfinite(value + rises.sum()):
-            return -np.inf, np.zeros(len(p)), initial
-        return value, rises / (2 * self.increment * self.unknowns.slopes(point)), initial

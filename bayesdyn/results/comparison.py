@@ -158,6 +158,7 @@ def _probabilities(fits: list[Fit]) -> np.ndarray:
         and all(a.equals(b) for a, b in zip(other, readings[0], strict=True))
         for other in readings
     )
+    shared = shared and len({fit.problem.data.band for fit in fits}) == 1
     alike = all(fit.model == fits[0].model for fit in fits)
     if alike or not shared or any(fit.log_evidence is None for fit in fits):
         return np.full(len(fits), np.nan)

@@ -11,8 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesdyn import stacks
-from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.causes import cause_findings
+from bayesdyn.diagnostics.finding import Finding, worst_first
 from bayesdyn.diagnostics.general import general_findings
+from bayesdyn.dynamics.delays import with_delays
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import Path
@@ -114,11 +116,18 @@ class Fit:
 
     @cached_property
     def checks(self) -> list[Finding]:
-        """Reasons not to trust this fit; empty when all is well."""
-        return [
-            *self.method_findings(),
-            *general_findings(self.problem, self.posterior, self.errors, self.widened),
+        """Reasons not to trust this fit, worst first; empty when all is well."""
+        own, given = self.method_findings(), (self.problem, self.posterior, self.errors)
+        steady = not any((getattr(self.method, "drift", None) or {}).values())
+        named = {finding.code for finding in own}
+        causes = [
+            finding for finding in cause_findings(*given, steady) if finding.code not in named
         ]
+        found = [*causes, *own, *general_findings(*given, self.widened)]
+        if any(f.code == "outliers" and f.severity == "serious" for f in causes):
+            # They swell the noise until the test seems too weak, which is no fault of the test.
+            found = [f for f in found if f.code not in ("prior_unchanged", "unidentified")]
+        return worst_first(found)
 
     @cached_property
     def states(self) -> Bands:
@@ -185,19 +194,30 @@ class Fit:
             They include the uncertainty of the parameters and, if the fit was widened, the
             model's error.
         """
-        moments = self.path.observe(self.problem, self.posterior, self.problem.observer(sensors))
+        moments = self._responses(sensors)
         if error := self._discrepancy:
             parts = zip(self.problem.data.times, moments, strict=True)
             moments = [(m, variance + error.variance(sensors, t, m)) for t, (m, variance) in parts]
         return make_bands(list(sensors), self.problem.data.times, moments)
 
+    def _responses(self, sensors: Mapping[str, Sensor], late: bool = True) -> Moments:
+        """Return the moments of some sensors; if `late`, with their delays."""
+        observer = self.problem.observer(sensors)
+        moments = self.path.observe(self.problem, self.posterior, observer)
+        if not (late and any(sensor.channel_delay != 0 for sensor in sensors.values())):
+            return moments
+        delays = observer.delays(self.problem.unknowns.values(self.posterior.mean))
+        return [
+            (with_delays(time, mean, delays), with_delays(time, variance, delays).clip(0.0))
+            for time, (mean, variance) in zip(self.problem.data.times, moments, strict=True)
+        ]
+
     @cached_property
     def _discrepancy(self) -> Discrepancy | None:
         if self.widened is None:
             return None
-        problem, observer = self.problem, self.problem.observer(self.model.sensors)
-        responses = self.path.observe(problem, self.posterior, observer)
-        return Discrepancy.fitted(problem, self.posterior.mean, responses)
+        responses = self._responses(self.model.sensors, self.problem.data.has_delays)
+        return Discrepancy.fitted(self.problem, self.posterior.mean, responses)
 
     def predict(
         self, record: Any, sensors: Mapping[str, Sensor] | None = None, *, noise: bool = False

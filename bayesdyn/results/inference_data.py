@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesdyn.errors import MethodError
 from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior, Sampled, thinned
 from bayesdyn.kernels.memory import require_memory
@@ -47,6 +48,10 @@ def arviz_groups(
         kept = thinned(posterior.draws.shape[1], draws)
         statistics = posterior.statistics.items()
         groups["sample_stats"] = xr.Dataset({n: (SAMPLE, v[:, kept]) for n, v in statistics})
+    if predictive and problem.data.band:
+        raise MethodError(
+            "A fit to a band has no replicas of the whole readings. Use fit.predict(record)."
+        )
     if predictive or log_likelihood:
         require_load_scales(problem.model, problem.unknowns.names, "Leave out these groups")
         times = problem.data.times

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesdyn.dynamics.delays import with_delays
 from bayesdyn.dynamics.integration import (
     free_run,
     refine,
@@ -112,7 +113,8 @@ def _model_runs(
     runs = free_run(system, track, p, rest, track.dt / substeps, np.random.default_rng(0))
     values = point_values(model) | dict(zip(names, p, strict=True))
     noises = [_noise_variance(name, sensor, values) for name, sensor in sensors.items()]
-    return *run_moments(runs), np.array(noises)
+    mean, variance = (with_delays(track.time, m, system.delays(centre)) for m in run_moments(runs))
+    return mean, variance.clip(0.0), np.array(noises)
 
 
 def _noise_variance(name: str, sensor: Sensor, values: Mapping[str, Any]) -> float:

@@ -121,6 +121,29 @@ class CubicSpring(Element):
         return self.k * d**3
 
 
+@dataclass(frozen=True, kw_only=True)
+class Polynomial(Element):
+    """Terms of the second and third order in the deformation d and its rate v.
+
+    Parameters
+    ----------
+    d2, dv, v2, d2v, dv2, v3 : float or str
+        The coefficient of ``d**2``, ``d v``, and so on. That of ``d**3`` is a `CubicSpring`.
+    """
+
+    d2: Quantity = 0
+    dv: Quantity = 0
+    v2: Quantity = 0
+    d2v: Quantity = 0
+    dv2: Quantity = 0
+    v3: Quantity = 0
+
+    def law(self, d: Any, v: Any, *states: Any) -> Any:
+        """Return the sum of the terms."""
+        by_d, by_v = self.d2 + self.d2v * v, self.v2 + self.dv2 * d + self.v3 * v
+        return by_d * d * d + self.dv * d * v + by_v * v * v
+
+
 @dataclass(frozen=True)
 class BoucWen(Element):
     """Smooth hysteresis, with an internal displacement ``z``.

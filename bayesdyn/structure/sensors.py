@@ -1,5 +1,6 @@
 """What is measured, or is to be sensed virtually."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -48,12 +49,15 @@ class Sensor(Fields, ABC):
         unknown parameter ``"<sensor>.noise"``, with a wide prior scaled to the data.
     bias, gain : float or str
         The offset and the scale of the channel.
+    delay : float or str
+        The seconds by which the channel is late; negative if it is early.
     """
 
     _: KW_ONLY
     noise: Quantity = None
     bias: Quantity = 0
     gain: Quantity = 1
+    delay: Quantity = 0
 
     @abstractmethod
     def read(self, response: Response) -> Any:
@@ -86,6 +90,12 @@ class Sensor(Fields, ABC):
     def _level(self) -> Quantity:
         return self.noise.level if isinstance(self.noise, Noise) else self.noise
 
+    @property
+    def channel_delay(self) -> Quantity:
+        """The `delay`, unless a subclass has a field of that name for its own `read`."""
+        below = type(self).__mro__[: type(self).__mro__.index(Sensor)]
+        return 0 if any("delay" in inspect.get_annotations(kind) for kind in below) else self.delay
+
     def noise_use(self, name: str) -> Use:
         """Return where this sensor needs its noise level."""
         return Use(self.noise_quantity(name), f"noise of sensor {name!r}", "non-negative", True)
@@ -97,6 +107,7 @@ class Sensor(Fields, ABC):
             *(Use(quantity, f"quantity in sensor {name!r}") for quantity in named),
             Use(self.gain, f"gain of sensor {name!r}"),
             Use(self.bias, f"bias of sensor {name!r}"),
+            Use(self.channel_delay, f"delay of sensor {name!r}"),
             self.noise_use(name),
             *(self.noise.shape_uses(name) if isinstance(self.noise, Noise) else ()),
         ]
@@ -116,7 +127,7 @@ class Displacement(_NodeSensor):
     ----------
     node, relative_to : hashable
         The node, and the one that it is measured from.
-    noise, bias, gain : float or str, optional
+    noise, bias, gain, delay : float or str, optional
         See `Sensor`.
     """
 
@@ -133,7 +144,7 @@ class Velocity(_NodeSensor):
     ----------
     node, relative_to : hashable
         The node, and the one that it is measured from.
-    noise, bias, gain : float or str, optional
+    noise, bias, gain, delay : float or str, optional
         See `Sensor`.
     """
 
@@ -152,7 +163,7 @@ class Acceleration(_NodeSensor):
         The node.
     relative_to : hashable, optional
         A node, or ``"ground"``, whose acceleration is taken off.
-    noise, bias, gain : float or str, optional
+    noise, bias, gain, delay : float or str, optional
         See `Sensor`.
     """
 
@@ -171,7 +182,7 @@ class ElementForce(Sensor):
     ----------
     name : str
         The edge's name.
-    noise, bias, gain : float or str, optional
+    noise, bias, gain, delay : float or str, optional
         See `Sensor`.
     """
 
@@ -190,7 +201,7 @@ class Strain(Sensor):
     ----------
     weights : mapping
         The weight of each node's displacement.
-    noise, bias, gain : float or str, optional
+    noise, bias, gain, delay : float or str, optional
         See `Sensor`.
     """
 

@@ -99,6 +99,11 @@ class MultiStart(Method):
         return {**vars(self), "executor": None}
 
     @property
+    def is_batch(self) -> bool:  # type: ignore[override]
+        """Whether the method itself is."""
+        return self.method.is_batch
+
+    @property
     def fits_declared_likelihood(self) -> bool:
         """Whether the method itself does."""
         return self.method.fits_declared_likelihood

@@ -62,7 +62,7 @@ class SMC(Method):
     seed: int | None = None
     _: KW_ONLY
     threshold: float = 0.5
-    serves_simulators = serves_noise_models = True
+    serves_simulators = serves_noise_models = is_batch = True
 
     def __post_init__(self) -> None:
         self.require_count("draws", 20)

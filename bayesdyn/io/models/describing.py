@@ -8,7 +8,7 @@ from typing import Any
 from scipy import sparse
 
 from bayesdyn.errors import ModelError
-from bayesdyn.io.models.formulas import CHANNEL
+from bayesdyn.io.models.formulas import channel_of
 from bayesdyn.io.models.user_elements import MissingElement
 from bayesdyn.io.public import is_public
 from bayesdyn.structure.elements import Element
@@ -59,7 +59,7 @@ def _element(element: Element) -> dict[str, Any]:
 def _sensor(sensor: Sensor) -> dict[str, Any]:
     if is_public(type(sensor)) or sensor.asked("state"):
         return describe_part(sensor)
-    channel = {name: getattr(sensor, name) for name in CHANNEL}
+    channel = channel_of(sensor)
     return {
         "type": "Sensor",
         "class": kind_of(sensor),

@@ -10,7 +10,7 @@ from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Response, Sensor
 from bayesdyn.structure.wording import kind_of
 
-CHANNEL = ("noise", "bias", "gain")  # the fields that every sensor has
+CHANNEL = ("noise", "bias", "gain", "delay")  # the fields that every sensor has
 MAX_EXPONENT = 1e6  # keeps a file from asking for an enormous power
 
 
@@ -37,8 +37,13 @@ class StoredSensor(Sensor):
         return hash(_identity(self))
 
 
+def channel_of(sensor: Sensor) -> dict[str, Any]:
+    """Return the fields that every sensor has."""
+    return {name: getattr(sensor, name) for name in CHANNEL} | {"delay": sensor.channel_delay}
+
+
 def _identity(sensor: Sensor) -> tuple:
-    return kind_of(sensor), sensor.formula, *(getattr(sensor, name) for name in CHANNEL)
+    return kind_of(sensor), sensor.formula, *channel_of(sensor).values()
 
 
 def declare_sensor(entry: Entry, field_of: Callable[[str, Entry], Any]) -> StoredSensor:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.finding import Finding, worst_first
 from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath, Path
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.io.archives import write_archive
@@ -64,7 +64,7 @@ def unpack_fit(document: Mapping[str, Any]) -> Fit:
     )
     fit.stats |= unpack(document["stats"]) if "stats" in document else _format_1_stats(fit)
     # The verdict is part of the result, and must not need the model to run again.
-    vars(fit)["checks"] = unpack_findings(document["checks"])
+    vars(fit)["checks"] = worst_first(unpack_findings(document["checks"]))
     return fit
 
 
@@ -79,6 +79,8 @@ def pack_problem(problem: Problem) -> dict[str, Any]:
         "initial_covariances": list(problem.data.initial_covariances),
         "substeps": int(getattr(problem, "substeps", 1)),
         "guessed_rest": [bool(guessed) for guessed in problem.data.guessed_rest],
+        "band": problem.data.band and list(problem.data.band),
+        "aligned": problem.data.aligned,
     }
 
 
@@ -88,6 +90,8 @@ def unpack_problem(packed: Mapping[str, Any]) -> Any:
     unknowns = Unknowns(Frozen(unpack(packed["priors"])), tuple(packed["scales"]))
     starts: Any = (tuple(packed[key]) for key in ("initial", "initial_covariances", "guessed_rest"))
     data = TimeRecords(model, tuple(unpack(packed["records"])), *starts)
+    band: Any = tuple(packed.get("band") or ()) or None
+    data = data.changed(band=band, aligned=packed.get("aligned", False))
     if varying_priors(model):
         return VaryingProblem(model, unknowns, data, packed["substeps"])
     if "simulator" in packed["model"]:
@@ -114,12 +118,12 @@ def _format_1_stats(fit: Fit) -> dict[str, Any]:
 
 def pack_findings(findings: Iterable[Finding]) -> list[dict[str, str]]:
     """Return findings as plain data."""
-    return [{"code": finding.code, "message": finding.message} for finding in findings]
+    return [{"code": f.code, "message": f.message, "severity": f.severity} for f in findings]
 
 
 def unpack_findings(packed: Iterable[Mapping[str, str]]) -> list[Finding]:
     """Invert `pack_findings`."""
-    return [Finding(item["code"], item["message"]) for item in packed]
+    return [Finding(item["code"], item["message"], item.get("severity", "")) for item in packed]
 
 
 def _pack_posterior(posterior: Posterior) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.dynamics.simulate import require_orders
-from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordError
+from bayesdyn.errors import DivergenceError, MethodError, ModelError, RecordError, listed
 from bayesdyn.estimation.method import Method, Online, require_count, require_method
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.widening import require_robust
@@ -145,6 +145,11 @@ def make_plan(
     require_robust(robust)
     method.admit(model)
     require_orders(model, "A stream")
+    if late := [name for name, sensor in model.sensors.items() if sensor.channel_delay != 0]:
+        raise MethodError(
+            f"A stream cannot serve the delay of {listed(late)}, which needs later samples. Shift "
+            "that channel before you send it, or use bd.infer."
+        )
     if not (is_number(dt) and dt > 0):
         raise RecordError(f"dt must be a positive number of seconds, not {dt!r}.")
     if not (isinstance(initial, str) and initial in INITIAL):

@@ -1,0 +1,181 @@
+"""Name the cause of a misfit: undo each possible fault, refit, and see what that explains."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.readings import bad_readings
+from bayesdyn.diagnostics.repairs import (
+    Repair,
+    delay_repairs,
+    mode_repairs,
+    slow_repairs,
+    wiring_repairs,
+)
+from bayesdyn.diagnostics.resonances import spectral_peak
+from bayesdyn.dynamics.scales import amplitudes
+from bayesdyn.errors import DivergenceError, listed
+from bayesdyn.estimation.hierarchy import by_record
+from bayesdyn.estimation.posterior import Posterior
+from bayesdyn.estimation.regression import Regression
+from bayesdyn.estimation.whiteness import coloured_sensors
+from bayesdyn.likelihoods.base import Moments
+from bayesdyn.likelihoods.problem import ModelProblem, Problem
+
+MOST_CAUSES = 4  # past which each further one rests on too many earlier guesses
+REFITS = 3  # of the repairs that promise most; twice as many where a linearisation means little
+ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false optimum
+# A cause must explain half of its sensors' errors, or of all that is not white: less could be a
+# part of the model's own error. It must also gain this much log density, and so be no chance.
+LEAST_GAIN = 12.0
+NEARLY = 0.85  # of the best gain, within which the fault with fewer coefficients is named
+
+
+class Cause(NamedTuple):
+    """A repair, with the fits `before` and `after` it."""
+
+    repair: Repair
+    before: Regression
+    after: Regression
+
+
+def cause_findings(
+    problem: Problem, posterior: Posterior, innovations: Moments | None, is_steady: bool
+) -> list[Finding]:
+    """Report faulty readings, and then, if the parameters are steady, the causes of any misfit."""
+    faulty, findings = bad_readings(problem, innovations)
+    parts = by_record(problem, posterior)
+    can_refit = is_steady and isinstance(parts[0][0], ModelProblem)
+    if not (can_refit and innovations and coloured_sensors(problem, innovations)):
+        return findings
+    if len(parts) > 1:  # each record has parameters of its own, so the worst stands for them all
+        worst = int(np.argmax([np.nanmean((e / s) ** 2) for e, s in innovations]))
+        faulty = np.split(faulty, np.cumsum(list(map(len, problem.data.times))))[worst]
+        parts = [parts[worst]]
+    own: Any = parts[0][0]
+    if not (own.has_process_noise or own.noise(own.unknowns.medians).all()):
+        return findings
+    with np.errstate(all="ignore"), suppress(DivergenceError, np.linalg.LinAlgError):
+        fit = Regression.rescaled(own, parts[0][1].mean)
+        fit = fit.refitted(np.where(faulty, np.nan, fit.readings)) if faulty.any() else fit
+        for cause in causes(fit):
+            findings.append(_finding(cause))
+            fit = cause.after
+        if own.has_process_noise and (frequency := spectral_peak(fit)):
+            findings.append(_missing_mode(frequency, "The innovations have a peak there."))
+    return findings
+
+
+def causes(fit: Regression) -> Iterator[Cause]:
+    """Yield the faults that explain a misfit, the greatest first, each after undoing the last."""
+    if _is_rough(fit):
+        fit = max(fit, fit.refitted(afresh=True), key=fit.gain_of)
+    named = set()
+    while len(named) < MOST_CAUSES and np.isfinite(fit.powers).all() and _is_coloured(fit):
+        repairs = [
+            *wiring_repairs(fit),
+            *delay_repairs(fit),
+            *slow_repairs(fit),
+            *mode_repairs(fit),
+        ]
+        repairs = [repair for repair in repairs if (repair.code, repair.sensors) not in named]
+        found = [cause for cause in refitted(fit, repairs) if _explains(cause)]
+        if not found:
+            return
+        best = max(map(_net_gain, found))
+        near = [cause for cause in found if _net_gain(cause) >= NEARLY * best]
+        cause = min(near, key=lambda cause: (cause.repair.terms, -_net_gain(cause)))
+        named.add((cause.repair.code, cause.repair.sensors))
+        yield cause
+        fit = cause.after
+
+
+def refitted(fit: Regression, repairs: Sequence[Repair]) -> Iterator[Cause]:
+    """Refit with each of the repairs that promise most."""
+    ranked, is_rough = sorted(repairs, key=lambda repair: -repair.gain), _is_rough(fit)
+    # Parameters that have bent to a fault in the wiring hide it from a linearisation.
+    wiring = [repair for repair in ranked if not repair.terms][: REFITS * (1 + is_rough)]
+    smooth = [repair for repair in ranked if repair.terms and repair.gain > LEAST_GAIN][:REFITS]
+    for repair in wiring + smooth:
+        if not (repair.terms or is_rough or repair.gain > -fit.excess):
+            continue
+        after = fit.refitted(repair.readings)
+        if is_rough and _is_rough(after) and not repair.terms:
+            after = max(after, fit.refitted(repair.readings, afresh=True), key=fit.gain_of)
+        for _ in range(2):
+            if repair.again:
+                again = repair.again(after)
+                repair, after = again, after.refitted(again.readings)
+        yield Cause(repair, fit, after)
+
+
+def _shares(fit: Regression) -> np.ndarray:
+    return np.nan_to_num(np.sqrt(fit.powers) / amplitudes(fit.readings))
+
+
+def _is_rough(fit: Regression) -> bool:
+    return bool(_shares(fit).max() > ROUGH and fit.excess > 0.1 * fit.counts.max())
+
+
+def _is_coloured(fit: Regression) -> bool:
+    return bool(coloured_sensors(fit.problem, fit.problem.likelihood.innovations(fit.point)))
+
+
+def _net_gain(cause: Cause) -> float:
+    """Return a repair's gain, less the penalty of the Bayesian information criterion."""
+    fit = cause.before
+    return fit.gain_of(cause.after) - cause.repair.terms * np.log(fit.counts.sum()) / 2
+
+
+def _explains(cause: Cause) -> bool:
+    (repair, before, after), gain = cause, _net_gain(cause)
+    halving = np.log(2) / 2 * before.counts[list(repair.sensors)].sum()
+    whitens = after.excess < before.excess / 2 and gain > before.excess / 4
+    return bool(gain > LEAST_GAIN and (gain > halving or whitens))
+
+
+def _finding(cause: Cause) -> Finding:
+    (repair, before, after), sensors = cause, list(cause.repair.sensors)
+    names = [list(before.problem.model.sensors)[i] for i in sensors]
+    old, new = (_shares(fit)[sensors].max() for fit in (before, after))
+    effect = f"Allowing for that takes the error from {old:.1%} to {new:.1%} of the signal."
+    which, size = listed(names), repair.size
+    if repair.code == "missing_mode":
+        return _missing_mode(size, effect)
+    subject = f"{which} is" if len(names) == 1 else f"{which} are all"
+    inputs = before.problem.system.equations.measured
+    instead = ", or else the input is at fault" * (
+        len(names) == len(before.counts) and bool(inputs)
+    )
+    samples = abs(size) / before.problem.data.tracks[0].dt
+    seen, remedy = {
+        "sensor_reversed": (
+            f"{subject} reversed{instead}",
+            "Declare gain=-1, or negate the channel.",
+        ),
+        "sensors_swapped": (f"{which} are swapped", "Exchange those channels, or their nodes."),
+        "sensor_delayed": (
+            f"{subject} {'late' if size > 0 else 'early'} by {abs(size):.3g} s, or {samples:.2g} samples{instead}",
+            f"Declare delay={size:.3g}, or give the delay a name and a prior.",
+        ),
+        "sensor_offset": (
+            f"{which} has an offset of {size:.3g}",
+            "Give its bias= a name and a prior, or use bd.prepare(record, detrend='constant').",
+        ),
+        "sensor_drift": (
+            f"{which} drifts slowly, over a range of {size:.3g}",
+            "Fit above the drift with band=, or use bd.prepare(record, detrend=...).",
+        ),
+    }[repair.code]
+    return Finding(repair.code, f"{seen}. {effect} {remedy}")
+
+
+def _missing_mode(frequency: float, evidence: str) -> Finding:
+    return Finding(
+        "missing_mode",
+        f"The model lacks a mode at {frequency:.3g} Hz, which biases the estimates. {evidence} Add "
+        "it, as bd.suggest can; or, if it lies above the model's modes, fit below it with band=.",
+    )

@@ -1,0 +1,173 @@
+"""A fit as linear least squares, to ask what else would explain its innovations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesdyn.dynamics.track import Track
+from bayesdyn.estimation.jackknife import least_squares_terms
+from bayesdyn.estimation.noise_order import HIGHEST_ORDER, unpredictable_share
+from bayesdyn.estimation.optimiser import local_map, map_by_windows
+from bayesdyn.estimation.whiteness import FEWEST_SAMPLES
+from bayesdyn.likelihoods.base import RecordLikelihood, WrappedLikelihood
+from bayesdyn.likelihoods.problem import ModelProblem
+
+# A gain in log density, and a number of steps: enough to compare fits that differ by far more.
+TOLERANCE, ITERATIONS = 0.5, 15
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaled(WrappedLikelihood):
+    """Each sensor's sds scaled to its innovations, so that a faulty one cannot steer the rest."""
+
+    @np.errstate(all="ignore")
+    def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the innovations, with the sds that suit them best."""
+        innovations, sds = self.inner.many_innovations(p, x)
+        squares, seen = (innovations / sds) ** 2, sds > 0
+        sizes = np.sqrt(np.sum(squares, 1, where=seen, keepdims=True) / seen.sum(1, keepdims=True))
+        return innovations, sds * np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class RescaledProblem(ModelProblem):
+    """A problem whose noise levels follow its innovations, even if they were stated."""
+
+    def _part(self, track: Track, initial: np.ndarray) -> RecordLikelihood:
+        return Rescaled(track, super()._part(track, initial))
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The normalised innovations at a `point`, and all that the parameters could do to them.
+
+    Arrays hold one record after another, (samples, sensors), with zeros at the gaps.
+    """
+
+    problem: ModelProblem
+    point: np.ndarray
+
+    @classmethod
+    def rescaled(cls, problem: ModelProblem, standard: np.ndarray) -> "Regression":
+        """Refit a problem from a point, with each sensor weighted by its own innovations."""
+        own = RescaledProblem(problem.model, problem.unknowns, problem.data, problem.substeps)
+        return cls(own, np.r_[standard, np.zeros(own.likelihood.size - len(standard))]).refitted()
+
+    def refitted(self, readings: np.ndarray | None = None, afresh: bool = False) -> "Regression":
+        """Maximise, on other readings if given; from here, or `afresh` from the priors' medians."""
+        problem = self.problem if readings is None else self._with(readings)
+        start = map_by_windows(problem, 0 * self.point).standard if afresh else self.point.copy()
+        if not problem.has_process_noise and isinstance(problem, RescaledProblem):
+            start[problem.unknowns.structural : len(problem.unknowns)] = 0.0  # which do nothing
+        return Regression(problem, local_map(problem, start, TOLERANCE, ITERATIONS).standard)
+
+    def _with(self, readings: np.ndarray) -> ModelProblem:
+        pairs = zip(self.problem.data.tracks, self.by_record(readings), strict=True)
+        return self.problem.with_data(tracks=[replace(t, readings=rows) for t, rows in pairs])
+
+    def by_record(self, array: np.ndarray) -> Sequence[np.ndarray]:
+        """Split an array's rows."""
+        return np.split(array, np.cumsum([len(track) for track in self.problem.data.tracks])[:-1])
+
+    @cached_property
+    def readings(self) -> np.ndarray:
+        """The readings, with NaN at the gaps."""
+        return self.problem.data.readings
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        innovations, sds = zip(*self.problem.likelihood.innovations(self.point), strict=True)
+        return np.vstack(innovations), np.vstack(sds)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """One over each innovation's sd."""
+        sds = self._moments[1]
+        return np.divide(1.0, sds, out=np.zeros_like(sds), where=sds > 0)
+
+    @cached_property
+    def innovations(self) -> np.ndarray:
+        """The normalised innovations."""
+        return self.normalized(self._moments[0])
+
+    def normalized(self, innovations: np.ndarray) -> np.ndarray:
+        """Weight other innovations as these are."""
+        return (
+            np.where((self.weights > 0) & ~np.isnan(innovations), innovations, 0.0) * self.weights
+        )
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of each sensor's innovations."""
+        return np.count_nonzero(self.weights, axis=0)
+
+    @cached_property
+    def powers(self) -> np.ndarray:
+        """The mean square of each sensor's innovations, in its own units."""
+        squares = np.sum(self._moments[0] ** 2, axis=0, where=self.weights > 0)
+        return np.maximum(squares / self.counts.clip(1), 1e-300)
+
+    @cached_property
+    def excess(self) -> float:
+        """The log density that would be gained if every sensor's innovations were white."""
+        series = (e[w > 0] for e, w in zip(self.innovations.T, self.weights.T, strict=True))
+        usable = (s for s in series if len(s) >= FEWEST_SAMPLES and s.any())
+        return -sum(len(s) / 2 * np.log(unpredictable_share(s, HIGHEST_ORDER)) for s in usable)
+
+    @cached_property
+    def predictions(self) -> np.ndarray:
+        """The readings less their innovations."""
+        return self.readings - self._moments[0]
+
+    @property
+    def is_free_run(self) -> bool:
+        """Whether an innovation is simply its reading less a response that no reading affects."""
+        problem = self.problem
+        return not (problem.has_process_noise or problem.data.band or problem.heavy_tailed.any())
+
+    def under(self, readings: np.ndarray) -> np.ndarray:
+        """Return the innovations that other readings would have, with these weights."""
+        if self.is_free_run:
+            return self.normalized(readings - self.predictions)
+        return self.normalized(Regression(self._with(readings), self.point)._moments[0])
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        """The readings' rows of an orthonormal basis of the Jacobian, stacked on the prior's."""
+        likelihood, size, blocks = self.problem.likelihood, len(self.point), []
+        for index in range(len(likelihood.parts)):
+            terms = least_squares_terms(likelihood, index, self.point, self.problem.heavy_tailed)
+            blocks.append(block := np.zeros((terms.innovations.size, size)))
+            block[:, terms.variables] = terms.jacobian.reshape(len(block), -1)
+        stacked = np.nan_to_num(np.vstack([*blocks, np.eye(size)]), posinf=0.0, neginf=0.0)
+        return np.linalg.qr(stacked)[0][: self.innovations.size]
+
+    def unexplained(self, columns: np.ndarray) -> np.ndarray:
+        """Take from columns, (samples, sensors, ...), what the parameters could do as well."""
+        flat = columns.reshape(self.innovations.size, -1)
+        return (flat - self._basis @ (self._basis.T @ flat)).reshape(columns.shape)
+
+    def regress(self, columns: np.ndarray, target: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """Fit columns, (samples, sensors, k), to the innovations; return them and what is left."""
+        target = self.innovations if target is None else target
+        change = self.innovations + self.unexplained(target - self.innovations)
+        flat = self.unexplained(columns).reshape(change.size, -1)
+        gram = columns.reshape(flat.shape).T @ flat
+        sizes = np.sqrt(np.diag(gram).clip(1e-300))
+        scaled = np.linalg.lstsq(gram / np.outer(sizes, sizes), change.ravel() @ flat / sizes, 1e-9)
+        coefficients = scaled[0] / sizes
+        return coefficients, change - (flat @ coefficients).reshape(change.shape)
+
+    def gain(self, innovations: np.ndarray) -> float:
+        """Return the log density by which other innovations beat these, each at its own size."""
+        before, after = (np.sum(e**2, axis=0) + 1e-300 for e in (self.innovations, innovations))
+        return float(np.nan_to_num(self.counts @ np.log(before / after) / 2, nan=-np.inf))
+
+    def gain_of(self, other: "Regression") -> float:
+        """Return the same for a refit."""
+        return float(
+            np.nan_to_num(self.counts @ np.log(self.powers / other.powers) / 2, nan=-np.inf)
+        )
