@@ -58,6 +58,7 @@ _OTHERS = {
     "sequential.streaming.stream": "stream",
     "batch.pymc_models": "to_pymc likelihood",
     "workflows.repeatability": "repeatability",
+    "workflows.suggestions.suggest": "suggest improve",
     "workflows.many": "infer_many",
     "workflows.calibration": "calibrate",
 }

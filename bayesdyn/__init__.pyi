@@ -85,3 +85,7 @@ __version__: str
 _HOMES: dict[str, str]
 _DECLARATIONS: dict[str, str]
 _METHODS: dict[str, str]
+
+
+from bayesdyn.workflows.suggestions.suggest import improve as improve
+from bayesdyn.workflows.suggestions.suggest import suggest as suggest

@@ -72,8 +72,7 @@ def infer(
         )
     run = partial(_run, record=record, initial=initial, band=band, progress=Progress.of(progress))
     began = time.perf_counter()
-    # The matrices are small, so BLAS threads would only fight the chains for the cores.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with single_threaded():
         fit = _fit(run, model, method, robust)
     fit.seconds = time.perf_counter() - began
     return fit
@@ -110,6 +109,11 @@ def _run(
     if varying_priors(model):
         return method.run_varying(VaryingProblem.of(problem), robust, progress)
     return widened(method.run(problem, progress), robust)
+
+
+def single_threaded() -> Any:
+    """Limit BLAS to one thread, since the matrices are small and the chains need the cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @cache

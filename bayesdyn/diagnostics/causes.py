@@ -31,6 +31,7 @@ ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false
 # A cause must explain half of its sensors' errors, or of all that is not white: less could be a
 # part of the model's own error. It must also gain this much log density, and so be no chance.
 LEAST_GAIN = 12.0
+PROMISE = 0.1  # of all that is not white, which a mode must explain to first order to be fitted
 NEARLY = 0.85  # of the best gain, within which the fault with fewer coefficients is named
 
 
@@ -84,6 +85,7 @@ def causes(fit: Regression) -> Iterator[Cause]:
         repairs = [repair for repair in repairs if (repair.code, repair.sensors) not in named]
         found = [cause for cause in refitted(fit, repairs) if _explains(cause)]
         if not found:
+            yield from () if ("missing_mode",) in {key[:1] for key in named} else _attached(fit)
             return
         best = max(map(_net_gain, found))
         near = [cause for cause in found if _net_gain(cause) >= NEARLY * best]
@@ -91,6 +93,22 @@ def causes(fit: Regression) -> Iterator[Cause]:
         named.add((cause.repair.code, cause.repair.sensors))
         yield cause
         fit = cause.after
+
+
+def _attached(fit: Regression) -> Iterator[Cause]:
+    """Yield a missing mode that only a refit of the model with it can show."""
+    if fit.problem.model.layout.basis is not None or not fit.problem.model.layout.masses:
+        return
+    sensors, tried = tuple(int(i) for i in np.flatnonzero(fit.counts)), []
+    for found in attachments(fit, Probes(fit))[:2]:
+        if found.gain > max(LEAST_GAIN, PROMISE * min(fit.excess, fit.counts.sum())):
+            after = fit.carried(found.added_to(fit.problem.model), {}).refitted().refitted()
+            repair = Repair("missing_mode", sensors, fit.readings, found.gain, 3, added_frequency(after))
+            cause = Cause(repair, fit, after)
+            # A stiff one would be no mode, but only a mass that was stated too low.
+            if _explains(cause) and _net_gain(cause) > found.rigid_gain / NEARLY + LEAST_GAIN / 2:
+                tried.append(cause)
+    yield from sorted(tried, key=_net_gain)[-1:]
 
 
 def refitted(fit: Regression, repairs: Sequence[Repair]) -> Iterator[Cause]:
@@ -151,6 +169,7 @@ def _finding(cause: Cause) -> Finding:
         len(names) == len(before.counts) and bool(inputs)
     )
     samples = abs(size) / before.problem.data.tracks[0].dt
+    shift = f"{'late' if size > 0 else 'early'} by {abs(size):.3g} s, or {samples:.2g} samples"
     seen, remedy = {
         "sensor_reversed": (
             f"{subject} reversed{instead}",
@@ -158,7 +177,7 @@ def _finding(cause: Cause) -> Finding:
         ),
         "sensors_swapped": (f"{which} are swapped", "Exchange those channels, or their nodes."),
         "sensor_delayed": (
-            f"{subject} {'late' if size > 0 else 'early'} by {abs(size):.3g} s, or {samples:.2g} samples{instead}",
+            f"{subject} {shift}{instead}",
             f"Declare delay={size:.3g}, or give the delay a name and a prior.",
         ),
         "sensor_offset": (

@@ -229,11 +229,12 @@ def _delay_findings(problem: Problem, covariance: np.ndarray, weak: list[str]) -
     for i in (i for i, name in enumerate(names) if name in delays):
         tied = np.flatnonzero(np.abs(covariance[i]) > TIED * sds[i] * sds)
         if (others := [names[j] for j in tied if names[j] not in delays]) or names[i] in weak:
+            rival = listed(others) if others else "the other unknowns"
             yield Finding(
                 "unidentified",
-                f"The delay {names[i]!r} cannot be told from {listed(others) or 'the other unknowns'}"
-                ". Excite a wider range of frequencies with a measured input, or measure the delay "
-                "and state it. With no measured input, one sensor's delay must be stated.",
+                f"The delay {names[i]!r} cannot be told from {rival}. Excite a wider range of "
+                "frequencies with a measured input, or measure the delay and state it. With no "
+                "measured input, one sensor's delay must be stated.",
             )
 
 

@@ -1,6 +1,6 @@
 """A fit as linear least squares, to ask what else would explain its innovations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from bayesdyn.likelihoods.problem import ModelProblem
 
 # A gain in log density, and a number of steps: enough to compare fits that differ by far more.
 TOLERANCE, ITERATIONS = 0.5, 15
+FAR = 8.0  # in prior sd, beyond which a bounded prior's transform loses its digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,23 @@ class Regression:
             start[problem.unknowns.structural : len(problem.unknowns)] = 0.0  # which do nothing
         return Regression(problem, local_map(problem, start, TOLERANCE, ITERATIONS).standard)
 
+    def carried(self, model: Model, values: Mapping[str, float]) -> "Regression":
+        """Return the same readings under a changed model, at this point but for some `values`."""
+        old, problem = self.problem, make_problem(model, self.problem.data.records, self.problem.data.initial)
+        data = problem.data.changed(band=old.data.band, aligned=old.data.aligned)
+        if model.inputs.keys() == old.model.inputs.keys():
+            data = data.changed(old.data.tracks)
+        problem = type(old)(model, problem.unknowns, data, max(old.substeps, problem.substeps))
+        known = dict(zip(old.unknowns.names, old.unknowns.values(self.point), strict=True)) | dict(values)
+        point = np.zeros(problem.likelihood.size)
+        for i, (name, prior) in enumerate(problem.unknowns.priors.items()):
+            point[i] = np.clip(prior.standard(known[name]), -FAR, FAR) if name in known else 0.0
+        for matrix, x in zip(problem.likelihood.initial_maps, old.likelihood.starts(self.point), strict=True):
+            by_name = dict(zip(old.system.states, x, strict=True))
+            state = np.array([by_name.get(name, 0.0) for name in problem.system.states])
+            point += np.linalg.lstsq(matrix, state)[0] if state.any() else 0.0
+        return Regression(problem, point)
+
     def _with(self, readings: np.ndarray) -> ModelProblem:
         pairs = zip(self.problem.data.tracks, self.by_record(readings), strict=True)
         return self.problem.with_data(tracks=[replace(t, readings=rows) for t, rows in pairs])
@@ -78,20 +96,21 @@ class Regression:
         return self.problem.data.readings
 
     @cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The innovations in their own units, and their sds."""
         innovations, sds = zip(*self.problem.likelihood.innovations(self.point), strict=True)
         return np.vstack(innovations), np.vstack(sds)
 
     @cached_property
     def weights(self) -> np.ndarray:
         """One over each innovation's sd."""
-        sds = self._moments[1]
+        sds = self.moments[1]
         return np.divide(1.0, sds, out=np.zeros_like(sds), where=sds > 0)
 
     @cached_property
     def innovations(self) -> np.ndarray:
         """The normalised innovations."""
-        return self.normalized(self._moments[0])
+        return self.normalized(self.moments[0])
 
     def normalized(self, innovations: np.ndarray) -> np.ndarray:
         """Weight other innovations as these are."""
@@ -107,7 +126,7 @@ class Regression:
     @cached_property
     def powers(self) -> np.ndarray:
         """The mean square of each sensor's innovations, in its own units."""
-        squares = np.sum(self._moments[0] ** 2, axis=0, where=self.weights > 0)
+        squares = np.sum(self.moments[0] ** 2, axis=0, where=self.weights > 0)
         return np.maximum(squares / self.counts.clip(1), 1e-300)
 
     @cached_property
@@ -120,7 +139,7 @@ class Regression:
     @cached_property
     def predictions(self) -> np.ndarray:
         """The readings less their innovations."""
-        return self.readings - self._moments[0]
+        return self.readings - self.moments[0]
 
     @property
     def is_free_run(self) -> bool:
@@ -132,7 +151,7 @@ class Regression:
         """Return the innovations that other readings would have, with these weights."""
         if self.is_free_run:
             return self.normalized(readings - self.predictions)
-        return self.normalized(Regression(self._with(readings), self.point)._moments[0])
+        return self.normalized(Regression(self._with(readings), self.point).moments[0])
 
     @cached_property
     def _basis(self) -> np.ndarray:

@@ -1,0 +1,82 @@
+"""Find a small mass on a spring that the model lacks, such as a tank or a loose panel."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdyn.diagnostics.resonances import resonator
+from bayesdyn.dynamics.modes import system_modes, undamped_modes
+from bayesdyn.estimation.probes import Probes
+from bayesdyn.estimation.regression import Regression
+from bayesdyn.structure.elements import Damper, Spring
+from bayesdyn.structure.layout import Edge
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.priors import LogNormal
+from bayesdyn.structure.quantities import Frozen
+
+DAMPING = 0.03  # a ratio: of the trial oscillators, whose frequencies lie that far apart
+REACH = 3  # times below the model's lowest mode, and above its highest
+MOST_NODES = 8  # among which the search is made, spread over the structure
+
+
+class Attachment(NamedTuple):
+    """A `mass` on a `node`, with its `frequency` in Hz, and the `effect` on the innovations.
+
+    `gain` is the log density that it would gain, and `rigid_gain` that of any rigid mass.
+    """
+
+    node: Hashable
+    frequency: float
+    mass: float
+    effect: np.ndarray
+    gain: float
+    rigid_gain: float
+
+    def added_to(self, model: Model) -> Model:
+        """Return the model with this oscillator, under wide priors about its values."""
+        taken = {*model.layout.masses, *(name.rpartition(".")[0] for name in model.parameters)}
+        name = next(n for i in range(1, len(taken) + 2) if (n := f"mode{i}") not in taken)
+        omega, (m, k, c) = 2 * np.pi * self.frequency, (f"{name}.{q}" for q in "mkc")
+        priors = {
+            m: LogNormal(self.mass, 0.7),
+            k: LogNormal(self.mass * omega**2, 0.7),
+            c: LogNormal(2 * DAMPING * self.mass * omega, 1.5),
+        }
+        edges = (*model.layout.edges, Edge(self.node, name, (Spring(k), Damper(c))))
+        layout = replace(model.layout, masses=Frozen({**model.layout.masses, name: m}), edges=edges)
+        return model.replace(graph=layout, parameters={**model.parameters, **priors})
+
+
+def attachments(fit: Regression, probes: Probes) -> list[Attachment]:
+    """Return the best oscillator on each node, the best first.
+
+    Its force is its node's acceleration through its transmissibility. Filters commute, so one run
+    for each node serves every frequency.
+    """
+    problem, tracks = fit.problem, fit.problem.data.tracks
+    omegas = undamped_modes(problem.system, problem.unknowns.values(fit.point))[0]
+    if problem.data.band or not omegas.any() or any(len(track.steps) > 1 for track in tracks):
+        return []
+    low, high = omegas[omegas > 0].min() / REACH, min(omegas.max() * REACH, 2.0 / problem.data.dt)
+    frequencies, found = np.exp(np.arange(np.log(low), np.log(high), DAMPING)) / (2 * np.pi), []
+    for i in np.unique(np.linspace(0, len(probes.nodes) - 1, MOST_NODES).round().astype(int)):
+        rigid = probes.effect(-probes.accelerations[:, i], {probes.nodes[i]: 1.0})
+        best, rigid_gain = None, fit.gain(fit.regress(rigid[..., None])[1])
+        for frequency in frequencies:
+            pairs = zip(tracks, fit.by_record(rigid), strict=True)
+            modal = np.vstack([resonator(own, t.dt, frequency, DAMPING) for t, own in pairs])
+            effect = 2 * np.pi * frequency * (modal.imag + 2 * DAMPING * modal.real) * (fit.weights > 0)
+            (mass,), left = fit.regress(effect[..., None])
+            if mass > 0 and (gain := fit.gain(left)) > (best.gain if best else 0):
+                best = Attachment(probes.nodes[i], float(frequency), float(mass), effect, gain, rigid_gain)
+        found += [best] if best else []
+    return sorted(found, key=lambda attachment: -attachment.gain)
+
+
+def added_frequency(fit: Regression) -> float:
+    """Return the frequency of the mode in which a model's last mass moves most."""
+    omegas, shapes, masses = undamped_modes(fit.problem.system, fit.problem.unknowns.values(fit.point))
+    energies = np.reshape(masses, (-1, 1)) * shapes**2
+    return float(omegas[np.argmax(energies[-1] / energies.sum(0))] / (2 * np.pi))
