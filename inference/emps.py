@@ -25,9 +25,9 @@ def main():
     print("published:", PUBLISHED.to_dict())
     for label, (declared, method) in runs.items():
         fit = bd.infer(declared, record, method)
-        table = fit.parameters[["mean", "sd"]]
+        table = fit.parameters[["lower", "upper"]].assign(median=fit.median)
         print(f"\n{label}: {fit.seconds:.0f} s; checks: {codes(fit)}")
-        print(table.assign(**{"off %": 100 * (table["mean"] / PUBLISHED - 1)}), flush=True)
+        print(table.assign(**{"off %": 100 * (table["median"] / PUBLISHED - 1)}), flush=True)
 
 
 if __name__ == "__main__":

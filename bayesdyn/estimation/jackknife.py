@@ -17,6 +17,8 @@ from bayesdyn.likelihoods.problem import Problem
 
 # More would be shorter than an error lasts, and fewer give too rough an estimate.
 TIME_BLOCKS = 12
+SOLE_LEVERAGE = 0.99  # of a line that alone fixes something, as the zero frequency does a bias
+BESIDE = 4  # lines on each side, which give a power to within a third
 
 
 class Terms(NamedTuple):
@@ -122,6 +124,15 @@ def _by_frequency(terms: Terms, covariance: np.ndarray) -> np.ndarray:
     leverage = jacobian @ covariance[np.ix_(terms.variables, terms.variables)] @ jacobian.mT
     left_out = np.linalg.solve((1 + 1e-9) * np.eye(lines.shape[1]) - leverage, innovations)
     scores = (jacobian.mT @ left_out)[..., 0]
+    for line in np.flatnonzero(np.trace(leverage, axis1=1, axis2=2) > SOLE_LEVERAGE):
+        if np.linalg.eigvalsh(leverage[line])[-1] > SOLE_LEVERAGE:
+            # Without it only the prior would be left, so the lines beside it judge its error.
+            beside = np.delete(
+                innovations[max(0, line - BESIDE) : line + BESIDE + 1], min(line, BESIDE), 0
+            )
+            power = np.tile(np.sum(np.split(np.mean(beside**2, axis=0), 2), axis=0), (2, 1))
+            scores[line] = 0.0
+            scores = np.vstack([scores, np.sqrt(power / 2) * jacobian[line]])
     return covariance[:, terms.variables] @ scores.T @ scores @ covariance[terms.variables]
 
 

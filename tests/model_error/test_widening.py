@@ -43,6 +43,15 @@ def test_the_jackknife_is_that_of_refitting_without_each_block():
     np.testing.assert_allclose(np.diag(by_time), np.sum(expected**2, axis=0), rtol=0.1)
 
 
+def test_a_bias_is_widened_by_the_power_near_zero_frequency():
+    """One line alone fixes it, so leaving that out would say nothing."""
+    sensors = {"a": bd.Acceleration("f1", bias="b")}
+    model = oscillator(PRIORS | {"b": bd.Normal(0, 5)}, sensors=sensors)
+    records = [coloured(seed) for seed in range(8)]
+    sds = [bd.infer(model, r.assign(a=r.a + 3)).parameters["sd"]["b"] for r in records]
+    assert np.mean(sds) == pytest.approx(0.2 * np.sqrt(1.9 / 0.1 / 1200), rel=0.3)
+
+
 def test_widened_intervals_match_the_scatter_over_many_records():
     fits = [bd.infer(MODEL, coloured(seed), initial="rest") for seed in range(40)]
     widened = gaps(fits)
