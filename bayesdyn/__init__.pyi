@@ -79,13 +79,11 @@ from bayesdyn.workflows.calibration import calibrate as calibrate
 from bayesdyn.workflows.many import infer_many as infer_many
 from bayesdyn.workflows.multistart import MultiStart as MultiStart
 from bayesdyn.workflows.repeatability import repeatability as repeatability
+from bayesdyn.workflows.suggestions.suggest import improve as improve
+from bayesdyn.workflows.suggestions.suggest import suggest as suggest
 
 __all__: list[str]
 __version__: str
 _HOMES: dict[str, str]
 _DECLARATIONS: dict[str, str]
 _METHODS: dict[str, str]
-
-
-from bayesdyn.workflows.suggestions.suggest import improve as improve
-from bayesdyn.workflows.suggestions.suggest import suggest as suggest

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.diagnostics.resonances import resonator
-from bayesdyn.dynamics.modes import system_modes, undamped_modes
+from bayesdyn.dynamics.modes import undamped_modes
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.structure.elements import Damper, Spring
@@ -67,16 +67,25 @@ def attachments(fit: Regression, probes: Probes) -> list[Attachment]:
         for frequency in frequencies:
             pairs = zip(tracks, fit.by_record(rigid), strict=True)
             modal = np.vstack([resonator(own, t.dt, frequency, DAMPING) for t, own in pairs])
-            effect = 2 * np.pi * frequency * (modal.imag + 2 * DAMPING * modal.real) * (fit.weights > 0)
+            effect = (
+                2 * np.pi * frequency * (modal.imag + 2 * DAMPING * modal.real) * (fit.weights > 0)
+            )
             (mass,), left = fit.regress(effect[..., None])
             if mass > 0 and (gain := fit.gain(left)) > (best.gain if best else 0):
-                best = Attachment(probes.nodes[i], float(frequency), float(mass), effect, gain, rigid_gain)
+                best = Attachment(
+                    probes.nodes[i], float(frequency), float(mass), effect, gain, rigid_gain
+                )
         found += [best] if best else []
-    return sorted(found, key=lambda attachment: -attachment.gain)
+    most = max((attachment.rigid_gain for attachment in found), default=0.0)
+    return sorted(
+        (a._replace(rigid_gain=most) for a in found), key=lambda attachment: -attachment.gain
+    )
 
 
 def added_frequency(fit: Regression) -> float:
     """Return the frequency of the mode in which a model's last mass moves most."""
-    omegas, shapes, masses = undamped_modes(fit.problem.system, fit.problem.unknowns.values(fit.point))
+    omegas, shapes, masses = undamped_modes(
+        fit.problem.system, fit.problem.unknowns.values(fit.point)
+    )
     energies = np.reshape(masses, (-1, 1)) * shapes**2
     return float(omegas[np.argmax(energies[-1] / energies.sum(0))] / (2 * np.pi))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesdyn.diagnostics.attachments import added_frequency, attachments
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.readings import bad_readings
 from bayesdyn.diagnostics.repairs import (
@@ -20,6 +21,7 @@ from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError, listed
 from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior
+from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.estimation.whiteness import coloured_sensors
 from bayesdyn.likelihoods.base import Moments
@@ -103,7 +105,9 @@ def _attached(fit: Regression) -> Iterator[Cause]:
     for found in attachments(fit, Probes(fit))[:2]:
         if found.gain > max(LEAST_GAIN, PROMISE * min(fit.excess, fit.counts.sum())):
             after = fit.carried(found.added_to(fit.problem.model), {}).refitted().refitted()
-            repair = Repair("missing_mode", sensors, fit.readings, found.gain, 3, added_frequency(after))
+            repair = Repair(
+                "missing_mode", sensors, fit.readings, found.gain, 3, added_frequency(after)
+            )
             cause = Cause(repair, fit, after)
             # A stiff one would be no mode, but only a mass that was stated too low.
             if _explains(cause) and _net_gain(cause) > found.rigid_gain / NEARLY + LEAST_GAIN / 2:

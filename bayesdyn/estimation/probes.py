@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesdyn.dynamics.equations import DERIVATIVES
+from bayesdyn.dynamics.system import point_values
 from bayesdyn.dynamics.track import CUBIC, interpolate
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.structure.inputs import Force
@@ -26,10 +27,17 @@ class Probes:
         data = problem.data.changed(model=model, records=records)
         pairs = zip(data.tracks, problem.data.tracks, strict=True)
         self._tracks = [replace(track, readings=own.readings) for track, own in pairs]
-        self._problem, self._hold = replace(problem, model=model, data=data.changed(self._tracks)), hold
+        self._problem, self._hold = (
+            replace(problem, model=model, data=data.changed(self._tracks)),
+            hold,
+        )
         self._still = fit.normalized(Regression(self._problem, fit.point).moments[0])
-        self.accelerations = self.observe({str(i): Acceleration(n) for i, n in enumerate(self.nodes)})
-        values = point_values(model) | dict(zip(problem.unknowns.names, problem.unknowns.values(fit.point), strict=True))
+        self.accelerations = self.observe(
+            {str(i): Acceleration(n) for i, n in enumerate(self.nodes)}
+        )
+        values = point_values(model) | dict(
+            zip(problem.unknowns.names, problem.unknowns.values(fit.point), strict=True)
+        )
         self.masses = np.array([values.get(m, m) for m in model.layout.masses.values()])  # type: ignore[arg-type]
         self._size = SMALL * (np.std(self.accelerations * self.masses) if self.nodes else 0.0)
 
@@ -41,9 +49,13 @@ class Probes:
         """
         problem, point = self._fit.problem, self._fit.point
         observer, p, found = problem.observer(sensors), problem.unknowns.values(point[:, None]), []
-        for part, x in zip(problem.likelihood.parts, problem.likelihood.starts(point[:, None]), strict=True):
+        for part, x in zip(
+            problem.likelihood.parts, problem.likelihood.starts(point[:, None]), strict=True
+        ):
             mean = part.observe(observer, p, x, False)[0]
-            found.append(np.vstack([0 * mean[:1], mean[:-1]]) if problem.has_process_noise else mean)
+            found.append(
+                np.vstack([0 * mean[:1], mean[:-1]]) if problem.has_process_noise else mean
+            )
         return np.vstack(found)
 
     def effect(self, force: np.ndarray, shares: Mapping[Hashable, float]) -> np.ndarray:
@@ -59,7 +71,9 @@ class Probes:
             for node, share in shares.items():
                 i = count - len(self.nodes) + self.nodes.index(node)
                 drive[1:, 1 + CUBIC * i :][:, :CUBIC] = share * over_steps
-                drive[:, 2 + CUBIC * count + DERIVATIVES * i :][:, :DERIVATIVES] = share * at_samples
+                drive[:, 2 + CUBIC * count + DERIVATIVES * i :][:, :DERIVATIVES] = (
+                    share * at_samples
+                )
             tracks.append(replace(track, drive=drive))
         pushed = Regression(self._problem.with_data(tracks=tracks), self._fit.point)
         return np.nan_to_num((self._still - self._fit.normalized(pushed.moments[0])) / scale)

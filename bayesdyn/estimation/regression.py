@@ -13,7 +13,9 @@ from bayesdyn.estimation.noise_order import HIGHEST_ORDER, unpredictable_share
 from bayesdyn.estimation.optimiser import local_map, map_by_windows
 from bayesdyn.estimation.whiteness import FEWEST_SAMPLES
 from bayesdyn.likelihoods.base import RecordLikelihood, WrappedLikelihood
+from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.structure.model import Model
 
 # A gain in log density, and a number of steps: enough to compare fits that differ by far more.
 TOLERANCE, ITERATIONS = 0.5, 15
@@ -67,16 +69,23 @@ class Regression:
 
     def carried(self, model: Model, values: Mapping[str, float]) -> "Regression":
         """Return the same readings under a changed model, at this point but for some `values`."""
-        old, problem = self.problem, make_problem(model, self.problem.data.records, self.problem.data.initial)
+        old, problem = (
+            self.problem,
+            make_problem(model, self.problem.data.records, self.problem.data.initial),
+        )
         data = problem.data.changed(band=old.data.band, aligned=old.data.aligned)
         if model.inputs.keys() == old.model.inputs.keys():
             data = data.changed(old.data.tracks)
         problem = type(old)(model, problem.unknowns, data, max(old.substeps, problem.substeps))
-        known = dict(zip(old.unknowns.names, old.unknowns.values(self.point), strict=True)) | dict(values)
+        known = dict(zip(old.unknowns.names, old.unknowns.values(self.point), strict=True)) | dict(
+            values
+        )
         point = np.zeros(problem.likelihood.size)
         for i, (name, prior) in enumerate(problem.unknowns.priors.items()):
             point[i] = np.clip(prior.standard(known[name]), -FAR, FAR) if name in known else 0.0
-        for matrix, x in zip(problem.likelihood.initial_maps, old.likelihood.starts(self.point), strict=True):
+        for matrix, x in zip(
+            problem.likelihood.initial_maps, old.likelihood.starts(self.point), strict=True
+        ):
             by_name = dict(zip(old.system.states, x, strict=True))
             state = np.array([by_name.get(name, 0.0) for name in problem.system.states])
             point += np.linalg.lstsq(matrix, state)[0] if state.any() else 0.0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.diagnostics.causes import LEAST_GAIN, refitted
-from bayesdyn.diagnostics.repairs import Repair, delay_repairs, wiring_repairs
+from bayesdyn.diagnostics.repairs import delay_repairs, wiring_repairs
 from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.estimation.noise_order import HIGHEST_ORDER, best_order, unpredictable_share
 from bayesdyn.estimation.regression import Regression
@@ -20,7 +20,13 @@ from bayesdyn.structure.model import Model
 from bayesdyn.structure.noise import Autoregressive, Noise
 from bayesdyn.structure.priors import LogNormal, Normal, Prior
 from bayesdyn.structure.processes import WhiteNoise
-from bayesdyn.workflows.suggestions.screening import Candidate, Changed, Score, free_name, score_test
+from bayesdyn.workflows.suggestions.screening import (
+    Candidate,
+    Changed,
+    Score,
+    free_name,
+    score_test,
+)
 
 SMALL = 1e-4  # of an input's sd: a bias with a linear effect
 MOST_NOISY = 3  # channels, and nodes, that are tried with other noise, which takes a filter to fit
@@ -46,7 +52,12 @@ def channel_candidates(fit: Regression) -> Iterator[Candidate]:
             biased = tuple(r.assign({name: r[name] - SMALL * size}) for r in records)
             moved = Regression(fit.problem.with_data(records=biased), fit.point).moments[0]
             score = score_test(fit, (fit.innovations - fit.normalized(moved)) / (SMALL * size))
-            yield Candidate("bias", name, score, partial(_freed, model, "bias", [name], score.coefficient, 0.3 * size))
+            yield Candidate(
+                "bias",
+                name,
+                score,
+                partial(_freed, model, "bias", [name], score.coefficient, 0.3 * size),
+            )
     for repair in delay_repairs(fit):
         late = [names[i] for i in repair.sensors]
         if not any(isinstance(model.sensors[name].delay, str) for name in late):
@@ -73,7 +84,9 @@ def _freed(model: Model, field: str, names: list[str], change: float, width: flo
     centre = old * (1 + change) if field == "gain" else old + change
     width *= abs(old) if field == "gain" else 1.0
     prior = Normal(float(centre), float(max(width, abs(centre - old) / 2)))
-    return Changed(_with(model, {n: replace(channels[n], **{field: name}) for n in names}, {name: prior}), {})
+    return Changed(
+        _with(model, {n: replace(channels[n], **{field: name}) for n in names}, {name: prior}), {}
+    )
 
 
 def _with(model: Model, channels: dict[str, Any], priors: dict[str, Prior]) -> Model:
@@ -89,9 +102,20 @@ def wiring_candidates(fit: Regression) -> Iterator[Candidate]:
         gain, names = fit.gain_of(after), [list(model.sensors)[i] for i in repair.sensors]
         if gain > max(LEAST_GAIN, min(REWIRED * fit.counts.max(), fit.excess / 2)):
             unknowns = after.problem.unknowns
-            start = dict(zip(unknowns.names[: unknowns.structural], unknowns.values(after.point), strict=False))
+            start = dict(
+                zip(
+                    unknowns.names[: unknowns.structural],
+                    unknowns.values(after.point),
+                    strict=False,
+                )
+            )
             change = "reversal" if repair.code == "sensor_reversed" else "swap"
-            yield Candidate(change, _place(names), Score(1.0, gain, 1.0, np.inf), partial(_rewired, model, change, names, start))
+            yield Candidate(
+                change,
+                _place(names),
+                Score(1.0, gain, 1.0, np.inf),
+                partial(_rewired, model, change, names, start),
+            )
 
 
 def _rewired(model: Model, change: str, names: list[str], start: dict[str, float]) -> Changed:
@@ -129,22 +153,43 @@ def noise_changes(fit: Regression) -> Iterator[tuple[str, Any, Changed]]:
     coloured = coloured_sensors(problem, problem.likelihood.innovations(fit.point))
     if not coloured or (problem.data.band and not problem.system.is_linear):
         return
-    series = {n: e[w > 0] for n, e, w in zip(model.sensors, fit.innovations.T, fit.weights.T, strict=True)}
-    worst = sorted(coloured, key=lambda name: unpredictable_share(series[name], HIGHEST_ORDER))[:MOST_NOISY]
+    series = {
+        n: e[w > 0] for n, e, w in zip(model.sensors, fit.innovations.T, fit.weights.T, strict=True)
+    }
+    worst = sorted(coloured, key=lambda name: unpredictable_share(series[name], HIGHEST_ORDER))[
+        :MOST_NOISY
+    ]
     for name in (name for name in worst if not isinstance(model.sensors[name].noise, Noise)):
         old, order = model.sensors[name].noise, 1 if problem.data.band else best_order(series[name])
         noise = Autoregressive(order, sd=old if isinstance(old, str) else None)
         start = {f"{name}.pacf1": float(autocorrelation(series[name], 1)[0])}
-        yield "Autoregressive", name, Changed(_with(model, {name: replace(model.sensors[name], noise=noise)}, {}), start)
+        yield (
+            "Autoregressive",
+            name,
+            Changed(_with(model, {name: replace(model.sensors[name], noise=noise)}, {}), start),
+        )
     for name, load in model.inputs.items():
         if load.unknown is None and load.noise == 0 and not isinstance(load, Motion):
-            level, size = free_name(model, f"{name}.noise"), float(problem.data.records[0][name].std())
+            level, size = (
+                free_name(model, f"{name}.noise"),
+                float(problem.data.records[0][name].std()),
+            )
             if size > 0:
-                changed = _with(model, {name: replace(load, noise=level)}, {level: LogNormal(0.05 * size, 1.5)})
+                changed = _with(
+                    model, {name: replace(load, noise=level)}, {level: LogNormal(0.05 * size, 1.5)}
+                )
                 yield "input noise", name, Changed(changed, {})
     loaded = [load.node for load in model.inputs.values() if isinstance(load, Force)]
-    pushed = {load.node for load in model.inputs.values() if isinstance(load, Force) and load.unknown}
+    pushed = {
+        load.node for load in model.inputs.values() if isinstance(load, Force) and load.unknown
+    }
     nodes = [node for name in worst for node, *_ in model.sensors[name].motions()] + loaded
     usable = [n for n in dict.fromkeys(nodes) if n in model.layout.free_nodes and n not in pushed]
     for node in usable[:MOST_NOISY]:
-        yield "disturbance", node, Changed(_with(model, {f"disturbance on {node}": Force(node, unknown=WhiteNoise())}, {}), {})
+        yield (
+            "disturbance",
+            node,
+            Changed(
+                _with(model, {f"disturbance on {node}": Force(node, unknown=WhiteNoise())}, {}), {}
+            ),
+        )

@@ -1,6 +1,6 @@
 """The force laws that an edge may lack, each with its force along the fitted motion."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,16 +12,30 @@ from bayesdyn.dynamics.system import point_values
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.structure.elements import (
-    BaberNoori, Bilinear, BoucWen, CubicSpring, Damper, Element, Friction, Gap, Maxwell, Polynomial, Spring,
+    BaberNoori,
+    Bilinear,
+    BoucWen,
+    CubicSpring,
+    Damper,
+    Element,
+    Friction,
+    Gap,
+    Maxwell,
+    Polynomial,
+    Spring,
 )
 from bayesdyn.structure.layout import Edge
-from bayesdyn.structure.priors import LogNormal, Normal, Prior, Uniform
+from bayesdyn.structure.priors import LogNormal, Normal, Prior
 from bayesdyn.structure.sensors import Displacement, ElementForce, Velocity
 from bayesdyn.workflows.suggestions.screening import Candidate, Changed, free_name, score_test
 
 # The powers of the deformation and of its rate.
 TERMS = {"d2": (2, 0), "dv": (1, 1), "v2": (0, 2), "d2v": (2, 1), "dv2": (1, 2), "v3": (0, 3)}
-CORNERS = (0.35, 0.7, 0.93)  # the shares of the time for which a trial gap is open, or a law elastic
+CORNERS = (
+    0.35,
+    0.7,
+    0.93,
+)  # the shares of the time for which a trial gap is open, or a law elastic
 WIDE = 1.0  # the sigma of a new prior, since a first-order estimate may be off by a factor of two
 
 
@@ -42,7 +56,7 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """An edge's deformation `d` and rate `v` through all the records, and the steps `dt` to them."""
+    """An edge's deformation `d` and rate `v` in all the records, and the steps `dt` to them."""
 
     edge: Edge
     d: np.ndarray
@@ -65,7 +79,9 @@ class Motion:
 def law_candidates(fit: Regression, probes: Probes) -> Iterator[Candidate]:
     """Score each law on each edge, and then an extra mode on each node."""
     problem, model = fit.problem, fit.problem.model
-    values = point_values(model) | dict(zip(problem.unknowns.names, problem.unknowns.values(fit.point), strict=True))
+    values = point_values(model) | dict(
+        zip(problem.unknowns.names, problem.unknowns.values(fit.point), strict=True)
+    )
     dt = np.concatenate([track.drive[:, 0] for track in problem.data.tracks])
     for position, edge in enumerate(model.layout.edges):
         ends = {"d": Displacement(edge.head, edge.tail), "v": Velocity(edge.head, edge.tail)}
@@ -83,7 +99,9 @@ def law_candidates(fit: Regression, probes: Probes) -> Iterator[Candidate]:
             score = score_test(fit, effect)
             if trial.positive and score.coefficient <= 0:
                 score = score._replace(gain=0.0, statistic=0.0)
-            build = partial(_changed, model, position, trial._replace(force=d[:0]), score.coefficient)
+            build = partial(
+                _changed, model, position, trial._replace(force=d[:0]), score.coefficient
+            )
             yield Candidate(trial.law.__name__, (edge.tail, edge.head), score, build, trial.term)
     for found in attachments(fit, probes) if probes.nodes else ():
         score = score_test(fit, found.effect)
@@ -128,7 +146,9 @@ def _corners(d: np.ndarray) -> np.ndarray:
 def _with_memory(motion: Motion) -> Iterator[Trial]:
     d, limits, spring = motion.d, _corners(motion.d), motion.element(Spring)
     lags = np.std(d) / np.std(motion.v) * np.array([0.3, 1.0, 3.0])  # about the motion's own
-    relaxed = motion.stepped(lambda z, x, dt: (z * (1 - dt / lags / 2) + x) / (1 + dt / lags / 2), 3)
+    relaxed = motion.stepped(
+        lambda z, x, dt: (z * (1 - dt / lags / 2) + x) / (1 + dt / lags / 2), 3
+    )
     for lag, z in zip(lags, relaxed, strict=True):
         yield Trial(Maxwell, z, lambda k, t=lag: _scaled("k", k, c=LogNormal(k * t, WIDE)))  # type: ignore[misc]
     smooth = np.r_[limits[0] / 2, limits[1], 4 * limits[-1]]
@@ -139,7 +159,12 @@ def _with_memory(motion: Motion) -> Iterator[Trial]:
 
     paths = {
         BoucWen: (smooth, motion.stepped(bouc_wen, len(smooth))),
-        Bilinear: (sharp, motion.stepped(lambda z, x, _: np.minimum(np.maximum(z + x, -sharp), sharp), len(sharp))),
+        Bilinear: (
+            sharp,
+            motion.stepped(
+                lambda z, x, _: np.minimum(np.maximum(z + x, -sharp), sharp), len(sharp)
+            ),
+        ),
     }
     for law, (sizes, states) in paths.items():
         for limit, z in zip(sizes, states, strict=True):

@@ -57,7 +57,9 @@ def score_test(fit: Regression, effect: np.ndarray) -> Score:
     # The fit has emptied the effect's own lines, so the lines beside them give the errors' power.
     lines, errors = (np.fft.fft(a[rows], axis=0, norm="ortho") for a in (own, left))
     shifts = [shift for shift in range(-BESIDE, BESIDE + 1) if shift]
-    beside = [np.sum(np.abs(np.sum(lines.conj() * np.roll(errors, s, 0), axis=1)) ** 2) for s in shifts]
+    beside = [
+        np.sum(np.abs(np.sum(lines.conj() * np.roll(errors, s, 0), axis=1)) ** 2) for s in shifts
+    ]
     variance = max(plain, np.mean(beside), sum(block.sum() ** 2 for block in blocks))
     return Score(float(coefficient), fit.gain(left), variance / plain, explained**2 / variance)
 

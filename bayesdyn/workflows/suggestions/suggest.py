@@ -11,8 +11,9 @@ import xarray as xr
 from scipy import special
 
 from bayesdyn.errors import BayesdynError, MethodError
+from bayesdyn.estimation.map_search import require_density
 from bayesdyn.estimation.method import require_count
-from bayesdyn.estimation.optimiser import local_map, map_by_windows
+from bayesdyn.estimation.optimiser import local_map
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.estimation.retries import refined
@@ -21,7 +22,11 @@ from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
-from bayesdyn.workflows.suggestions.channels import channel_candidates, noise_changes, wiring_candidates
+from bayesdyn.workflows.suggestions.channels import (
+    channel_candidates,
+    noise_changes,
+    wiring_candidates,
+)
 from bayesdyn.workflows.suggestions.laws import law_candidates
 from bayesdyn.workflows.suggestions.screening import Candidate, Changed
 
@@ -71,7 +76,9 @@ def suggest(fit: Fit, progress: bool | None = None) -> pd.DataFrame:
         bar = Progress.of(progress)
         for candidate in bar.over(screen(screened), "fitting the best candidates"):
             least = STRONG * candidate.score.inflation
-            rows += _fitted(plain, candidate.change, candidate.where, candidate.build, evidence, least)
+            rows += _fitted(
+                plain, candidate.change, candidate.where, candidate.build, evidence, least
+            )
         enough = min(SUBSTANTIAL * screened.counts.max(), screened.excess / 2)
         if not any(row.gain > enough for row in rows):
             rows += _best_noise(plain, screened, evidence, bar)
@@ -84,14 +91,18 @@ def _regressions(fit: Fit) -> tuple[Regression, Regression]:
     if not isinstance(fit, Fit):
         raise MethodError(f"suggest takes a result of bd.infer, not {type(fit).__name__}.")
     problem, mean = fit.problem, fit.posterior.mean
-    if not isinstance(problem, ModelProblem) or any((getattr(fit.method, "drift", None) or {}).values()):
+    if not isinstance(problem, ModelProblem) or any(
+        (getattr(fit.method, "drift", None) or {}).values()
+    ):
         raise MethodError(
-            "suggest needs a bd.Model with constant parameters, not a Simulator, a Varying prior or "
-            "a drift. Fit one record with plain priors, by bd.Laplace()."
+            "suggest needs a bd.Model with constant parameters, not a Simulator, a Varying prior "
+            "or a drift. Fit one record with plain priors, by bd.Laplace()."
         )
     require_density(problem)
     problem = problem.with_data(aligned=False)
-    plain = _maximum(Regression(problem, np.r_[mean, np.zeros(problem.likelihood.size - len(mean))]))[0]
+    plain = _maximum(
+        Regression(problem, np.r_[mean, np.zeros(problem.likelihood.size - len(mean))])
+    )[0]
     return plain, Regression.rescaled(problem, plain.point)
 
 
@@ -111,7 +122,11 @@ def screen(fit: Regression) -> list[Candidate]:
         if candidate.score.statistic > limit:
             best.setdefault(candidate.key, candidate)
     ranked = list(best.values())[:MOST_FITTED]
-    return [c for i, c in enumerate(ranked) if i < FEWEST_FITTED or c.score.gain > PROMISE * ranked[0].score.gain]
+    return [
+        c
+        for i, c in enumerate(ranked)
+        if i < FEWEST_FITTED or c.score.gain > PROMISE * ranked[0].score.gain
+    ]
 
 
 def _fitted(
@@ -125,10 +140,18 @@ def _fitted(
         if own - evidence > least:
             unknowns, old = found.problem.unknowns, plain.problem.unknowns.names
             values = zip(unknowns.names, unknowns.values(found.point).tolist(), strict=True)
-            yield Suggestion(change, where, own - evidence, changed.model, {n: v for n, v in values if n not in old})
+            yield Suggestion(
+                change,
+                where,
+                own - evidence,
+                changed.model,
+                {n: v for n, v in values if n not in old},
+            )
 
 
-def _best_noise(plain: Regression, screened: Regression, evidence: float, bar: Progress) -> list[Suggestion]:
+def _best_noise(
+    plain: Regression, screened: Regression, evidence: float, bar: Progress
+) -> list[Suggestion]:
     """Return the rows of the best kind of noise. Each kind mimics the others, and so helps too."""
     kinds = defaultdict(list)
     for change, where, changed in bar.over(list(noise_changes(screened)), "trying other noise"):
@@ -185,6 +208,9 @@ def improve(
             break
     columns = {"change": str, "where": str, "gain": float}
     fit.extras["improvements"] = xr.Dataset(
-        {name: ("step", np.array([step[i] for step in taken], kind)) for i, (name, kind) in enumerate(columns.items())}
+        {
+            name: ("step", np.array([step[i] for step in taken], kind))
+            for i, (name, kind) in enumerate(columns.items())
+        }
     )
     return fit
