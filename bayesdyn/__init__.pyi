@@ -20,6 +20,9 @@ from bayesdyn.io.models.files import read_model as read_model
 from bayesdyn.io.models.files import write_model as write_model
 from bayesdyn.io.reading import read as read
 from bayesdyn.io.records import record as record
+from bayesdyn.io.signals.merging import merge as merge
+from bayesdyn.io.signals.preparing import prepare as prepare
+from bayesdyn.io.signals.spectra import spectra as spectra
 from bayesdyn.loading import load as load
 from bayesdyn.results.comparison import compare as compare
 from bayesdyn.results.damage import damage_probability as damage_probability

@@ -16,6 +16,7 @@ from bayesdyn.io.formats.guards import check_channels, check_size
 from bayesdyn.io.formats.labels import conversion, seconds_in
 from bayesdyn.io.formats.resampling import Window, resample
 from bayesdyn.io.formats.time_axis import find_time_column, time_axis
+from bayesdyn.io.formats.timestamps import ORIGIN
 
 Units = Literal["SI"] | Mapping[str, str | tuple[str, str]]
 
@@ -85,7 +86,8 @@ def read(
     -------
     xarray.Dataset
         The channels as float64 on a ``time`` coordinate in seconds. A channel's stated unit is
-        its ``units`` attribute.
+        its ``units`` attribute. If the file says when time 0 was, that is the record's
+        ``time_origin`` attribute, in ISO 8601.
 
     Raises
     ------
@@ -177,6 +179,8 @@ def _assemble(
             )
         variables[name] = ("time", values, {"units": channel.units} if channel.units else {})
     attrs = {**contents.attrs, **attrs, "format": contents.format}
+    if options.time is False:
+        attrs.pop(ORIGIN, None)
     if contents.skipped:
         attrs["skipped"] = ", ".join(contents.skipped)
     return xr.Dataset(variables, {"time": ("time", seconds, {"units": "s"})}, attrs)

@@ -13,23 +13,34 @@ from bayesdyn.io.formats.header import COMMENT
 from bayesdyn.io.formats.layout import SAMPLE_ROWS, Layout, find_layout
 from bayesdyn.io.formats.table import table_contents
 from bayesdyn.io.formats.text_rows import SPACES, Dialect, irregular_rows, regular_rows, split_line
+from bayesdyn.io.formats.timestamps import origin_attribute
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE_BYTES = 10**6  # read to detect the dialect; more would allow longer lines, but cost time
 _VOTING_LINES = 30  # the last of those read, which are the least likely to be header
+# A preamble's line such as Movella's "StartTime: ,2025-04-11_11:49:50_000".
+_START_TIME = re.compile(
+    r"(?im)^\W*start[ _]?time\W+(\d{4}-\d\d-\d\d)[T_ ](\d\d:\d\d:\d\d)"
+    r"(?:[._](\d+))?([-+]\d\d:\d\d)?"
+)
 
 
 def read_delimited(path: Path, options: Options) -> Contents:
     """Read a table of delimited text."""
     head = _plain_head(path, options)
     text = head or _whole_text(path, options)
-    layout, dialect = _detect_dialect(_first_lines(text, options.skip_rows), options)
+    lines = _first_lines(text, options.skip_rows)
+    layout, dialect = _detect_dialect(lines, options)
     if Kind.TIMESTAMP in layout.kinds or Kind.TEXT in layout.kinds:
         check_memory(STRING_OVERHEAD * path.stat().st_size)
     rows = regular_rows(path, dialect) if head else None
     if rows is None:
         rows = irregular_rows((_whole_text(path, options) if head else text).encode(), dialect)
-    return table_contents("delimited text", layout, rows, dialect.decimal, options, "line")
+    contents = table_contents("delimited text", layout, rows, dialect.decimal, options, "line")
+    if began := _START_TIME.search("\n".join(lines[: layout.start])):
+        day, clock, fraction, zone = began.groups("")
+        contents.attrs |= origin_attribute(f"{day}T{clock}.{fraction or 0}{zone}")
+    return contents
 
 
 def _whole_text(path: Path, options: Options) -> str:

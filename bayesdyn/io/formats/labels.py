@@ -131,6 +131,20 @@ def conversion(stated: str, wanted: str) -> tuple[float, str]:
     return size / wanted_size, wanted
 
 
+def differentiated_unit(unit: str, order: int) -> tuple[float, str]:
+    """Return a factor for the values, and the unit of their derivative; an integral's if < 0."""
+    factor, plain = 1.0, _normalised(unit)
+    family, size = _SIZES.get(plain) or _ANY_CASE.get(plain.lower()) or ("", 1.0)
+    if order < 0 and family == "m/s^2" and "/" not in plain:  # nobody has a velocity in g s
+        factor, plain = size, "m/s2"
+    base, power = unit, -order
+    if match := re.fullmatch(r"(.+)([/*·])s(\d?)", plain):
+        base = match[1]
+        power += int(match[3] or 1) * (-1 if match[2] == "/" else 1)
+    seconds = "s" if abs(power) == 1 else f"s^{abs(power)}"
+    return factor, f"{base}{'/' if power < 0 else '*'}{seconds}" if power else base
+
+
 def _look_up(unit: str) -> tuple[str, float]:
     entry = _SIZES.get(_normalised(unit)) or _ANY_CASE.get(_normalised(unit).lower())
     if entry is None:

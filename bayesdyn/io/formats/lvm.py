@@ -14,6 +14,7 @@ from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
 from bayesdyn.io.formats.guards import STRING_OVERHEAD, check_memory
 from bayesdyn.io.formats.sampling import unrounded_step
+from bayesdyn.io.formats.timestamps import origin_attribute
 
 _NEWEST_VERSION = 2  # the latest Reader_Version whose layout is known
 
@@ -54,6 +55,9 @@ def read_lvm(path: Path, options: Options) -> Contents:
     # LabVIEW states the length of one block, and stops wherever the acquisition does.
     if stated.isdigit() and held < int(stated):
         attrs["note"] = f"The header states {stated} samples, and the file holds {held}."
+    # A channel with an X column keeps no clock of its own, but its header still has the date.
+    if (clock := _stated_clock(segments[0], 1)) and clock.origin > 0:
+        attrs |= origin_attribute(round(clock.origin, 6))
     joined = _join([_channels(segment) for segment in segments])
     lines = np.concatenate([segment.lines for segment in segments])
     is_whole = all(len(channel.values) == len(lines) for channel in joined)

@@ -21,7 +21,7 @@ def resample(record: xr.Dataset, window: Window | None, factor: int) -> xr.Datas
         return kept if window is None else kept.copy(deep=True)  # a view would hold the whole file
     from scipy import signal  # slow to import, and seldom needed
 
-    length, beta = signal.kaiserord(_ATTENUATION_DB, (1 - _PASSBAND) / factor)
+    length, _ = signal.kaiserord(_ATTENUATION_DB, (1 - _PASSBAND) / factor)
     # Samples just outside the window keep the filter's transient away from its ends.
     margin = factor * (length // (2 * factor) + 1)
     lead = min(margin, first - first % factor)
@@ -37,7 +37,7 @@ def resample(record: xr.Dataset, window: Window | None, factor: int) -> xr.Datas
             f"decimate={factor} needs at least {length} samples for its filter, "
             f"and there are {len(time[rows])}. Use a smaller factor."
         )
-    taps = signal.firwin(length | 1, (1 + _PASSBAND) / 2 / factor, window=("kaiser", beta))
+    taps = anti_alias_taps(factor)
     filtered = {}
     for name in record.data_vars:
         source = record[name].values[rows]
@@ -49,6 +49,14 @@ def resample(record: xr.Dataset, window: Window | None, factor: int) -> xr.Datas
                 "Leave it out with channels=[...], or do not decimate."
             )
     return kept.copy(data=filtered)
+
+
+def anti_alias_taps(factor: float) -> np.ndarray:
+    """Return the symmetric low-pass filter to apply before a step grows by `factor`."""
+    from scipy import signal
+
+    length, beta = signal.kaiserord(_ATTENUATION_DB, (1 - _PASSBAND) / factor)
+    return signal.firwin(length | 1, (1 + _PASSBAND) / 2 / factor, window=("kaiser", beta))
 
 
 def _rows_inside(time: np.ndarray, window: Window) -> tuple[int, int]:

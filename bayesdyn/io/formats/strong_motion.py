@@ -9,6 +9,7 @@ from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import parse_number
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
+from bayesdyn.io.formats.timestamps import origin_attribute
 
 _STEP = r"(?P<step>\d*[.,]?\d+(?:[ED][-+]?\d+)?)"
 _PEER_NEW = re.compile(rf"\s*NPTS\s*=\s*(?P<count>\d+)\s*,?\s*DT\s*=\s*{_STEP}", re.IGNORECASE)
@@ -85,7 +86,10 @@ def read_csmip(path: Path, options: Options) -> Contents:
         for number, channel in found:
             channel.name += f"_{number}"
     description = "\n".join(line.strip() for line in lines[:8])
-    return Contents("CSMIP V2", [channel for _, channel in found], {"description": description})
+    attrs = {"description": description}
+    if began := re.search(r"(?i)start time:\s*([\d/]+),\s*([\d:.]+) UTC", description):
+        attrs |= origin_attribute(f"{began[1]} {began[2]} UTC")
+    return Contents("CSMIP V2", [channel for _, channel in found], attrs)
 
 
 def _peer_counts(line: str) -> re.Match[str] | None:

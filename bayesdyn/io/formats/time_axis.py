@@ -9,7 +9,7 @@ from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options, listing
 from bayesdyn.io.formats.labels import is_tick_counter, looks_like_unit, seconds_in, time_name
 from bayesdyn.io.formats.sampling import fits_step, is_even, rounding_error, snap_to_grid
-from bayesdyn.io.formats.timestamps import join_date_and_time, timestamp_seconds
+from bayesdyn.io.formats.timestamps import join_date_and_time, origin_attribute, timestamp_seconds
 
 # Within this share, dt refines the file's step. Beyond it, they contradict each other.
 _AGREEMENT = 5e-3
@@ -70,7 +70,9 @@ def time_axis(
             raise RecordError(f"The file states a step of {clock.step} s. Correct it, {_OVERRIDE}")
         if options.dt is not None and abs(options.dt / clock.step - 1) > _AGREEMENT:
             raise _contradiction(options.dt, clock.step)
-        return clock.start + (options.dt or clock.step) * np.arange(count), {}
+        # LabVIEW dates a relative time to 1904.
+        origin = origin_attribute(round(clock.origin, 6)) if clock.origin > 0 else {}
+        return clock.start + (options.dt or clock.step) * np.arange(count), origin
     if options.dt is None:
         raise RecordError(
             "The file has no recognisable time column and states no sampling step. Give "
@@ -127,7 +129,8 @@ def _column_axis(
             f"The time in {column.name!r} has {len(column.values)} samples, but the channels "
             f"have {count}. Name another with time=..., {_OVERRIDE}"
         )
-    values, start = column.values, None
+    values = column.values
+    start: dict[str, str] = {}
     if not column.is_numeric:
         values, start = timestamp_seconds(column, contents, options.date_format)
     time = values.astype(float)
@@ -142,7 +145,8 @@ def _column_axis(
     needs_digits = options.dt is not None or not is_even(time)
     error = rounding_error(time) * unit if needs_digits else None
     if unit == seconds_in("day") or time[0] * unit > _UNIX_TIME_FROM:
-        start = f"{time[0]:.17g} {options.time_unit or column.units or 's'}"
+        start = {"start_time": f"{time[0]:.17g} {options.time_unit or column.units or 's'}"}
+        start |= origin_attribute(values[0], unit)
         # Whole nanoseconds since 1970 are too large for a float to hold exactly.
         is_integer = values.dtype.kind in "iu"
         time = (values - values.min()).astype(float) if is_integer else time - time[0]
@@ -152,7 +156,7 @@ def _column_axis(
             snap_to_grid(time, error) if options.dt is None else _at_step(time, error, options.dt)
         )
     _check_increasing(time, column, contents)
-    return time, {} if start is None else {"start_time": start}
+    return time, start
 
 
 def _unit_seconds(column: Channel, time: np.ndarray, options: Options) -> float:

@@ -2,6 +2,9 @@
 
 import datetime
 import re
+from contextlib import suppress
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,21 +23,38 @@ _PARTS = (
     r" ?(?P<half>[AaPp][Mm])?$"
 )
 _DAY = 86400.0
+_SPREADSHEET_1970 = 25_569  # days from a spreadsheet's day zero
+
+# The attribute that holds the date and time at which a record's time is zero, in ISO 8601.
+# Unlike ``start_time``, which is in the file's own words, it can be compared between files.
+ORIGIN = "time_origin"
+
+
+def origin_attribute(moment: Any, unit: float = 1.0) -> dict[str, str]:
+    """Return a timestamp, or a count of `unit` seconds since 1970, as a record's attribute."""
+    with suppress(ValueError, OverflowError):  # a count that is no date leaves the record no clock
+        if isinstance(moment, int | float | np.number):
+            # In fractions, since a float cannot hold the nanoseconds since 1970.
+            count = Fraction(str(moment)) - _SPREADSHEET_1970 * (unit == _DAY)
+            moment = round(count * Fraction(str(unit)) * 10**9)
+        if not pd.isna(stamp := pd.Timestamp(moment)):
+            return {ORIGIN: stamp.isoformat()}
+    return {}
 
 
 def timestamp_seconds(
     column: Channel, contents: Contents, date_format: str | None
-) -> tuple[np.ndarray, str | None]:
-    """Return the seconds since a column's first timestamp, and that timestamp if it is certain."""
+) -> tuple[np.ndarray, dict[str, str]]:
+    """Return the seconds since a column's first timestamp, and the attributes that keep it."""
     if column.values.dtype.kind == "m":
-        return column.values / np.timedelta64(1, "s"), None
+        return column.values / np.timedelta64(1, "s"), {}
     stamps = pd.Series(column.values, dtype=column.values.dtype)
     if isinstance(column.values[0], datetime.timedelta):
-        return pd.to_timedelta(stamps, errors="coerce").dt.total_seconds().to_numpy(), None
+        return pd.to_timedelta(stamps, errors="coerce").dt.total_seconds().to_numpy(), {}
     if stamps.dtype.kind != "M":
         text = pd.Series([str(cell).strip() if cell == cell else "" for cell in column.values])
         if date_format is None and " days " in text[0]:  # how pandas writes a duration
-            return pd.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy(), None
+            return pd.to_timedelta(text, errors="coerce").dt.total_seconds().to_numpy(), {}
         if date_format is None and not re.match(r"\d{4}-", text[0]):
             return _from_parts(text, contents)
         try:
@@ -48,7 +68,8 @@ def timestamp_seconds(
         _check_all_read(stamps.isna().to_numpy(), text, contents)
     seconds = (stamps - stamps[0]) / pd.Timedelta(seconds=1)
     # UTC serves only to subtract zoned times; the start stays as the file has it.
-    return seconds.to_numpy(), str(column.values[0]).strip()
+    start = {"start_time": str(column.values[0]).strip()}
+    return seconds.to_numpy(), start | origin_attribute(stamps[0])
 
 
 def join_date_and_time(date: Channel, time: Channel) -> Channel:
@@ -59,7 +80,7 @@ def join_date_and_time(date: Channel, time: Channel) -> Channel:
     return Channel(time.name, np.array(stamps, dtype=object))
 
 
-def _from_parts(text: pd.Series, contents: Contents) -> tuple[np.ndarray, str | None]:
+def _from_parts(text: pd.Series, contents: Contents) -> tuple[np.ndarray, dict[str, str]]:
     parts = text.str.extract(_PARTS)
     unread = parts["second"].isna()
     # Without a fraction, 12:30 may be hours and minutes, or minutes and seconds.
@@ -77,7 +98,8 @@ def _from_parts(text: pd.Series, contents: Contents) -> tuple[np.ndarray, str | 
         period = _DAY if parts["hour"].notna().any() else 3600.0
         # A time of day wraps round at midnight, and one without hours on the hour.
         wraps = np.cumsum(np.diff(clock, prepend=clock[0]) < -0.99 * period)
-        return np.round(clock + period * wraps - clock[0], 9), text[0]
+        start = {"start_time": text[0]} | origin_attribute(clock[0])
+        return np.round(clock + period * wraps - clock[0], 9), start
     candidates = [pd.to_datetime(dates, format=form, errors="coerce") for form in _DATES]
     best = min(candidates, key=lambda days: days.isna().sum())
     _check_all_read(best.isna()[codes], text, contents)
@@ -87,7 +109,8 @@ def _from_parts(text: pd.Series, contents: Contents) -> tuple[np.ndarray, str | 
             f"At {contents.place(int(np.argmax(codes > 0)))}, {dates[1]!r} may put the day or the "
             "month first. Give a format such as date_format='%d/%m/%Y %H:%M:%S.%f'."
         )
-    return np.round(_DAY * np.array(offsets.pop())[codes] + clock - clock[0], 9), text[0]
+    start = {"start_time": text[0]} | origin_attribute(best[0] + pd.Timedelta(seconds=clock[0]))
+    return np.round(_DAY * np.array(offsets.pop())[codes] + clock - clock[0], 9), start
 
 
 def _check_all_read(unread: np.ndarray, text: pd.Series, contents: Contents) -> None:

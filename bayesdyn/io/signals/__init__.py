@@ -1,0 +1,1 @@
+"""Signal processing on records: preparing, merging and spectra."""
