@@ -15,6 +15,7 @@ from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.reports.panels import GREY, STYLE, draw_band, finish, one_record, panels
 from bayesdyn.reports.plots import plot_posteriors, shown_priors
+from bayesdyn.reports.spectra import plot_spectra
 from bayesdyn.reports.tables import with_units
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.fit import Fit
@@ -51,6 +52,7 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
         "varying": [fit.plot_varying] * isinstance(problem, VaryingProblem),
         "history": [partial(plot_convergence, fits, f) for f in filters],
         "response": each(lambda i: plot_response(fit, response(), i), True),
+        "spectra": each(lambda i: plot_spectra(fit, response(), i, MOST_ROWS), True),
         "residuals": each(fit.plot_innovations, fit.errors and len(model.sensors) <= MOST_ROWS),
         "noise": each(fit.plot_noise, "noise" in fit.extras),
         "hysteresis": each(lambda i: fit.plot_hysteresis(None, i), 0 < nonlinear <= MOST_ROWS),

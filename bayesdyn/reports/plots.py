@@ -13,6 +13,7 @@ from bayesdyn.estimation.hierarchy import DRAWS, for_new_record
 from bayesdyn.estimation.posterior import TAILS, Sampled
 from bayesdyn.estimation.whiteness import autocorrelation
 from bayesdyn.likelihoods.varying import VaryingProblem
+from bayesdyn.reports.loops import measured_loop
 from bayesdyn.reports.panels import GREY, draw_band, finish, one_record, panels, styled
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.fit import Fit, is_skewed
@@ -73,7 +74,7 @@ def plot_fit(fit: Fit, record: int = 0) -> Figure:
 
 @styled
 def plot_hysteresis(fit: Fit, name: str | None = None, record: int = 0) -> Figure:
-    """Plot force against deformation."""
+    """Plot force against deformation, over the measured loop where there is one."""
     edges = dict(enumerate(fit.model.layout.edges))
     if name is None:
         chosen = [i for i, edge in edges.items() if not edge.is_plain]
@@ -87,7 +88,9 @@ def plot_hysteresis(fit: Fit, name: str | None = None, record: int = 0) -> Figur
     mean = one_record(fit.sense(sensors).mean, record)
     figure, grid = panels(len(chosen), 3, (4.2, 3.2))
     for axes, i in zip(grid, chosen, strict=True):
-        axes.plot(mean[f"d{i}"], mean[f"f{i}"], lw=0.7)
+        if loop := measured_loop(fit, edges[i], record):
+            axes.plot(*loop, ".", color=GREY, ms=2, label="measured", rasterized=True)
+        axes.plot(mean[f"d{i}"], mean[f"f{i}"], lw=0.7, label="fitted" if loop else None)
         axes.set(title=edges[i].label, ylabel="force")
     return finish(figure, grid, "deformation")
 

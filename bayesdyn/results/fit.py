@@ -294,6 +294,15 @@ class Fit:
         """Plot each sensor's readings over the fitted response, for one of the records."""
         return plots().plot_fit(self, record)
 
+    def plot_spectra(self, record: int = 0) -> "Figure":
+        """Plot each sensor's measured, fitted and residual spectra, for one of the records.
+
+        With one measured input, the measured and fitted frequency responses are beside them.
+        """
+        from bayesdyn.reports.spectra import plot_spectra
+
+        return plot_spectra(self, self.sense(self.model.sensors), record)
+
     def plot_history(self, record: int = 0) -> "Figure":
         """Plot each parameter's path, with its 95 % band."""
         return plots().plot_history(self, record)

@@ -53,7 +53,7 @@ def test_the_report_is_whole_and_self_contained_and_names_stay_text(tmp_path, fi
         *("Findings", "Structure", "Parameters", "The fits side by side", "Fit and residuals"),
         *("Noise", "Hysteresis", "Sampler diagnostics", "Data, settings and model"),
     ]
-    assert len(page.links) == 6
+    assert len(page.links) == 7
     assert all(link.startswith("data:image/png;base64,") for link in page.links)
     assert not {"script", "b", "link"} & set(page.tags)
     mean, sd = fits[0].parameters.loc[STIFFNESS, ["mean", "sd"]]

@@ -1,0 +1,46 @@
+"""The hysteresis loop of an edge, as it was measured."""
+
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+
+from bayesdyn.results.fit import Fit
+from bayesdyn.structure.inputs import Motion
+from bayesdyn.structure.layout import GROUND, Edge
+from bayesdyn.structure.quantities import Quantity
+from bayesdyn.structure.sensors import Displacement, ElementForce
+
+
+def measured_loop(fit: Fit, edge: Edge, record: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return an edge's deformation and force, less the channels' biases and gains, if measured."""
+    data = fit.problem.data.records[record]
+
+    def value(quantity: Quantity) -> float:
+        if not isinstance(quantity, str):
+            return float(quantity)
+        own = (name for name in (f"{quantity}[{record}]", quantity) if name in fit.median)
+        name = next(own, None)
+        return float(fit.model.parameters[quantity] if name is None else fit.median[name])  # type: ignore[arg-type]
+
+    def true(name: str, bias: Quantity, gain: Quantity = 1) -> np.ndarray:
+        return (data[name].values - value(bias)) / value(gain)
+
+    force = None
+    links = nx.DiGraph()  # each holds the measured displacement of its head from its tail
+    links.add_nodes_from([edge.tail, edge.head])
+    for name, part in (*fit.model.sensors.items(), *fit.model.inputs.items()):
+        if name not in data or data[name].isnull().all():
+            continue
+        if isinstance(part, ElementForce) and part.name == edge.name:
+            force = true(name, part.bias, part.gain)
+        elif isinstance(part, Displacement | Motion):
+            base = getattr(part, "relative_to", None)
+            base = GROUND if base is None else base
+            motion = true(name, part.bias, getattr(part, "gain", 1))
+            links.add_edge(base, part.node, motion=motion)
+            links.add_edge(part.node, base, motion=-motion)
+    if force is None or not nx.has_path(links, edge.tail, edge.head):
+        return None
+    path = pairwise(nx.shortest_path(links, edge.tail, edge.head))
+    return np.sum([links.edges[link]["motion"] for link in path], axis=0), force
