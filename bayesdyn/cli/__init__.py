@@ -26,6 +26,7 @@ MODEL = "a model file in TOML"
 MODEL_OR_FIT = "a model file in TOML, or a saved fit to use at its posterior medians"
 
 OVERVIEW = """example:
+  bayesdyn look test.csv --out test.png
   bayesdyn check frame.toml test.csv
   bayesdyn fit frame.toml test.csv --method ukf --method nuts --out results
 
@@ -92,6 +93,7 @@ def _parser() -> argparse.ArgumentParser:
         sentence = f"{summary[0].upper()}{summary[1:]}."
         return commands.add_parser(name, help=summary, description=sentence, **style)
 
+    _look(command("look", "show the traces and spectra of recordings, with no model"))
     _fit(command("fit", "identify a model from recordings, by one method or several"))
     _check(command("check", "check a model, its data and what they can determine, without fitting"))
     _repeatability(command("repeatability", "test how well fits to parts of the data agree"))
@@ -103,6 +105,18 @@ def _parser() -> argparse.ArgumentParser:
     add = command("demo", "identify a simulated hysteretic frame by two methods").add_argument
     add("--out", type=Path, default=Path("bayesdyn-demo"), help="folder for the figures")
     return parser
+
+
+def _look(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  bayesdyn look test.csv --detrend --out test.png"
+    parser.usage = "%(prog)s DATA [DATA ...] [--out FILE] [options]"
+    add = parser.add_argument
+    add("data", metavar="DATA", nargs="+", help="recordings")
+    add(
+        "--out", type=Path, metavar="FILE", help="the figure, such as test.png; one for each record"
+    )
+    flags.add_output(parser)
+    flags.add_reading(parser)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:

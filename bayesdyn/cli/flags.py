@@ -14,6 +14,8 @@ _IN_FLAGS = (
     (r"bd\.identifiability", "`bayesdyn check`"),
     (r"plot_(innovations|fit)\(\)", "the report"),
     (r"rename=\{\.\.\.\}", "--rename OLD=NEW"),
+    (r"rename=\[\{\.\.\.\}, \.\.\.\]", "--rename OLD=NEW"),
+    (r"align='(\w+)'", r"--align \1"),
     (r"channels=\[\.\.\.\]", "--channels"),
     (r"units=\{'([^']*)': \('g', 'm/s\^2'\)\}", r"--units \1=g:m/s^2"),
     (r"parameters=\{'([^']*)': \.\.\.\}", r"--set \1=VALUE"),
@@ -87,6 +89,23 @@ def _ends(text: str) -> list[str]:
     return text.split(":")
 
 
+def _trend(text: str) -> str | int:
+    if text not in ("constant", "linear") and not text.isdecimal():
+        raise ArgumentTypeError(f"expected constant, linear or a polynomial's order, not {text!r}")
+    return int(text) if text.isdecimal() else text
+
+
+def _band(text: str) -> tuple[float | None, ...]:
+    if text.count(":") != 1:
+        raise ArgumentTypeError(f"expected LOW:HIGH in Hz, of which one may be empty, not {text!r}")
+    return _window(text)
+
+
+def _times(text: str) -> tuple[str, int]:
+    name, _, times = text.rpartition("=")
+    return (name, int(times)) if name and times.isdecimal() else (text, 1)
+
+
 def _units(text: str) -> tuple[str, str] | str:
     return "SI" if text.upper() == "SI" else pair(text)
 
@@ -141,7 +160,7 @@ def add_robust(parser: ArgumentParser) -> None:
 
 
 def add_reading(parser: ArgumentParser) -> None:
-    """Add the options of `bd.read`, and those that assemble a record from files."""
+    """Add the options of `bd.read`, and those that assemble and prepare a record."""
     group = parser.add_argument_group("reading DATA")
     add, step = group.add_argument, group.add_mutually_exclusive_group().add_argument
     repeated: dict = {"action": "append", "default": []}
@@ -174,6 +193,23 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--decimate", type=count, default=1, metavar="N", help="filter, and keep one sample in N")
     add("--rows", type=rows, metavar="START:STOP", help="then keep these rows, from 0, before STOP")
     add("--merge", action="store_true", help="the files hold the channels of a single record")
+    add(
+        "--align",
+        choices=["clock", "correlation", "start"],
+        help="merge the files by this; --merge alone goes by their clocks",
+    )
+    add(
+        "--detrend",
+        type=_trend,
+        nargs="?",
+        const="linear",
+        metavar="ORDER",
+        help="take off a line, or else a constant or a polynomial of this order",
+    )
+    add("--filter", type=_band, metavar="LOW:HIGH", help="keep this band in Hz, with zero phase")
+    for verb in ("differentiate", "integrate"):
+        about = f"{verb} a channel; may be repeated"
+        add(f"--{verb}", type=_times, metavar="NAME[=TIMES]", help=about, **repeated)
     group = parser.add_argument_group("for ambiguous files (the error names the one to give)")
     add = group.add_argument
     add("--time", metavar="COLUMN", help="the column that holds time")

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 import xarray as xr
 
 from bayesdyn.cli.outcome import show_progress
@@ -63,24 +62,29 @@ def step_of(options: Namespace) -> float | None:
     return 1 / options.rate if options.rate else options.dt
 
 
-def read_records(options: Namespace, model: Model) -> list[xr.Dataset]:
+def read_records(options: Namespace, model: Model | None = None) -> list[xr.Dataset]:
     """Read every DATA file, before ``--rows`` is applied."""
     records = []
+    # Our own CSV files escape a name that a spreadsheet would take for a formula.
+    escaped = {escape_formula(n): n for n in ((*model.inputs, *model.sensors) if model else ())}
     for path, rename in zip(options.data, _renames(options), strict=True):
         show_progress(options, f"Reading {path}")
         record = _read(path, rename, options)
-        # Our own CSV files escape a name that a spreadsheet would take for a formula.
-        escaped = {escape_formula(name): name for name in (*model.inputs, *model.sensors)}
         records.append(record.rename({c: n for c, n in escaped.items() if c in record}))
-    if options.merge:
-        records = [_merged(records, options.data)]
+    if options.merge or options.align:
+        from bayesdyn.io.signals.merging import merge
+
+        records = [merge(records, align=options.align or "clock")]
     present = [name for record in records for name in record.data_vars]
     converted = [item[0] for item in options.units if item != "SI"]
-    for name in (*(new for _, new in options.rename), *dict(options.scale), *converted):
+    changed = dict([*options.scale, *options.differentiate, *options.integrate])
+    for name in (*(new for _, new in options.rename), *changed, *converted):
         if name not in present:
             raise RecordError(f"No file has the channel {name!r}. {suggest(name, present)}")
     for name, factor in options.scale:
         records = [r.assign({name: r[name] * factor}) if name in r else r for r in records]
+    if options.detrend is not None or options.filter or options.differentiate or options.integrate:
+        records = [_prepared(record, options) for record in records]
     for name, values in options.covariate:
         if len(values) != len(records):
             raise RecordError(
@@ -135,19 +139,13 @@ def _read(path: str, rename: dict[str, str], options: Namespace) -> xr.Dataset:
     return read(path, rename=rename, units=units or ("SI" if everything else None), **given)
 
 
-def _merged(records: list[xr.Dataset], paths: list[str]) -> xr.Dataset:
-    merged, time = records[0], records[0]["time"].values
-    for record, path in zip(records[1:], paths[1:], strict=True):
-        other = record["time"].values
-        slack = 1e-3 * np.ptp(time) / len(time)  # a thousandth of a step, for rounded times
-        if len(other) != len(time) or np.abs(other - time).max() > slack:
-            raise RecordError(
-                f"--merge needs the same times in every file, but {path} has {len(other)} samples "
-                f"up to {other[-1]:g} s and {paths[0]} has {len(time)} up to {time[-1]:g} s."
-            )
-        for name in set(record.data_vars) & set(merged.data_vars):
-            raise RecordError(
-                f"{path} repeats the channel {name!r}. Give --rename once for each file in turn."
-            )
-        merged = merged.assign({name: record[name].variable for name in record.data_vars})
-    return merged
+def _prepared(record: xr.Dataset, options: Namespace) -> xr.Dataset:
+    from bayesdyn.io.signals.preparing import prepare  # brings in scipy.signal, which is slow
+
+    return prepare(
+        record,
+        detrend=options.detrend,
+        band=options.filter,
+        differentiate={name: times for name, times in options.differentiate if name in record},
+        integrate={name: times for name, times in options.integrate if name in record},
+    )

@@ -3,21 +3,18 @@
 from argparse import Namespace
 from dataclasses import asdict
 
-from matplotlib.backend_bases import FigureCanvasBase
-
 from bayesdyn.cli.flags import ROBUST, reword_as_flags
+from bayesdyn.cli.images import check_image_path, write_image
 from bayesdyn.cli.inputs import model_of, read_records, select_rows
 from bayesdyn.cli.methods import parse_method
 from bayesdyn.cli.outcome import Outcome
-from bayesdyn.io.atomic import WriteError, replacing
 from bayesdyn.workflows.repeatability import repeatability
 
 
 def run(options: Namespace) -> Outcome:
     """Fit the parts, and say how well they agree."""
-    formats, path = FigureCanvasBase.get_supported_filetypes(), options.out
-    if path and (path.suffix[1:].lower() not in formats or not path.parent.is_dir()):
-        raise WriteError(f"{path}: Give --out a .png, .pdf or .svg file in a folder that exists.")
+    if path := options.out:
+        check_image_path(path)
     model, method = model_of(options), parse_method(options.method, options.seed)
     records = [select_rows(record, options.rows) for record in read_records(options, model)]
     found = repeatability(
@@ -33,8 +30,7 @@ def run(options: Namespace) -> Outcome:
     outcome = Outcome([reword_as_flags(repr(found))], data, has_findings=bool(found.checks))
     outcome.data |= {"checks": [asdict(finding) for finding in found.checks], "files": []}
     if path:
-        with replacing(path) as temporary:
-            found.plot().savefig(temporary, format=path.suffix[1:].lower(), dpi=130)
+        write_image(found.plot(), path)
         outcome.text.append(f"Wrote {path}")
         outcome.data["files"].append(path)
     return outcome
