@@ -110,7 +110,8 @@ def _attached(fit: Regression) -> Iterator[Cause]:
             )
             cause = Cause(repair, fit, after)
             # A stiff one would be no mode, but only a mass that was stated too low.
-            if _explains(cause) and _net_gain(cause) > found.rigid_gain / NEARLY + LEAST_GAIN / 2:
+            rigid = found.rigid_gain / (NEARLY if _is_coloured(after) else 1.0)
+            if _explains(cause) and min(_net_gain(cause), found.gain) > rigid + LEAST_GAIN:
                 tried.append(cause)
     yield from sorted(tried, key=_net_gain)[-1:]
 

@@ -71,7 +71,7 @@ def suggest(fit: Fit, progress: bool | None = None) -> pd.DataFrame:
         is in log evidence, ``model`` is the new model, and ``estimates`` has its new parameters.
     """
     with single_threaded(), np.errstate(all="ignore"):
-        plain, screened = _regressions(fit)
+        plain, screened = regressions(fit)
         evidence, rows = _maximum(plain)[1], []
         bar = Progress.of(progress)
         for candidate in bar.over(screen(screened), "fitting the best candidates"):
@@ -86,7 +86,7 @@ def suggest(fit: Fit, progress: bool | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(Suggestion._fields)).astype({"gain": float})
 
 
-def _regressions(fit: Fit) -> tuple[Regression, Regression]:
+def regressions(fit: Fit) -> tuple[Regression, Regression]:
     """Return the MAP estimate nearest a fit, as declared and with each sensor at its own size."""
     if not isinstance(fit, Fit):
         raise MethodError(f"suggest takes a result of bd.infer, not {type(fit).__name__}.")
