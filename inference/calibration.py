@@ -107,6 +107,7 @@ def main():
                     seed=args.seed,
                     executor=args.workers,
                     folder=args.folder,
+                    robust=False,
                 )
             except bd.MethodError as refusal:
                 print(f"{label} does not serve {case}: {refusal}", flush=True)

@@ -139,7 +139,7 @@ def step_variances(model):
 def error_of(model, record, method, truth):
     """Return the error at the end of one fit from the priors' medians; infinite if it fails."""
     try:
-        fit = bd.infer(model, record, method, progress=False)
+        fit = bd.infer(model, record, method, progress=False, robust=False)
     except bd.DivergenceError:
         return np.inf
     return np.abs(fit.parameters["mean"][truth.index] / truth - 1).mean()
@@ -149,7 +149,9 @@ def trial(case, seed):
     model, record, _ = experiment(case, seed)
     truth = pd.Series(case.after or case.truth)
     starts = [{name: share * value for name, value in case.truth.items()} for share in STARTS]
-    fit = bd.infer(model, record, bd.MultiStart(case.method, starts, executor=1), progress=False)
+    fit = bd.infer(
+        model, record, bd.MultiStart(case.method, starts, executor=1), progress=False, robust=False
+    )
     table = fit.extras["starts"].sel(parameter=list(truth.index))
     errors = np.abs(table["estimate"].values / truth.values - 1).mean(1)
     picks = {"KL": np.nanargmin(table["kl"]), "evidence": np.nanargmax(table["log_evidence"])}

@@ -117,7 +117,7 @@ def compare(configuration, load, share, window):
         model = with_load(model, unknown=bd.RandomWalk()) if label == "AKF" else model
         if wanted is not smooth and not isinstance(method, bd.KF):
             model = with_load(model, hold="zero")
-        fit = bd.infer(model, record, method, initial="rest")
+        fit = bd.infer(model, record, method, initial="rest", robust=False)
         *parts, covered = errors(fit, wanted)
         figures = "".join(f"{value:8.3f}" for value in (sum(parts), *parts))
         paper = PAPER.get((configuration, share), {}).get(label, "-")
@@ -131,7 +131,9 @@ def sweep(load):
     print("      " + "".join(f"{window:8d}" for window in WINDOWS))
     for configuration in list(CONFIGURATIONS)[2:]:
         case = experiment(configuration, truth, 0.05)
-        fits = (bd.infer(*case, bd.UniversalSmoother(w), initial="rest") for w in WINDOWS)
+        fits = (
+            bd.infer(*case, bd.UniversalSmoother(w), initial="rest", robust=False) for w in WINDOWS
+        )
         figures = "".join(f"{sum(errors(fit, truth)[:3]):8.3f}" for fit in fits)
         print(f"  {configuration} {figures}", flush=True)
 

@@ -116,7 +116,7 @@ def tabulate(case, tolerance, figures=None):
     rows = {}
     for label, method in (methods | {"AdaptiveVB()": bd.AdaptiveVB()}).items():
         began = cpu_seconds()
-        fit = bd.infer(case.model, case.record, method)
+        fit = bd.infer(case.model, case.record, method, robust=False)
         seconds, (percent, worst) = cpu_seconds() - began, errors(case, fit)
         noise = {} if case.bias is None else tracking(case, fit)
         codes = " ".join(dict.fromkeys(finding.code for finding in fit.checks)) or "none"

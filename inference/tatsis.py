@@ -84,7 +84,7 @@ def score(bands, truth, names):
 def trial(study, name, seed, samples):
     model, record, truth = experiment(study, seed, samples)
     began = time.process_time()
-    fit = bd.infer(model, record, FILTERS[name](seed), initial="rest", progress=False)
+    fit = bd.infer(model, record, FILTERS[name](seed), initial="rest", progress=False, robust=False)
     row = {"CPU s": time.process_time() - began}
     row["state error %"], row["state cover %"] = score(fit.states, truth, STATES)
     if study != "state":

@@ -69,7 +69,7 @@ def study(floors, names):
     for method in (bd.UniversalSmoother(20), bd.UniversalSmoother(0), bd.MVUSmoother(20)):
         label, began = f"{type(method).__name__}({method.window})", time.process_time()
         try:
-            fit = bd.infer(model, record, method, initial="rest")
+            fit = bd.infer(model, record, method, initial="rest", robust=False)
         except bd.MethodError as error:
             print(f"  {label:<23}refused: {error}")
             continue

@@ -85,7 +85,7 @@ def simulate(
         outputs[:, : len(sensors)] += _sensor_noise(sensors, value, len(track), rng)
         for name, load in model.inputs.items():
             if load.noise != 0:
-                added = rng.normal(0.0, float(value(load.noise)), len(track))
+                added = rng.normal(0.0, values.get(load.noise, load.noise), len(track))  # type: ignore[arg-type]
                 record = record.assign({name: record[name].copy(data=record[name].values + added)})
     result = record.assign({name: ("time", outputs[:, i]) for i, name in enumerate(system.sensors)})
     finite = np.isfinite(outputs).all(axis=1)

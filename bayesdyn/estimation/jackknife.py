@@ -124,7 +124,7 @@ def _by_frequency(terms: Terms, covariance: np.ndarray) -> np.ndarray:
     leverage = jacobian @ covariance[np.ix_(terms.variables, terms.variables)] @ jacobian.mT
     left_out = np.linalg.solve((1 + 1e-9) * np.eye(lines.shape[1]) - leverage, innovations)
     scores = (jacobian.mT @ left_out)[..., 0]
-    for line in np.flatnonzero(np.trace(leverage, axis1=1, axis2=2) > SOLE_LEVERAGE):
+    for line in map(int, np.flatnonzero(np.trace(leverage, axis1=1, axis2=2) > SOLE_LEVERAGE)):
         if np.linalg.eigvalsh(leverage[line])[-1] > SOLE_LEVERAGE:
             # Without it only the prior would be left, so the lines beside it judge its error.
             beside = np.delete(

@@ -38,7 +38,7 @@ def best_order(series: np.ndarray) -> int:
     if highest < 2 or not series.any():
         return 1
     orders = np.arange(1, highest + 1)
-    shares = [unpredictable_share(series, order) for order in orders]
+    shares = [unpredictable_share(series, int(order)) for order in orders]
     costs = count * np.log(shares) + orders * np.log(count)
     return 1 + int(np.argmin(costs))
 

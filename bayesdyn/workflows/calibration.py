@@ -18,6 +18,7 @@ from bayesdyn.dynamics.system import point_values
 from bayesdyn.errors import BayesdynError, MethodError, ModelError, RecordError, listed
 from bayesdyn.estimation.method import Method, refuse_varying, require_count
 from bayesdyn.estimation.posterior import Sampled
+from bayesdyn.estimation.widening import require_robust
 from bayesdyn.inference import infer
 from bayesdyn.io.atomic import replacing
 from bayesdyn.io.records import as_record
@@ -143,6 +144,7 @@ def calibrate(
     seed: int = 0,
     parameters: Mapping[str, float] | None = None,
     initial: str = "auto",
+    robust: str | bool = "auto",
     progress: bool | None = None,
     executor: Any = None,
     folder: str | os.PathLike | None = None,
@@ -166,7 +168,7 @@ def calibrate(
     parameters : mapping, optional
         True values for the noise levels and load scales that the model leaves out. Otherwise they
         come from one fit to the record's readings. They are estimated in each run, but not scored.
-    initial, progress
+    initial, robust, progress
         As in `infer`.
     executor, folder
         As in `infer_many`. The folder keeps each run's scores, so more runs can be added later.
@@ -180,6 +182,7 @@ def calibrate(
         raise ModelError("calibrate simulates a declared bd.Model, and cannot use a Simulator.")
     refuse_varying(model, "calibrate")
     require_count("runs", runs)
+    require_robust(robust)
     require_count("seed", seed, 0)
     records = [as_record(r) for r in (record if isinstance(record, list | tuple) else [record])]
     if not records:
@@ -187,7 +190,7 @@ def calibrate(
     if not _scored_priors(model, records):
         raise ModelError("No parameter has a prior, so there is nothing to calibrate. Give one.")
     scales = _true_scales(model, records, dict(parameters or {}), initial)
-    jobs = {run: (records, method, initial, scales, int(seed), run) for run in range(runs)}
+    jobs = {run: (records, method, initial, robust, scales, int(seed), run) for run in range(runs)}
     task = Task("runs", _run, ".json", _save, lambda file: json.loads(file.read_bytes()))
     results = run_resumably(task, model, jobs, executor, folder, Progress.of(progress))
     failures = {run: item for run, item in results.items() if isinstance(item, BayesdynError)}
@@ -239,6 +242,7 @@ def _run(
     records: list[xr.Dataset],
     method: Method,
     initial: str,
+    robust: str | bool,
     scales: dict[str, float],
     seed: int,
     run: int,
@@ -248,7 +252,7 @@ def _run(
     truth = {name: float(prior.value(rng.standard_normal())) for name, prior in priors.items()}
     simulated = [simulate(model, r, truth | scales, noise=True, seed=rng) for r in records]
     tests = [_with_gaps(model, new, r, records) for new, r in zip(simulated, records, strict=True)]
-    fit = infer(model, tests, method, initial, False)
+    fit = infer(model, tests, method, initial, False, robust=robust)
     scores = {
         name: {"truth": value, **fit.parameters.loc[name], "rank": _rank(fit, name, value)}
         for name, value in truth.items()
