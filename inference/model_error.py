@@ -7,12 +7,11 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from scipy import signal
-from scipy.io import loadmat
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
 from inference import emps, silverbox
-from inference.common import parser, require
+from inference.common import parser
 
 DT, NOISE = 0.02, 0.05
 # Each case's samples, dampers, hysteresis, and faults.
@@ -52,8 +51,7 @@ def simulated(case, seed):
 
 def measured(folder):
     """Yield each measured case's name, model, windows and scored parameters."""
-    data = loadmat(require(folder / "silverbox" / "SNLS80mV.mat"))
-    whole = bd.record(dt=silverbox.DT, V1=data["V1"], V2=data["V2"])
+    whole = silverbox.whole_record(folder)
     windows = [whole.isel(time=slice(a, a + 7000)) for a in 40650 + 7000 * np.arange(12)]
     yield "Silverbox", silverbox.silverbox_model(), windows, ["m", "c", "k", "k3"]
     model, whole = emps.stage(folder)

@@ -28,6 +28,12 @@ def silverbox_model():
     return bd.Model(graph, inputs, {"V2": bd.Displacement("mass", bias="output_bias")}, priors)
 
 
+def whole_record(folder):
+    """Return all the rows."""
+    data = loadmat(require(folder / "silverbox" / "SNLS80mV.mat"))
+    return bd.record(dt=DT, V1=data["V1"], V2=data["V2"])
+
+
 def rmse(fit, test):
     """Return the free-run error in mV, leaving out the first 50 samples."""
     return 1e3 * float(np.sqrt(((fit.predict(test).mean.V2 - test.V2)[50:] ** 2).mean()))
@@ -37,8 +43,7 @@ def main():
     options = parser(__doc__)
     options.add_argument("--samples", type=int, default=8192, help="training samples to use")
     options = options.parse_args()
-    data = loadmat(require(options.data / "silverbox" / "SNLS80mV.mat"))
-    whole = bd.record(dt=DT, V1=data["V1"], V2=data["V2"])
+    whole = whole_record(options.data)
     training = whole.isel(time=TRAINING).isel(time=slice(options.samples))
     methods = {"UKF": bd.UKF(), "Laplace": bd.Laplace(), "NUTS": bd.NUTS(seed=0)}
     fits = {name: bd.infer(silverbox_model(), training, method) for name, method in methods.items()}

@@ -65,12 +65,21 @@ def score(kind, seed):
     screen(regressions(fit)[1])
     times.append(time.process_time())
     table = bd.suggest(fit, progress=False)
-    row = dict(zip(["fit, s", "screening, s", "suggest, s"], np.diff([*times, time.process_time()]), strict=True))
+    row = dict(
+        zip(
+            ["fit, s", "screening, s", "suggest, s"],
+            np.diff([*times, time.process_time()]),
+            strict=True,
+        )
+    )
     if kind not in LAWS:
         allowed = ["Autoregressive"] * (kind == "coloured noise")
         return row | {"silent %": 100.0 * table["change"].isin(allowed).all()}
     first = table.iloc[0] if len(table) else {"where": None, "change": None}
-    return row | {"edge %": 100.0 * (first["where"] == edge), "law %": 100.0 * (first["change"] == kind)}
+    return row | {
+        "edge %": 100.0 * (first["where"] == edge),
+        "law %": 100.0 * (first["change"] == kind),
+    }
 
 
 def missing_mode(seed):
@@ -84,7 +93,10 @@ def missing_mode(seed):
 
 
 def main():
-    kinds, arguments = [*LAWS, "white noise", "coloured noise", "mode"], argparse.ArgumentParser(description=__doc__)
+    kinds, arguments = (
+        [*LAWS, "white noise", "coloured noise", "mode"],
+        argparse.ArgumentParser(description=__doc__),
+    )
     arguments.add_argument("kinds", nargs="*", default=kinds)
     arguments.add_argument("--runs", type=int, default=20)
     given = arguments.parse_args()
