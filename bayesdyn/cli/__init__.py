@@ -96,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     _look(command("look", "show the traces and spectra of recordings, with no model"))
     _fit(command("fit", "identify a model from recordings, by one method or several"))
     _check(command("check", "check a model, its data and what they can determine, without fitting"))
+    _suggest(command("suggest", "list the changes to a model that would explain the data better"))
     _repeatability(command("repeatability", "test how well fits to parts of the data agree"))
     _simulate(command("simulate", "run a model from rest under recorded inputs"))
     _modes(command("modes", "give a model's natural frequencies, damping and shapes"))
@@ -143,7 +144,24 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="give the free run's RMS error on these rows of the first record, even outside --rows",
     )
     add("--no-report", action="store_true", help="leave report.html out of DIR")
+    flags.add_band(parser)
     flags.add_robust(parser)
+    flags.add_fit_flags(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
+def _suggest(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  bayesdyn suggest frame.toml test.csv --steps 5 --out better.toml"
+    parser.usage = "%(prog)s MODEL [DATA ...] [--steps N] [--out FILE] [options]"
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model file in TOML; or a saved fit, which needs no DATA")
+    add("data", metavar="DATA", nargs="*", help="recordings, which share the parameters")
+    add(
+        "--steps", type=flags.count, metavar="N", help="take up to N suggestions, one after another"
+    )
+    add("--out", type=Path, metavar="FILE", help="the model with those, or else with the best one")
+    flags.add_band(parser)
     flags.add_fit_flags(parser)
     flags.add_output(parser)
     flags.add_reading(parser)

@@ -37,7 +37,9 @@ def run(options: Namespace) -> Outcome:
     for label, method in zip(labels, methods, strict=True):
         show_progress(options, f"Fitting by {label}")
         try:
-            fit = infer(model, records, method, options.initial, progress, robust=robust)
+            fit = infer(
+                model, records, method, options.initial, progress, robust=robust, band=options.band
+            )
             fits[label] = fit
             _add_fit(fit, label, whole[0], options, outcome)
         except BayesdynError as error:
@@ -85,9 +87,12 @@ def _add_fit(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcom
     }
     outcome.has_findings |= bool(fit.checks)
     lines = [f"{label}: {fit.seconds:.3g} s, initial state {fit.initial}"]
+    said = [reword_as_flags(str(finding)) for finding in fit.checks] or ["No findings."]
+    serious = sum(finding.severity == "serious" for finding in fit.checks)
+    lines += said[:serious]
     lines += [printed(fit.parameters.rename_axis(None), fit.median)] if len(fit.parameters) else []
     lines += fit.stats["log"]
-    lines += [reword_as_flags(str(finding)) for finding in fit.checks] or ["No findings."]
+    lines += said[serious:]
     outcome.text.append("\n".join(lines))
     if options.out:
         fit.save(options.out / f"{label}.nc")

@@ -12,7 +12,10 @@ _IN_FLAGS = (
     (r"robust=True", "--robust true"),
     (r"bd\.reduce\(model, modes=([^)]*)\)", r"--reduce \1"),
     (r"bd\.identifiability", "`bayesdyn check`"),
-    (r"plot_(innovations|fit)\(\)", "the report"),
+    (r"bd\.suggest", "`bayesdyn suggest`"),
+    (r"bd\.prepare\(record, detrend=[^)]*\)", "--detrend"),
+    (r"(?<![\w(])band=", "--band"),
+    (r"plot_(innovations|spectra|fit)\(\)", "the report"),
     (r"rename=\{\.\.\.\}", "--rename OLD=NEW"),
     (r"rename=\[\{\.\.\.\}, \.\.\.\]", "--rename OLD=NEW"),
     (r"align='(\w+)'", r"--align \1"),
@@ -157,6 +160,11 @@ def add_robust(parser: ArgumentParser) -> None:
         default="auto",
         help="widen the intervals to the residuals' scatter; auto does so if they are not white",
     )
+
+
+def add_band(parser: ArgumentParser) -> None:
+    """Add the flag that limits a fit to some frequencies."""
+    parser.add_argument("--band", type=_band, metavar="LOW:HIGH", help="fit only this band, in Hz")
 
 
 def add_reading(parser: ArgumentParser) -> None:

@@ -89,3 +89,15 @@ def added_frequency(fit: Regression) -> float:
     )
     energies = np.reshape(masses, (-1, 1)) * shapes**2
     return float(omegas[np.argmax(energies[-1] / energies.sum(0))] / (2 * np.pi))
+
+
+def nonlinear_gain(fit: Regression, probes: Probes) -> float:
+    """Return the most that amplitude-dependent stiffness and damping on one edge would gain."""
+    gains = [0.0]
+    for edge in fit.problem.model.layout.edges:
+        d, v = probes.deformation(edge)
+        effects = [
+            probes.effect(f, {edge.head: -1.0, edge.tail: 1.0}) for f in (d * abs(d), v * abs(v))
+        ]
+        gains.append(fit.gain(fit.regress(np.dstack(effects))[1]))
+    return max(gains)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdyn.diagnostics.attachments import added_frequency, attachments
+from bayesdyn.diagnostics.attachments import added_frequency, attachments, nonlinear_gain
 from bayesdyn.diagnostics.finding import Finding
+from bayesdyn.diagnostics.general import POOR_FIT
 from bayesdyn.diagnostics.readings import bad_readings
 from bayesdyn.diagnostics.repairs import (
     Repair,
@@ -17,6 +18,7 @@ from bayesdyn.diagnostics.repairs import (
     wiring_repairs,
 )
 from bayesdyn.diagnostics.resonances import spectral_peak
+from bayesdyn.diagnostics.rewiring import Wiring, rewired
 from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError, listed
 from bayesdyn.estimation.hierarchy import by_record
@@ -33,16 +35,18 @@ ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false
 # A cause must explain half of its sensors' errors, or of all that is not white: less could be a
 # part of the model's own error. It must also gain this much log density, and so be no chance.
 LEAST_GAIN = 12.0
+SLIGHT = 0.05  # the log density for each sample that a tenth of a variance is worth
 PROMISE = 0.1  # of all that is not white, which a mode must explain to first order to be fitted
 NEARLY = 0.85  # of the best gain, within which the fault with fewer coefficients is named
 
 
 class Cause(NamedTuple):
-    """A repair, with the fits `before` and `after` it."""
+    """A repair, with the fits `before` and `after` it, or after all those that it is `joint` with."""
 
     repair: Repair
     before: Regression
     after: Regression
+    joint: bool = False
 
 
 def cause_findings(
@@ -77,6 +81,10 @@ def causes(fit: Regression) -> Iterator[Cause]:
     if _is_rough(fit):
         fit = max(fit, fit.refitted(afresh=True), key=fit.gain_of)
     named = set()
+    for cause in untangled(fit)[1]:
+        named.add((cause.repair.code, cause.repair.sensors))
+        yield cause
+        fit = cause.after
     while len(named) < MOST_CAUSES and np.isfinite(fit.powers).all() and _is_coloured(fit):
         repairs = [
             *wiring_repairs(fit),
@@ -86,6 +94,7 @@ def causes(fit: Regression) -> Iterator[Cause]:
         ]
         repairs = [repair for repair in repairs if (repair.code, repair.sensors) not in named]
         found = [cause for cause in refitted(fit, repairs) if _explains(cause)]
+        found = [c for c in found if c.repair.code != "missing_mode" or _beats_laws(fit, c.repair)]
         if not found:
             yield from () if ("missing_mode",) in {key[:1] for key in named} else _attached(fit)
             return
@@ -95,6 +104,31 @@ def causes(fit: Regression) -> Iterator[Cause]:
         named.add((cause.repair.code, cause.repair.sensors))
         yield cause
         fit = cause.after
+
+
+def untangled(fit: Regression) -> tuple[Wiring | None, list[Cause]]:
+    """Return a wiring with several faults, and each of them, if only together they mend a poor fit."""
+    if not (_is_rough(fit) and _shares(fit).max() > POOR_FIT and (found := rewired(fit))):
+        return None, []
+    wiring, after = found
+    if fit.gain_of(after) < np.log(2) / 2 * fit.counts.sum() or _shares(after).max() > POOR_FIT:
+        return None, []
+    faults, order = [], list(map(int, wiring.channels))
+    for i, channel in enumerate(map(int, wiring.channels)):
+        if order[i] != i:  # a longer cycle is told as one swap after another
+            faults.append(("sensors_swapped", (i, order[i]), 0.0))
+            order[order.index(i)], order[i] = order[i], i
+        if wiring.signs[i] < 0:
+            faults.append(("sensor_reversed", (channel,), 0.0))
+        prompt = wiring._replace(delays=wiring.delays * (np.arange(len(order)) != i))
+        if after.refitted(prompt.undone(fit)).gain_of(after) > max(
+            LEAST_GAIN, SLIGHT * fit.counts[i]
+        ):
+            faults.append(("sensor_delayed", (channel,), wiring.delays[i]))
+    if len(faults) < 2:
+        return None, []
+    repairs = (Repair(code, own, after.readings, 0.0, 0, size) for code, own, size in faults)
+    return wiring, [Cause(repair, fit, after, True) for repair in repairs]
 
 
 def _attached(fit: Regression) -> Iterator[Cause]:
@@ -113,7 +147,14 @@ def _attached(fit: Regression) -> Iterator[Cause]:
             rigid = found.rigid_gain / (NEARLY if _is_coloured(after) else 1.0)
             if _explains(cause) and min(_net_gain(cause), found.gain) > rigid + LEAST_GAIN:
                 tried.append(cause)
-    yield from sorted(tried, key=_net_gain)[-1:]
+    yield from (c for c in sorted(tried, key=_net_gain)[-1:] if _beats_laws(fit, c.repair))
+
+
+def _beats_laws(fit: Regression, mode: Repair) -> bool:
+    """Tell whether a mode explains more than a nonlinear edge does, which can mimic one."""
+    return fit.problem.model.layout.basis is not None or mode.gain > nonlinear_gain(
+        fit, Probes(fit)
+    )
 
 
 def refitted(fit: Regression, repairs: Sequence[Repair]) -> Iterator[Cause]:
@@ -154,17 +195,22 @@ def _net_gain(cause: Cause) -> float:
 
 
 def _explains(cause: Cause) -> bool:
-    (repair, before, after), gain = cause, _net_gain(cause)
+    (repair, before, after, _), gain = cause, _net_gain(cause)
     halving = np.log(2) / 2 * before.counts[list(repair.sensors)].sum()
     whitens = after.excess < before.excess / 2 and gain > before.excess / 4
-    return bool(gain > LEAST_GAIN and (gain > halving or whitens))
+    own = list(repair.sensors)
+    helps = _shares(after)[own].max() < min(
+        _shares(before)[own].max(), max(POOR_FIT, 0.8 * _shares(before)[own].max())
+    )
+    return bool(gain > LEAST_GAIN and helps and (gain > halving or whitens))
 
 
 def _finding(cause: Cause) -> Finding:
-    (repair, before, after), sensors = cause, list(cause.repair.sensors)
+    (repair, before, after, joint), sensors = cause, list(cause.repair.sensors)
     names = [list(before.problem.model.sensors)[i] for i in sensors]
     old, new = (_shares(fit)[sensors].max() for fit in (before, after))
-    effect = f"Allowing for that takes the error from {old:.1%} to {new:.1%} of the signal."
+    effect = f"Allowing for {'all these faults' if joint else 'that'} takes the error "
+    effect += f"from {old:.1%} to {new:.1%} of the signal."
     which, size = listed(names), repair.size
     if repair.code == "missing_mode":
         return _missing_mode(size, effect)

@@ -72,11 +72,16 @@ def delay_repairs(fit: Regression) -> Iterator[Repair]:
     )
     for sensors in _groups(fit):
         delays = dt * np.r_[0, lags, -lags]
-        gains = [_gain(fit, _advanced(fit, fit.readings, sensors, delay)) for delay in delays]
-        yield _delay(fit.readings, sensors, delays[np.argmax(gains)], fit)
+        gains = [
+            _gain(fit, advanced_sensors(fit, fit.readings, sensors, delay)) for delay in delays
+        ]
+        yield refined_delay(fit.readings, sensors, delays[np.argmax(gains)], fit)
 
 
-def _advanced(fit: Regression, original: np.ndarray, sensors: tuple, delay: float) -> np.ndarray:
+def advanced_sensors(
+    fit: Regression, original: np.ndarray, sensors: tuple, delay: float
+) -> np.ndarray:
+    """Return readings with a delay undone in some sensors."""
     readings = original.copy()
     for track, rows in zip(fit.problem.data.tracks, fit.by_record(readings), strict=True):
         for i in sensors:
@@ -84,18 +89,20 @@ def _advanced(fit: Regression, original: np.ndarray, sensors: tuple, delay: floa
     return readings
 
 
-def _delay(original: np.ndarray, sensors: tuple, delay: float, fit: Regression) -> Repair:
+def refined_delay(original: np.ndarray, sensors: tuple, delay: float, fit: Regression) -> Repair:
     """Take Gauss-Newton steps from a delay."""
     dt = fit.problem.data.tracks[0].dt
     for _ in range(2):
-        here, beside = (_advanced(fit, original, sensors, delay + d) for d in (0.0, 1e-3 * dt))
+        here, beside = (
+            advanced_sensors(fit, original, sensors, delay + d) for d in (0.0, 1e-3 * dt)
+        )
         target = fit.under(here)
         slope = target - fit.under(np.where(np.isnan(beside), here, beside) + 0 * here)
         step, _ = fit.regress(slope[..., None] / 1e-3, target)
         delay += dt * float(np.clip(step[0], -1, 1))
     readings, again = (
-        _advanced(fit, original, sensors, delay),
-        partial(_delay, original, sensors, delay),
+        advanced_sensors(fit, original, sensors, delay),
+        partial(refined_delay, original, sensors, delay),
     )
     return Repair("sensor_delayed", sensors, readings, _gain(fit, readings), 1, delay, again)
 

@@ -10,7 +10,8 @@ from bayesdyn.dynamics.system import point_values
 from bayesdyn.dynamics.track import CUBIC, interpolate
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.structure.inputs import Force
-from bayesdyn.structure.sensors import Acceleration, Sensor
+from bayesdyn.structure.layout import Edge
+from bayesdyn.structure.sensors import Acceleration, Displacement, Sensor, Velocity
 
 SMALL = 1e-4  # of the inertia forces: a linear response, and still far above rounding
 
@@ -57,6 +58,11 @@ class Probes:
                 np.vstack([0 * mean[:1], mean[:-1]]) if problem.has_process_noise else mean
             )
         return np.vstack(found)
+
+    def deformation(self, edge: Edge) -> np.ndarray:
+        """Return an edge's deformation and its rate, (2, samples)."""
+        ends = (edge.head, edge.tail)
+        return self.observe({"d": Displacement(*ends), "v": Velocity(*ends)}).T
 
     def effect(self, force: np.ndarray, shares: Mapping[Hashable, float]) -> np.ndarray:
         """Return by how much a force, shared among some nodes, would lower the innovations."""

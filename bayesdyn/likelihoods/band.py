@@ -24,6 +24,7 @@ Band = tuple[float, float]
 FEWEST_LINES = 16  # of the cosine transform: fewer cannot show a resonance and a noise level
 MOST_GAPS = 0.1  # of a sensor's samples, whose bridging overstates the information by that share
 TAPER = 0.1  # of a stationary record: it stops leakage, and understates a variance by 6 %
+BLUR = 12  # lines on each side, which hold all but a thousandth of that taper's leakage
 SMOOTHING = 64  # lines, over which a white spectrum stays within a factor of 3
 
 
@@ -109,10 +110,27 @@ class BandLimited(WrappedLikelihood):
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the band's part of the innovations, shifted down to zero frequency."""
         innovations, sds = self.inner.many_innovations(p, x)
-        lines = in_band(self.band, self.track, innovations / sds)[:, : len(self._complete)]
+        lines = self._without_trend(in_band(self.band, self.track, innovations / sds))
+        lines = lines[:, : len(self._complete)]
         rows = self._rows(lines.shape[1])
         normalized = fft.idct(lines, axis=1, norm="ortho") if len(rows) else lines
         return self._spread(normalized * sds[:, rows], sds[:, rows])
+
+    def _without_trend(self, lines: np.ndarray) -> np.ndarray:
+        """Project out what a drift leaks into the band through its slopes at the record's ends."""
+        if self.band[0] == 0:
+            return lines
+        span = np.linspace(-1, 1, len(self.track))
+        trends = in_band(self.band, self.track, np.column_stack([span, span**2])[None])[0]
+        # One lies on the odd lines and one on the even. Each is reflected onto its first line.
+        for trend in trends.T if len(trends) > 2 else ():
+            first = np.argmax(np.abs(trend))
+            mirror = (
+                trend / np.linalg.norm(trend)
+                + np.sign(trend[first]) * np.eye(1, len(trend), first)[0]
+            )
+            lines = lines - mirror[:, None] * (2 * mirror @ lines / (mirror @ mirror))[:, None]
+        return lines[:, 2:]
 
     @cached_property
     def _complete(self) -> np.ndarray:
@@ -165,11 +183,21 @@ class Whittle(BandLimited):
         found *= np.sqrt(2) * np.exp(1j * np.outer(angles, delays / track.dt))
         normalized, sds = np.full(found.shape, np.inf, complex), np.ones(found.shape)
         with suppress(np.linalg.LinAlgError, ValueError):
-            spectra = _spectra(discretize(system, track, p).matrices, angles)
+            spectra = _blurred_spectra(discretize(system, track, p).matrices, lines, len(track))
             roots = np.linalg.cholesky(spectra[:, present][:, :, present])
             normalized[:, present] = np.linalg.solve(roots, found[:, present, None])[..., 0]
             sds[:, present] = np.diagonal(roots, axis1=1, axis2=2).real
         return normalized, sds
+
+
+def _blurred_spectra(model: Any, lines: np.ndarray, count: int) -> np.ndarray:
+    """Return the expected periodogram, which a short record blurs; else damping would be biased."""
+    offsets = np.arange(-BLUR + 0.25, BLUR, 0.5)  # in lines, and never at the zero frequency
+    fine = np.arange(lines[0] + offsets[0], lines[-1] + BLUR, 0.5)
+    spectra = _spectra(model, 2 * np.pi * fine / count)
+    kernel = np.abs(fft.fft(_taper(256, TAPER)[:, 0], 1024)[np.rint(4 * offsets).astype(int)]) ** 2
+    windows = np.lib.stride_tricks.sliding_window_view(spectra, len(kernel), axis=0)[::2]
+    return windows @ (kernel / kernel.sum())
 
 
 def _spectra(model: Any, angles: np.ndarray) -> np.ndarray:
@@ -182,4 +210,4 @@ def _spectra(model: Any, angles: np.ndarray) -> np.ndarray:
         gains[j] = (rows[:, j] + np.tensordot(column[:j], gains[:j], 1)) / (z - column[j])
     back = axes.conj().T / np.diag(scaling)
     driven = np.tensordot(back @ model.process_noise[0] @ back.conj().T, gains, (0, 0))
-    return np.einsum("nfi,nfj->fij", driven, gains.conj()) + model.sensor_noise
+    return driven.transpose(1, 2, 0) @ gains.conj().transpose(1, 0, 2) + model.sensor_noise

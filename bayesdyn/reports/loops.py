@@ -1,10 +1,12 @@
 """The hysteresis loop of an edge, as it was measured."""
 
 from itertools import pairwise
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
+from bayesdyn.dynamics.delays import delayed
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.inputs import Motion
 from bayesdyn.structure.layout import GROUND, Edge
@@ -13,7 +15,7 @@ from bayesdyn.structure.sensors import Displacement, ElementForce
 
 
 def measured_loop(fit: Fit, edge: Edge, record: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return an edge's deformation and force, less the channels' biases and gains, if measured."""
+    """Return an edge's deformation and force, if measured, less the channels' own errors."""
     data = fit.problem.data.records[record]
 
     def value(quantity: Quantity) -> float:
@@ -23,8 +25,9 @@ def measured_loop(fit: Fit, edge: Edge, record: int) -> tuple[np.ndarray, np.nda
         name = next(own, None)
         return float(fit.model.parameters[quantity] if name is None else fit.median[name])  # type: ignore[arg-type]
 
-    def true(name: str, bias: Quantity, gain: Quantity = 1) -> np.ndarray:
-        return (data[name].values - value(bias)) / value(gain)
+    def true(name: str, part: Any) -> np.ndarray:
+        readings = (data[name].values - value(part.bias)) / value(getattr(part, "gain", 1))
+        return delayed(data["time"].values, readings, -value(getattr(part, "channel_delay", 0)))
 
     force = None
     links = nx.DiGraph()  # each holds the measured displacement of its head from its tail
@@ -33,11 +36,11 @@ def measured_loop(fit: Fit, edge: Edge, record: int) -> tuple[np.ndarray, np.nda
         if name not in data or data[name].isnull().all():
             continue
         if isinstance(part, ElementForce) and part.name == edge.name:
-            force = true(name, part.bias, part.gain)
+            force = true(name, part)
         elif isinstance(part, Displacement | Motion):
             base = getattr(part, "relative_to", None)
             base = GROUND if base is None else base
-            motion = true(name, part.bias, getattr(part, "gain", 1))
+            motion = true(name, part)
             links.add_edge(base, part.node, motion=motion)
             links.add_edge(part.node, base, motion=-motion)
     if force is None or not nx.has_path(links, edge.tail, edge.head):

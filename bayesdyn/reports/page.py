@@ -104,9 +104,15 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
         "modes": attempt("modes", lambda: tables.mode_rows(fit)) if declared else [],
         "comparison": tables.comparison_rows(fits) if len(fits) > 1 else [],
         "caveats": caveats(fits),
+        "improvements": _improvements(fit),
         "sensors": tables.sensor_rows(fit),
         "samplers": {name: rows for name, f in fits.items() if (rows := tables.sampler_table(f))},
         "runs": tables.run_rows(fits),
         "figures": figures(fits, attempt),
         "omitted": omitted,
     }
+
+
+def _improvements(fit: Fit) -> list[dict]:
+    steps = fit.extras.get("improvements")
+    return [] if steps is None else steps.to_dataframe().to_dict("records")

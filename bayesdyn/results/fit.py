@@ -363,9 +363,12 @@ class Fit:
         name = type(self.method).__name__
         initial = " or ".join(dict.fromkeys(self.problem.data.initial))
         lines = [f"{name} fit in {self.seconds:.3g} s, initial state: {initial}"]
+        # What forbids the use of the estimates comes before them.
+        serious = sum(finding.severity == "serious" for finding in self.checks)
+        lines += map(str, self.checks[:serious])
         if len(self.parameters):
             lines.append(printed(self.parameters, self.median))
-        return "\n".join([*lines, *self.stats["log"], *map(str, self.checks)])
+        return "\n".join([*lines, *self.stats["log"], *map(str, self.checks[serious:])])
 
 
 def plots() -> Any:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesdyn.diagnostics.causes import LEAST_GAIN, refitted
+from bayesdyn.diagnostics.causes import LEAST_GAIN, SLIGHT, refitted, untangled
 from bayesdyn.diagnostics.repairs import delay_repairs, wiring_repairs
+from bayesdyn.diagnostics.rewiring import Wiring
 from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.estimation.noise_order import HIGHEST_ORDER, best_order, unpredictable_share
 from bayesdyn.estimation.regression import Regression
@@ -30,7 +31,6 @@ from bayesdyn.workflows.suggestions.screening import (
 
 SMALL = 1e-4  # of an input's sd: a bias with a linear effect
 MOST_NOISY = 3  # channels, and nodes, that are tried with other noise, which takes a filter to fit
-REWIRED = 0.05  # the log density for each sample, a tenth of a variance, that rewiring must gain
 
 
 def channel_candidates(fit: Regression) -> Iterator[Candidate]:
@@ -97,43 +97,66 @@ def _with(model: Model, channels: dict[str, Any], priors: dict[str, Prior]) -> M
 
 def wiring_candidates(fit: Regression) -> Iterator[Candidate]:
     """Yield the reversals and swaps that help once refitted, since no score test can see them."""
-    model = fit.problem.model
-    for repair, _, after in refitted(fit, list(wiring_repairs(fit))):
-        gain, names = fit.gain_of(after), [list(model.sensors)[i] for i in repair.sensors]
-        if gain > max(LEAST_GAIN, min(REWIRED * fit.counts.max(), fit.excess / 2)):
-            unknowns = after.problem.unknowns
-            start = dict(
-                zip(
-                    unknowns.names[: unknowns.structural],
-                    unknowns.values(after.point),
-                    strict=False,
-                )
+    names, count = list(fit.problem.model.sensors), len(fit.counts)
+    wiring, faults = untangled(fit)
+    if wiring is not None:  # the faults hide one another, so they are mended together
+        where = tuple(dict.fromkeys(names[i] for fault in faults for i in fault.repair.sensors))
+        late = [
+            fault.repair.sensors[0] for fault in faults if fault.repair.code == "sensor_delayed"
+        ]
+        delays = wiring.delays * np.isin(wiring.channels, late)
+        yield _rewiring(fit, faults[0].after, "wiring", where, wiring._replace(delays=delays))
+        return
+    for repair, _, after, _ in refitted(fit, list(wiring_repairs(fit))):
+        if fit.gain_of(after) > max(LEAST_GAIN, min(SLIGHT * fit.counts.max(), fit.excess / 2)):
+            wiring, own = (
+                Wiring(np.arange(count), np.ones(count), np.zeros(count)),
+                list(repair.sensors),
             )
-            change = "reversal" if repair.code == "sensor_reversed" else "swap"
-            yield Candidate(
-                change,
-                _place(names),
-                Score(1.0, gain, 1.0, np.inf),
-                partial(_rewired, model, change, names, start),
+            if is_reversal := repair.code == "sensor_reversed":
+                wiring.signs[own] = -1
+            else:
+                wiring.channels[own] = own[::-1]
+            yield _rewiring(
+                fit,
+                after,
+                "reversal" if is_reversal else "swap",
+                _place([names[i] for i in own]),
+                wiring,
             )
 
 
-def _rewired(model: Model, change: str, names: list[str], start: dict[str, float]) -> Changed:
-    sensors, channels, priors = [model.sensors[name] for name in names], {}, {}
-    if change == "swap":
+def _rewiring(
+    fit: Regression, after: Regression, change: str, where: Any, wiring: Wiring
+) -> Candidate:
+    unknowns = after.problem.unknowns
+    start = dict(zip(unknowns.names, unknowns.values(after.point), strict=True))
+    for (name, sensor), power in zip(
+        fit.problem.model.sensors.items(), after.powers[np.argsort(wiring.channels)], strict=True
+    ):
+        start[sensor.noise_quantity(name)] = np.sqrt(power)  # type: ignore[index]
+    build = partial(_rewired, fit.problem.model, wiring, start, fit.problem.data.dt)
+    return Candidate(change, where, Score(1.0, fit.gain_of(after), 1.0, np.inf), build)
+
+
+def _rewired(model: Model, wiring: Wiring, start: dict[str, float], dt: float) -> Changed:
+    names, channels, priors, start = list(model.sensors), {}, {}, dict(start)
+    for sensor, index, sign, delay in zip(model.sensors.values(), *wiring, strict=True):
         # What is measured changes places; each channel keeps its own noise, gain, bias and delay.
-        for name, own, other in zip(names, sensors, sensors[::-1], strict=True):
-            channels[name] = replace(other, **channel_of(own))
-        return Changed(_with(model, channels, {}), start)
-    for name, sensor in zip(names, sensors, strict=True):
-        gain = sensor.gain
-        if isinstance(gain, str):
-            old = model.parameters[gain]
-            median = float(old.value(0.0)) if isinstance(old, Prior) else old
-            gain, value = free_name(model, f"{name}.reversed"), start.get(gain, median)
-            priors[gain], start = Normal(-median, abs(median) / 2), {**start, gain: -value}
-        channels[name] = replace(sensor, gain=gain if isinstance(gain, str) else -gain)
-        start = {**start, **{sensor.bias: -start[sensor.bias]}} if sensor.bias in start else start  # type: ignore[index]
+        name = names[index]
+        own = channel_of(model.sensors[name])
+        if sign < 0 and isinstance(gain := own["gain"], str):
+            old, own["gain"] = model.parameters[gain], free_name(model, f"{name}.gain")
+            size = start.get(gain, old)
+            priors[own["gain"]] = Normal(-size, abs(size) / 2)  # type: ignore[operator, arg-type]
+        elif sign < 0:
+            own["gain"] = -own["gain"]
+        if delay and not isinstance(own["delay"], str):
+            centre, own["delay"] = own["delay"] + delay, free_name(model, f"{name}.delay")
+            priors[own["delay"]] = Normal(float(centre), dt)
+        channels[name] = replace(
+            sensor, **{k: v for k, v in own.items() if v != channel_of(sensor)[k]}
+        )
     return Changed(_pruned(model, channels, priors), start)
 
 

@@ -26,7 +26,7 @@ from bayesdyn.structure.elements import (
 )
 from bayesdyn.structure.layout import Edge
 from bayesdyn.structure.priors import LogNormal, Normal, Prior
-from bayesdyn.structure.sensors import Displacement, ElementForce, Velocity
+from bayesdyn.structure.sensors import ElementForce
 from bayesdyn.workflows.suggestions.screening import Candidate, Changed, free_name, score_test
 
 # The powers of the deformation and of its rate.
@@ -84,8 +84,7 @@ def law_candidates(fit: Regression, probes: Probes) -> Iterator[Candidate]:
     )
     dt = np.concatenate([track.drive[:, 0] for track in problem.data.tracks])
     for position, edge in enumerate(model.layout.edges):
-        ends = {"d": Displacement(edge.head, edge.tail), "v": Velocity(edge.head, edge.tail)}
-        d, v = probes.observe(ends).T
+        d, v = probes.deformation(edge)
         motion = Motion(edge, d, v, dt, values)
         # A load cell in the edge feels a new force at once.
         cells = [

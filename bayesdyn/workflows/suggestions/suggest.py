@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from bayesdyn.diagnostics.causes import SLIGHT
 from bayesdyn.errors import BayesdynError, MethodError
 from bayesdyn.estimation.map_search import require_density
 from bayesdyn.estimation.method import require_count
@@ -34,7 +35,6 @@ FALSE_SUGGESTION = 0.02  # the chance that any candidate passes the score test o
 MOST_FITTED, FEWEST_FITTED = 8, 3
 PROMISE = 0.3  # of the best score's gain, below which a candidate is not among the best few
 STRONG = 3.0  # a gain in log evidence, which is odds of 20 to 1
-SUBSTANTIAL = 0.05  # the log density for each sample that a tenth of a sensor's variance is worth
 TRIES = 3  # suggestions that `improve` tries before it stops
 
 
@@ -66,7 +66,8 @@ def suggest(fit: Fit, progress: bool | None = None) -> pd.DataFrame:
     -------
     pandas.DataFrame
         Best first, and empty if nothing helps. ``change`` is an element's class, or "mode",
-        "gain", "bias", "delay", "reversal", "swap", "Autoregressive", "input noise" or
+        "gain", "bias", "delay", "reversal", "swap", "wiring" (several of those
+        three), "Autoregressive", "input noise" or
         "disturbance". ``where`` is an edge's two nodes, a node, or one or more channels. ``gain``
         is in log evidence, ``model`` is the new model, and ``estimates`` has its new parameters.
     """
@@ -79,7 +80,7 @@ def suggest(fit: Fit, progress: bool | None = None) -> pd.DataFrame:
             rows += _fitted(
                 plain, candidate.change, candidate.where, candidate.build, evidence, least
             )
-        enough = min(SUBSTANTIAL * screened.counts.max(), screened.excess / 2)
+        enough = min(SLIGHT * screened.counts.max(), screened.excess / 2)
         if not any(row.gain > enough for row in rows):
             rows += _best_noise(plain, screened, evidence, bar)
     rows.sort(key=lambda row: -row.gain)
