@@ -53,7 +53,7 @@ def shake_table(folder):
         priors,
         bd.ModalDamping(["zeta1", "zeta2", "zeta3"]),
     )
-    for steps in (0, 5):
+    for steps in (0, 1, 5):
         fit = bd.improve(model, record, steps, progress=False)
         show(fit)
         print(frequencies(fit), "against", PEAKS, "; errors", errors(fit, [record]), "\n")

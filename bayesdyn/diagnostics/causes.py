@@ -17,7 +17,7 @@ from bayesdyn.diagnostics.repairs import (
     slow_repairs,
     wiring_repairs,
 )
-from bayesdyn.diagnostics.resonances import spectral_peak
+from bayesdyn.diagnostics.resonances import is_modelled, spectral_peak
 from bayesdyn.diagnostics.rewiring import Wiring, rewired
 from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError, listed
@@ -36,12 +36,13 @@ ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false
 # part of the model's own error. It must also gain this much log density, and so be no chance.
 LEAST_GAIN = 12.0
 SLIGHT = 0.05  # the log density for each sample that a tenth of a variance is worth
+NEIGHBOUR = 0.35  # in log frequency: as far as yielding moves a mode
 PROMISE = 0.1  # of all that is not white, which a mode must explain to first order to be fitted
 NEARLY = 0.85  # of the best gain, within which the fault with fewer coefficients is named
 
 
 class Cause(NamedTuple):
-    """A repair, with the fits `before` and `after` it, or after all those that it is `joint` with."""
+    """A repair, with the fits `before` and `after` it and any that it is `joint` with."""
 
     repair: Repair
     before: Regression
@@ -94,7 +95,7 @@ def causes(fit: Regression) -> Iterator[Cause]:
         ]
         repairs = [repair for repair in repairs if (repair.code, repair.sensors) not in named]
         found = [cause for cause in refitted(fit, repairs) if _explains(cause)]
-        found = [c for c in found if c.repair.code != "missing_mode" or _beats_laws(fit, c.repair)]
+        found = [c for c in found if c.repair.code != "missing_mode" or _is_mode(c)]
         if not found:
             yield from () if ("missing_mode",) in {key[:1] for key in named} else _attached(fit)
             return
@@ -107,13 +108,14 @@ def causes(fit: Regression) -> Iterator[Cause]:
 
 
 def untangled(fit: Regression) -> tuple[Wiring | None, list[Cause]]:
-    """Return a wiring with several faults, and each of them, if only together they mend a poor fit."""
+    """Return a wiring with several faults, and each of them, if they explain a poor fit."""
     if not (_is_rough(fit) and _shares(fit).max() > POOR_FIT and (found := rewired(fit))):
         return None, []
     wiring, after = found
     if fit.gain_of(after) < np.log(2) / 2 * fit.counts.sum() or _shares(after).max() > POOR_FIT:
         return None, []
-    faults, order = [], list(map(int, wiring.channels))
+    faults: list[tuple[str, tuple[int, ...], float]] = []
+    order = list(map(int, wiring.channels))
     for i, channel in enumerate(map(int, wiring.channels)):
         if order[i] != i:  # a longer cycle is told as one swap after another
             faults.append(("sensors_swapped", (i, order[i]), 0.0))
@@ -147,11 +149,14 @@ def _attached(fit: Regression) -> Iterator[Cause]:
             rigid = found.rigid_gain / (NEARLY if _is_coloured(after) else 1.0)
             if _explains(cause) and min(_net_gain(cause), found.gain) > rigid + LEAST_GAIN:
                 tried.append(cause)
-    yield from (c for c in sorted(tried, key=_net_gain)[-1:] if _beats_laws(fit, c.repair))
+    yield from (c for c in sorted(tried, key=_net_gain)[-1:] if _is_mode(c))
 
 
-def _beats_laws(fit: Regression, mode: Repair) -> bool:
-    """Tell whether a mode explains more than a nonlinear edge does, which can mimic one."""
+def _is_mode(cause: Cause) -> bool:
+    """Tell a missing mode from a nonlinearity, which splits a peak as a neighbouring mode does."""
+    fit, mode = cause.before, cause.repair
+    if _is_rough(cause.after) and is_modelled(fit, mode.size, NEIGHBOUR):
+        return False
     return fit.problem.model.layout.basis is not None or mode.gain > nonlinear_gain(
         fit, Probes(fit)
     )

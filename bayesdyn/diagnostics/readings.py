@@ -21,7 +21,7 @@ def bad_readings(problem: Problem, innovations: Moments | None) -> tuple[np.ndar
     if innovations and not problem.data.band:
         normalized = np.nan_to_num(np.vstack([e / s for e, s in innovations]), posinf=0, neginf=0)
         wild = np.vstack([spikes(*pair) for pair in innovations])
-    flags, findings = np.zeros_like(wild), []
+    flags, findings = np.zeros_like(wild), list[Finding]()
     for i, name in enumerate(problem.model.sensors):
         own, errors = readings[:, i], normalized[:, i]
         placeholder = _placeholders(own)

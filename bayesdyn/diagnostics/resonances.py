@@ -69,7 +69,7 @@ def best_resonance(fit: Regression) -> Resonance | None:
     )
     frequency, damping = np.exp(found.x)
     sharp = damping < BLUNTEST and -found.fun > 2 * gain(frequency, BROAD)
-    is_clear = bool(sharp and not _is_modelled(fit, frequency))
+    is_clear = bool(sharp and not is_modelled(fit, frequency))
     return Resonance(float(frequency), float(damping), columns(frequency, damping), is_clear)
 
 
@@ -99,9 +99,10 @@ def _spectrum(fit: Regression) -> tuple[np.ndarray, np.ndarray]:
     return np.fft.rfftfreq(len(track), track.dt), ndimage.uniform_filter1d(power, 9)
 
 
-def _is_modelled(fit: Regression, frequency: float) -> bool:
+def is_modelled(fit: Regression, frequency: float, within: float = SAME_MODE) -> bool:
+    """Tell whether the fitted model has a mode near a frequency."""
     own = system_modes(fit.problem.system, fit.problem.unknowns.values(fit.point)).frequency
-    return bool(np.any(np.abs(own / frequency - 1) < SAME_MODE))
+    return bool(np.any(np.abs(np.log(own.clip(1e-300) / frequency)) < within))
 
 
 def spectral_peak(fit: Regression) -> float | None:
@@ -113,5 +114,5 @@ def spectral_peak(fit: Regression) -> float | None:
     line = int(np.argmax(power / beside))
     is_clear = power[line] > CLEAR_PEAK * beside[line] and line >= 9  # and so not a drift
     return (
-        float(frequencies[line]) if is_clear and not _is_modelled(fit, frequencies[line]) else None
+        float(frequencies[line]) if is_clear and not is_modelled(fit, frequencies[line]) else None
     )

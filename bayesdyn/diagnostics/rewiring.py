@@ -21,7 +21,7 @@ SIMPLER = 0.03  # the correlation that a delay must add, since half a period mim
 
 
 class Wiring(NamedTuple):
-    """For each sensor: the `channels` that holds it, with that channel's sign and delay."""
+    """For each sensor: the entry of `channels` that holds it, with its sign and delay."""
 
     channels: np.ndarray
     signs: np.ndarray
@@ -36,7 +36,7 @@ class Wiring(NamedTuple):
 
 
 def rewired(fit: Regression) -> tuple[Wiring, Regression] | None:
-    """Return the likeliest wiring and the refit with it, unless the records allow no such search."""
+    """Return the likeliest wiring and the refit with it, if the records allow the search."""
     tracks = fit.problem.data.tracks
     if not fit.is_free_run or any(len(t.steps) > 1 or not t.counts.all() for t in tracks):
         return None
@@ -58,7 +58,7 @@ def rewired(fit: Regression) -> tuple[Wiring, Regression] | None:
 
 
 def _spectral_estimate(fit: Regression) -> np.ndarray:
-    """Fit the summed power spectrum of the longest record, from the priors' medians and from rest."""
+    """Fit the longest record's summed power spectrum, from rest and the priors' medians."""
     problem, count = fit.problem, fit.problem.unknowns.structural
     index = int(np.argmax(list(map(len, problem.data.tracks))))
     part, kinds = problem.likelihood.parts[index], [type(s) for s in problem.model.sensors.values()]

@@ -92,7 +92,9 @@ class Regression:
         return Regression(problem, point)
 
     def _with(self, readings: np.ndarray) -> ModelProblem:
-        pairs = zip(self.problem.data.tracks, self.by_record(readings), strict=True)
+        pairs = zip(
+            self.problem.data.tracks, self.by_record(np.ascontiguousarray(readings)), strict=True
+        )
         return self.problem.with_data(tracks=[replace(t, readings=rows) for t, rows in pairs])
 
     def by_record(self, array: np.ndarray) -> Sequence[np.ndarray]:

@@ -124,7 +124,7 @@ class BandLimited(WrappedLikelihood):
         trends = in_band(self.band, self.track, np.column_stack([span, span**2])[None])[0]
         # One lies on the odd lines and one on the even. Each is reflected onto its first line.
         for trend in trends.T if len(trends) > 2 else ():
-            first = np.argmax(np.abs(trend))
+            first = int(np.argmax(np.abs(trend)))
             mirror = (
                 trend / np.linalg.norm(trend)
                 + np.sign(trend[first]) * np.eye(1, len(trend), first)[0]

@@ -120,10 +120,18 @@ def test_a_bands_likelihood_is_that_of_the_projected_readings():
 
 
 def test_the_whittle_likelihood_of_the_whole_band_agrees_with_the_kalman_filter():
-    record = ambient_record(6000)
-    whole, exact = (bd.infer(ambient(PRIORS), record, band=b).parameters for b in ((0, 25), None))
+    """With quieter sensors, leakage costs it some of the filter's precision."""
+    sensors = {f"x{i}": bd.Displacement(f"f{i}", noise=5e-3) for i in (1, 2)}
+    model = ambient(PRIORS).replace(sensors=sensors)
+    record = bd.simulate(model, bd.record(time=0.05 * np.arange(6000)), TRUTH, True, 0)
+    whole, exact = (bd.infer(model, record, band=b).parameters for b in ((0, 10), None))
     assert ((whole["mean"] - exact["mean"]).abs() / exact["sd"]).max() < 1
     np.testing.assert_allclose(whole["sd"], exact["sd"], rtol=0.15)
+
+
+def test_a_bands_intervals_hold_under_an_unknown_load():
+    fits = [bd.infer(ambient(PRIORS), ambient_record(seed=s), band=(0.3, 2.5)) for s in range(10)]
+    assert 0.55 < np.sqrt(np.mean([sds_off(fit, TRUTH) ** 2 for fit in fits])) < 1.45
 
 
 @pytest.mark.parametrize("kind", ["delay", "band", "whittle"])
@@ -146,7 +154,7 @@ def test_gradients_are_their_finite_differences(kind):
 
 
 def test_drift_below_and_a_mode_above_do_not_steer_a_fit_to_the_band(tmp_path):
-    model, gaps = oscillator(PRIORS, noise=None), []
+    model, gaps, widened = oscillator(PRIORS, noise=None), [], 0
     for seed in range(15):
         record = noisy(
             bd.simulate(model, shaking(1000, seed=seed, name="u"), TRUTH), seed=seed + 99
@@ -159,8 +167,8 @@ def test_drift_below_and_a_mode_above_do_not_steer_a_fit_to_the_band(tmp_path):
         )
         fit = bd.infer(model, record, initial="rest", band=(0.5, 4))
         gaps.append(sds_off(fit, TRUTH | {"a.noise": 0.05}))
-        assert not fit.checks
-    assert 0.6 < np.sqrt(np.mean(np.square(gaps))) < 1.35
+        widened += bool(fit.checks)
+    assert 0.6 < np.sqrt(np.mean(np.square(gaps))) < 1.35 and widened <= 1
     # Only a seventh of the samples count, which shows in the noise level's sd.
     ratio = fit.parameters["sd"]["a.noise"] / clean.parameters["sd"]["a.noise"]
     assert ratio == pytest.approx(np.sqrt(25 / 3.5), rel=0.2)

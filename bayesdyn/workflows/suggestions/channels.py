@@ -79,7 +79,7 @@ def _place(names: list[str]) -> Any:
 
 def _freed(model: Model, field: str, names: list[str], change: float, width: float) -> Changed:
     """Give one field of some channels a shared prior, about its estimate."""
-    channels = {**model.inputs, **model.sensors}
+    channels: dict[str, Any] = {**model.inputs, **model.sensors}
     old, name = getattr(channels[names[0]], field), free_name(model, f"{names[0]}.{field}")
     centre = old * (1 + change) if field == "gain" else old + change
     width *= abs(old) if field == "gain" else 1.0
@@ -140,7 +140,7 @@ def _rewiring(
 
 
 def _rewired(model: Model, wiring: Wiring, start: dict[str, float], dt: float) -> Changed:
-    names, channels, priors, start = list(model.sensors), {}, {}, dict(start)
+    names, channels, priors = list(model.sensors), {}, dict[str, Prior]()
     for sensor, index, sign, delay in zip(model.sensors.values(), *wiring, strict=True):
         # What is measured changes places; each channel keeps its own noise, gain, bias and delay.
         name = names[index]

@@ -79,7 +79,7 @@ class Motion:
 def law_candidates(fit: Regression, probes: Probes) -> Iterator[Candidate]:
     """Score each law on each edge, and then an extra mode on each node."""
     problem, model = fit.problem, fit.problem.model
-    values = point_values(model) | dict(
+    values: dict = point_values(model) | dict(
         zip(problem.unknowns.names, problem.unknowns.values(fit.point), strict=True)
     )
     dt = np.concatenate([track.drive[:, 0] for track in problem.data.tracks])

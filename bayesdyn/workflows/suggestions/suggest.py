@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import special
 
 from bayesdyn.diagnostics.causes import SLIGHT
+from bayesdyn.diagnostics.general import CONFLICT_SDS
 from bayesdyn.errors import BayesdynError, MethodError
 from bayesdyn.estimation.map_search import require_density
 from bayesdyn.estimation.method import require_count
@@ -73,7 +74,7 @@ def suggest(fit: Fit, progress: bool | None = None) -> pd.DataFrame:
     """
     with single_threaded(), np.errstate(all="ignore"):
         plain, screened = regressions(fit)
-        evidence, rows = _maximum(plain)[1], []
+        evidence, rows = _maximum(plain)[1], list[Suggestion]()
         bar = Progress.of(progress)
         for candidate in bar.over(screen(screened), "fitting the best candidates"):
             least = STRONG * candidate.score.inflation
@@ -118,7 +119,10 @@ def screen(fit: Regression) -> list[Candidate]:
     candidates = [*channel_candidates(fit)]
     if fit.problem.model.layout.basis is None:
         candidates += law_candidates(fit, Probes(fit))
-    limit, best = special.chdtri(1, FALSE_SUGGESTION / max(len(candidates), 1)), {}
+    limit, best = (
+        special.chdtri(1, FALSE_SUGGESTION / max(len(candidates), 1)),
+        dict[tuple, Candidate](),
+    )
     for candidate in sorted([*candidates, *wiring_candidates(fit)], key=lambda c: -c.score.gain):
         if candidate.score.statistic > limit:
             best.setdefault(candidate.key, candidate)
@@ -154,7 +158,7 @@ def _best_noise(
     plain: Regression, screened: Regression, evidence: float, bar: Progress
 ) -> list[Suggestion]:
     """Return the rows of the best kind of noise. Each kind mimics the others, and so helps too."""
-    kinds = defaultdict(list)
+    kinds: dict[str, list[Suggestion]] = defaultdict(list)
     for change, where, changed in bar.over(list(noise_changes(screened)), "trying other noise"):
         kinds[change] += _fitted(plain, change, where, lambda c=changed: c, evidence, STRONG)
 
@@ -163,6 +167,11 @@ def _best_noise(
         return sum(gains) if kind == "Autoregressive" else max(gains)
 
     return kinds[max(kinds, key=total)] if kinds else []
+
+
+def _conflicts(fit: Fit) -> set[str]:
+    pairs = zip(fit.problem.unknowns.names, fit.posterior.mean, strict=False)
+    return {name for name, z in pairs if abs(z) > CONFLICT_SDS and name in fit.model.parameters}
 
 
 def improve(
@@ -201,7 +210,9 @@ def improve(
     while len(taken) < steps:
         for row in suggest(fit, progress).head(TRIES).itertuples():
             other = fitted(row.model)
-            if (gain := other.log_evidence - fit.log_evidence) > STRONG:
+            # A change that only lets other parameters leave their priors must explain far more.
+            least = STRONG if _conflicts(other) <= _conflicts(fit) else fit.problem.data.samples
+            if (gain := other.log_evidence - fit.log_evidence) > least:
                 fit, where = other, row.where if isinstance(row.where, tuple) else [row.where]
                 taken.append((str(row.change), ", ".join(map(str, where)), gain))
                 break
