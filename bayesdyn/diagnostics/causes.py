@@ -37,6 +37,7 @@ ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false
 LEAST_GAIN = 12.0
 SLIGHT = 0.05  # the log density for each sample that a tenth of a variance is worth
 NEIGHBOUR = 0.35  # in log frequency: as far as yielding moves a mode
+LOST = 0.7  # such an error, at which the response has little to do with a channel
 PROMISE = 0.1  # of all that is not white, which a mode must explain to first order to be fitted
 NEARLY = 0.85  # of the best gain, within which the fault with fewer coefficients is named
 
@@ -109,7 +110,7 @@ def causes(fit: Regression) -> Iterator[Cause]:
 
 def untangled(fit: Regression) -> tuple[Wiring | None, list[Cause]]:
     """Return a wiring with several faults, and each of them, if they explain a poor fit."""
-    if not (_is_rough(fit) and _shares(fit).max() > POOR_FIT and (found := rewired(fit))):
+    if not (_is_rough(fit) and _shares(fit).max() > LOST and (found := rewired(fit))):
         return None, []
     wiring, after = found
     if fit.gain_of(after) < np.log(2) / 2 * fit.counts.sum() or _shares(after).max() > POOR_FIT:
@@ -164,15 +165,16 @@ def _is_mode(cause: Cause) -> bool:
 
 def refitted(fit: Regression, repairs: Sequence[Repair]) -> Iterator[Cause]:
     """Refit with each of the repairs that promise most."""
-    ranked, is_rough = sorted(repairs, key=lambda repair: -repair.gain), _is_rough(fit)
+    ranked = sorted(repairs, key=lambda repair: -repair.gain)
+    is_lost = _is_rough(fit) and _shares(fit).max() > LOST
     # Parameters that have bent to a fault in the wiring hide it from a linearisation.
-    wiring = [repair for repair in ranked if not repair.terms][: REFITS * (1 + is_rough)]
+    wiring = [repair for repair in ranked if not repair.terms][: REFITS * (1 + is_lost)]
     smooth = [repair for repair in ranked if repair.terms and repair.gain > LEAST_GAIN][:REFITS]
     for repair in wiring + smooth:
-        if not (repair.terms or is_rough or repair.gain > -fit.excess):
+        if not (repair.terms or is_lost or repair.gain > -fit.counts.max() / 2):
             continue
         after = fit.refitted(repair.readings)
-        if is_rough and _is_rough(after) and not repair.terms:
+        if is_lost and _is_rough(after) and not repair.terms:
             after = max(after, fit.refitted(repair.readings, afresh=True), key=fit.gain_of)
         for _ in range(2):
             if repair.again:
