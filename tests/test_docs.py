@@ -53,7 +53,10 @@ def test_the_diagnostics_list_exactly_the_codes_in_the_source():
         if isinstance(call, ast.Call) and getattr(call.func, "id", "") == "Finding"
         if isinstance(call.args[0], ast.Constant)
     }
-    cells = re.findall(r"^\| (`.*?) \|", prose(ROOT / "docs/diagnostics.md"), re.MULTILINE)
+    codes |= set(
+        re.findall(r'"(sensors?_\w+)": ', (ROOT / "bayesdyn/diagnostics/causes.py").read_text())
+    )
+    cells = re.findall(r"^\| (`\w.*?) \|", prose(ROOT / "docs/diagnostics.md"), re.MULTILINE)
     assert set(re.findall(r"\w+", " ".join(cells))) == codes
 
 

@@ -87,7 +87,9 @@ def test_storage_knows_every_field():
     )
     assert names(ModelProblem) == "model unknowns data substeps"
     assert names(Unknowns) == "priors scales"
-    assert names(TimeRecords) == "model records initial initial_covariances guessed_rest"
+    assert (
+        names(TimeRecords) == "model records initial initial_covariances guessed_rest band aligned"
+    )
 
 
 def test_arviz_opens_the_file(tmp_path, fit):
