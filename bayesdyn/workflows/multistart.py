@@ -11,7 +11,7 @@ from scipy import special
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import MethodError, listed, suggest
-from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.method import Method, refuse_varying
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.bands import joined
@@ -98,8 +98,14 @@ class MultiStart(Method):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}
 
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """Whether the method itself does."""
+        return self.method.fits_declared_likelihood
+
     def admit(self, model: Model | Simulator) -> None:
         """Reject what the method itself rejects."""
+        refuse_varying(model, "MultiStart")
         self.method.admit(model)
 
     def run(self, problem: Problem, progress: Progress) -> Fit:

@@ -15,7 +15,7 @@ from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import DivergenceError, MethodError, listed, suggest
 from bayesdyn.estimation.method import Method, require_noise
-from bayesdyn.estimation.posterior import Posterior
+from bayesdyn.estimation.posterior import Gaussian, Posterior, leading
 from bayesdyn.estimation.retries import for_stepping, with_step_control
 from bayesdyn.kernels.adaptive.noise import Belief, Tracking
 from bayesdyn.kernels.dense import root_of
@@ -87,6 +87,11 @@ class AdaptiveVB(Method):
         if not (is_number(self.tolerance) and self.tolerance >= 0):
             raise MethodError(f"tolerance must be a number of 0 or more, not {self.tolerance!r}.")
         self.freeze_drift()
+
+    @property
+    def fits_declared_likelihood(self) -> bool:
+        """Whether it does so, which it does not while it tracks the noise."""
+        return self.variant == "non-adaptive" and super().fits_declared_likelihood
 
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Filter until the linearisation has converged."""
@@ -199,6 +204,10 @@ class OnlineVB:
         if self._latest is None:
             raise MethodError("The stream has had no samples yet. Call update first.")
         return self.estimator.fit(self.method, self._latest, latest)
+
+    def parameters(self) -> Gaussian:
+        """Return the structure's standard parameters at the end of the last `advance`."""
+        return leading(self.belief.mean, self.belief.root, self.estimator.count)
 
     def checkpoint(self) -> dict[str, np.ndarray]:
         """Return a copy of the belief."""

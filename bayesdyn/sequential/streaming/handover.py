@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import MethodError, listed
+from bayesdyn.estimation.hierarchy import for_new_record
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.unknowns import order_unknowns
@@ -41,10 +42,9 @@ def hand_over(fit: Fit, model: Model, method: Any, joint: bool) -> Handover:
     priors = {n: v for n, v in model.parameters.items() if isinstance(v, Prior)}
     implicit = [name for name in model.implicit_names() if name not in model.parameters]
     structural, scales = order_unknowns(model, {*priors, *implicit})
-    standard = fit.posterior.representatives(DRAWS)
-    draws = dict(
-        zip(fit.problem.unknowns.names, fit.problem.unknowns.values(standard), strict=True)
-    )
+    problem, posterior = for_new_record(fit.problem, fit.posterior, None)
+    standard = posterior.representatives(DRAWS)
+    draws = dict(zip(problem.unknowns.names, problem.unknowns.values(standard), strict=True))
     if not draws.keys() & {*structural, *scales}:
         raise MethodError(
             f"The prior fit estimated {listed(fit.problem.unknowns.names) or 'nothing'}, and none "
@@ -118,6 +118,8 @@ def _narrowed(name: str, prior: Prior | None, values: np.ndarray) -> Prior:
 def _doubts(fit: Fit) -> tuple[Finding, ...]:
     # That a test left something undetermined is no fault in the posterior that it gave.
     codes = {f.code for f in fit.checks} - {"prior_unchanged", "unidentified", "noise_below_stated"}
+    if fit.widened is not None:  # the stream then starts from a posterior that allows for them
+        codes -= {"residuals_not_white"}
     message = (
         f"The fit that this stream started from had findings ({', '.join(sorted(codes))}), and "
         "the stream inherits its errors. Resolve them, and start the stream again."
