@@ -107,7 +107,7 @@ def test_gradients_are_their_finite_differences(kind, law):
     np.testing.assert_allclose(gradient, np.array(rises) / 6e-6, rtol=1e-4, atol=1e-3)
 
 
-METHODS = [bd.Laplace(), bd.UKF(), bd.EKF(passes=3), bd.EM(), bd.SMC(100, 1, seed=0)]
+METHODS = [bd.Laplace(), bd.UKF(), bd.EKF(passes=3), bd.EM(), bd.SMC(200, 1, seed=0)]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
