@@ -145,6 +145,13 @@ def test_an_inputs_noise_is_learnt(method):
     assert "residuals_not_white" not in codes(fit)
 
 
+def test_too_few_particles_for_heavy_tails_are_right_or_reported():
+    record = bd.simulate(oscillator(TRUTH), shaking(1500, name="u"))
+    record["a"] = record.a + 0.1 * np.random.default_rng(1).standard_t(2.5, 1500)
+    fit = bd.infer(oscillator(PRIORS, noise=bd.StudentT()), record, bd.SMC(100, 1, seed=0))
+    assert sds_off(fit, {"a.noise": 0.1}).max() < 4 or fit.checks[0].severity == "serious"
+
+
 def test_the_order_is_chosen_and_recorded():
     record = bd.simulate(oscillator(TRUTH), shaking(2000, name="u"))
     errors = signal.lfilter([0.05], [1, -0.9, 0.6], np.random.default_rng(0).standard_normal(2000))

@@ -18,6 +18,7 @@ from bayesdyn.diagnostics.sampling import tempering_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method
+from bayesdyn.estimation.optimiser import local_map
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.kernels.memory import require_memory
@@ -89,6 +90,7 @@ class SMC(Method):
         def findings() -> list[Finding]:
             return [
                 *tempering_findings(problem.unknowns.names, chains, posterior, error),
+                *(_stalled_findings(problem, best) if math.isnan(error) else ()),
                 *integration_findings(target.integration_error),
                 *load_model_findings(problem, best, posterior.covariance),
                 *approximation_findings(problem, posterior),
@@ -118,6 +120,19 @@ class SMC(Method):
                 "With noise=0 on a sensor the likelihood has no density. State a small noise, "
                 "leave it out to have it estimated, or use bd.UKF()."
             )
+
+
+def _stalled_findings(problem: Problem, best: np.ndarray) -> list[Finding]:
+    """Report particles that stopped short of the optimum nearest to the best of them."""
+    gain = local_map(problem, best, 0.5, 10).log_density - problem.likelihood.log_posterior(best)
+    # A typical draw lies half the dimension below the optimum, and the best lies nearer.
+    if not gain > len(best) + 10:
+        return []
+    message = (
+        f"The particles stalled {gain:.0f} in log density below the nearest optimum, so they are "
+        "not the posterior. Use more draws, or bd.NUTS()."
+    )
+    return [Finding("few_effective_draws", message, "serious")]
 
 
 def _temper(kernel: Any, rng: np.random.Generator, progress: Progress) -> Chain:
