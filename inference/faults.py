@@ -109,10 +109,12 @@ def score(cause, seed):
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--runs", type=int, default=60)
-    seeds = range(arguments.parse_args().runs)
-    for cause in [*CAUSES, None]:
-        row = pd.DataFrame([score(cause, seed) for seed in seeds]).mean()
-        print(cause or "sound", row.round(2).to_dict(), flush=True)
+    arguments.add_argument("causes", nargs="*", default=[*CAUSES, "sound"])
+    given = arguments.parse_args()
+    for name in given.causes:
+        cause = None if name == "sound" else name
+        row = pd.DataFrame([score(cause, seed) for seed in range(given.runs)]).mean()
+        print(name, row.round(2).to_dict(), flush=True)
 
 
 if __name__ == "__main__":

@@ -31,13 +31,15 @@ from bayesdyn.likelihoods.problem import ModelProblem, Problem
 
 MOST_CAUSES = 4  # past which each further one rests on too many earlier guesses
 REFITS = 3  # of the repairs that promise most; twice as many where a linearisation means little
-ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false optimum
+BENT = 0.1  # an error, as a share of the signal, that the parameters may have bent to
+ROUGH = 0.3  # such an error, at which a fit may be a false optimum
 # A cause must explain half of its sensors' errors, or of all that is not white: less could be a
 # part of the model's own error. It must also gain this much log density, and so be no chance.
 LEAST_GAIN = 12.0
 SLIGHT = 0.05  # the log density for each sample that a tenth of a variance is worth
 NEIGHBOUR = 0.35  # in log frequency: as far as yielding moves a mode
 LOST = 0.7  # such an error, at which the response has little to do with a channel
+ENOUGH_SAMPLES, ENOUGH_PERIODS = 5000, 100  # of a long record: more would only take longer
 PROMISE = 0.1  # of all that is not white, which a mode must explain to first order to be fitted
 NEARLY = 0.85  # of the best gain, within which the fault with fewer coefficients is named
 
@@ -68,6 +70,7 @@ def cause_findings(
     if not (own.has_process_noise or own.noise(own.unknowns.medians).all()):
         return findings
     with np.errstate(all="ignore"), suppress(DivergenceError, np.linalg.LinAlgError):
+        own, faulty = _opening(own, faulty, parts[0][1].mean)
         fit = Regression.rescaled(own, parts[0][1].mean)
         fit = fit.refitted(np.where(faulty, np.nan, fit.readings)) if faulty.any() else fit
         for cause in causes(fit):
@@ -78,12 +81,28 @@ def cause_findings(
     return findings
 
 
+def _opening(
+    problem: ModelProblem, flags: np.ndarray, point: np.ndarray
+) -> tuple[ModelProblem, np.ndarray]:
+    """Keep as much of each record as a fault needs to show, with the flags of those rows."""
+    enough, records, kept = int(max(ENOUGH_SAMPLES, ENOUGH_PERIODS * problem.period(point))), [], []
+    for record, track in zip(problem.data.records, problem.data.tracks, strict=True):
+        readings = track.readings - np.nanmedian(
+            np.where(track.counts > 0, track.readings, 0), axis=0
+        )
+        energy = np.cumsum(np.nansum((readings / amplitudes(track.readings)) ** 2, axis=1))
+        rows = enough + int(np.searchsorted(energy, 0.02 * energy[-1]))  # after any quiet start
+        records.append(record.isel(time=slice(rows)))
+        kept.append(np.arange(len(track)) < rows)
+    return problem.with_data(records=tuple(records)), flags[np.concatenate(kept)]
+
+
 def causes(fit: Regression) -> Iterator[Cause]:
     """Yield the faults that explain a misfit, the greatest first, each after undoing the last."""
     if _is_rough(fit):
         fit = max(fit, fit.refitted(afresh=True), key=fit.gain_of)
     named = set()
-    for cause in untangled(fit)[1]:
+    for cause in untangled(fit)[1] if _is_coloured(fit) else ():
         named.add((cause.repair.code, cause.repair.sensors))
         yield cause
         fit = cause.after
@@ -109,8 +128,12 @@ def causes(fit: Regression) -> Iterator[Cause]:
 
 
 def untangled(fit: Regression) -> tuple[Wiring | None, list[Cause]]:
-    """Return a wiring with several faults, and each of them, if they explain a poor fit."""
-    if not (_is_rough(fit) and _shares(fit).max() > LOST and (found := rewired(fit))):
+    """Return the wiring that the spectra and cross-correlations point to, with its faults.
+
+    It finds those that hide one another, or that have bent the parameters too far for a refit.
+    """
+    worst = _shares(fit).max()
+    if not (worst > BENT and (found := rewired(fit, worst > LOST))):
         return None, []
     wiring, after = found
     if fit.gain_of(after) < np.log(2) / 2 * fit.counts.sum() or _shares(after).max() > POOR_FIT:
@@ -128,10 +151,10 @@ def untangled(fit: Regression) -> tuple[Wiring | None, list[Cause]]:
             LEAST_GAIN, SLIGHT * fit.counts[i]
         ):
             faults.append(("sensor_delayed", (channel,), wiring.delays[i]))
-    if len(faults) < 2:
+    if not faults:
         return None, []
     repairs = (Repair(code, own, after.readings, 0.0, 0, size) for code, own, size in faults)
-    return wiring, [Cause(repair, fit, after, True) for repair in repairs]
+    return wiring, [Cause(repair, fit, after, len(faults) > 1) for repair in repairs]
 
 
 def _attached(fit: Regression) -> Iterator[Cause]:

@@ -35,13 +35,21 @@ class Wiring(NamedTuple):
         return readings
 
 
-def rewired(fit: Regression) -> tuple[Wiring, Regression] | None:
-    """Return the likeliest wiring and the refit with it, if the records allow the search."""
+def rewired(fit: Regression, delays_alone: bool) -> tuple[Wiring, Regression] | None:
+    """Return the likeliest wiring and the refit with it, if the records allow the search.
+
+    A wiring with no swap and no reversal counts only with `delays_alone`.
+    """
     tracks = fit.problem.data.tracks
     if not fit.is_free_run or any(len(t.steps) > 1 or not t.counts.all() for t in tracks):
         return None
     found = Regression(fit.problem, _spectral_estimate(fit))
     wiring = _matched(fit, found)
+    in_order = (wiring.channels == np.arange(len(wiring.channels))).all() and (
+        wiring.signs > 0
+    ).all()
+    if in_order and not (delays_alone and wiring.delays.any()):
+        return None
     after = found.refitted(wiring.undone(fit))
     for _ in range(2):
         unshifted, delays = (

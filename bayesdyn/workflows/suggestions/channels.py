@@ -29,6 +29,7 @@ from bayesdyn.workflows.suggestions.screening import (
     score_test,
 )
 
+CHANGES = {"sensor_reversed": "reversal", "sensors_swapped": "swap", "sensor_delayed": "delay"}
 SMALL = 1e-4  # of an input's sd: a bias with a linear effect
 MOST_NOISY = 3  # channels, and nodes, that are tried with other noise, which takes a filter to fit
 
@@ -99,13 +100,14 @@ def wiring_candidates(fit: Regression) -> Iterator[Candidate]:
     """Yield the reversals and swaps that help once refitted, since no score test can see them."""
     names, count = list(fit.problem.model.sensors), len(fit.counts)
     wiring, faults = untangled(fit)
-    if wiring is not None:  # the faults hide one another, so they are mended together
+    if wiring is not None:  # several faults hide one another, so they are mended together
+        change = "wiring" if faults[1:] else CHANGES[faults[0].repair.code]
         where = tuple(dict.fromkeys(names[i] for fault in faults for i in fault.repair.sensors))
         late = [
             fault.repair.sensors[0] for fault in faults if fault.repair.code == "sensor_delayed"
         ]
         delays = wiring.delays * np.isin(wiring.channels, late)
-        yield _rewiring(fit, faults[0].after, "wiring", where, wiring._replace(delays=delays))
+        yield _rewiring(fit, faults[0].after, change, where, wiring._replace(delays=delays))
         return
     for repair, _, after, _ in refitted(fit, list(wiring_repairs(fit))):
         if fit.gain_of(after) > max(LEAST_GAIN, min(SLIGHT * fit.counts.max(), fit.excess / 2)):
@@ -113,14 +115,14 @@ def wiring_candidates(fit: Regression) -> Iterator[Candidate]:
                 Wiring(np.arange(count), np.ones(count), np.zeros(count)),
                 list(repair.sensors),
             )
-            if is_reversal := repair.code == "sensor_reversed":
+            if repair.code == "sensor_reversed":
                 wiring.signs[own] = -1
             else:
                 wiring.channels[own] = own[::-1]
             yield _rewiring(
                 fit,
                 after,
-                "reversal" if is_reversal else "swap",
+                CHANGES[repair.code],
                 _place([names[i] for i in own]),
                 wiring,
             )
