@@ -143,7 +143,8 @@ def test_a_format_is_recognised_by_content_and_read(written, name):
 @given(st.data())
 def test_a_cut_file_is_refused_or_loses_nothing(written, saved, name, data):
     whole = written(WRITERS[name]).read_bytes()
-    cut = whole[: -data.draw(st.integers(1, len(whole)))]
+    # A zipped file's length varies with the time in it, and the strategy must not.
+    cut = whole[: -1 - data.draw(st.integers(0, 10**6)) % len(whole)]
     try:
         (values,) = read(saved(cut)).values()
     except RecordError as error:
