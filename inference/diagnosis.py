@@ -68,8 +68,12 @@ def linear_silverbox(folder):
     model = bd.Model(graph, {"V1": bd.Force("mass")}, {"V2": bd.Displacement("mass")}, priors)
     fit = bd.improve(model, whole.isel(time=silverbox.TRAINING), progress=False)
     show(fit)
+    # One free run from row 0, on the input alone, brings each test to its own initial state.
+    run = bd.simulate(fit.model, whole[["V1"]], fit.median.to_dict())
     for test, rows in silverbox.TESTS.items():
-        print(f"{test}: {silverbox.rmse(fit, whole.isel(time=rows)):.3f} mV")
+        print(
+            f"{test}: {1e3 * float(np.sqrt(((run.V2 - whole.V2)[rows][50:] ** 2).mean())):.3f} mV"
+        )
     print(silverbox.PUBLISHED)
 
 

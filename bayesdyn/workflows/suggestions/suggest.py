@@ -72,20 +72,24 @@ def suggest(fit: Fit, progress: bool | None = None) -> pd.DataFrame:
         "disturbance". ``where`` is an edge's two nodes, a node, or one or more channels. ``gain``
         is in log evidence, ``model`` is the new model, and ``estimates`` has its new parameters.
     """
+    rows = _suggestions(fit, Progress.of(progress), noise_last=False)
+    return pd.DataFrame(rows, columns=list(Suggestion._fields)).astype({"gain": float})
+
+
+def _suggestions(fit: Fit, bar: Progress, noise_last: bool) -> list[Suggestion]:
+    """Return the changes that help, best first; if `noise_last`, noise only when no other does."""
     with single_threaded(), np.errstate(all="ignore"):
         plain, screened = regressions(fit)
         evidence, rows = _maximum(plain)[1], list[Suggestion]()
-        bar = Progress.of(progress)
         for candidate in bar.over(screen(screened), "fitting the best candidates"):
             least = STRONG * candidate.score.inflation
             rows += _fitted(
                 plain, candidate.change, candidate.where, candidate.build, evidence, least
             )
-        enough = min(SLIGHT * screened.counts.max(), screened.excess / 2)
+        enough = 0.0 if noise_last else min(SLIGHT * screened.counts.max(), screened.excess / 2)
         if not any(row.gain > enough for row in rows):
             rows += _best_noise(plain, screened, evidence, bar)
-    rows.sort(key=lambda row: -row.gain)
-    return pd.DataFrame(rows, columns=list(Suggestion._fields)).astype({"gain": float})
+    return sorted(rows, key=lambda row: -row.gain)
 
 
 def regressions(fit: Fit) -> tuple[Regression, Regression]:
@@ -186,6 +190,8 @@ def improve(
 ) -> Fit:
     """Fit a model by `Laplace`, and take the best of `suggest` while it raises the evidence.
 
+    Other kinds of noise come last, since they would hide whatever else the model lacks.
+
     Parameters
     ----------
     model : Model
@@ -208,7 +214,7 @@ def improve(
 
     fit, taken = fitted(model), list[tuple[str, str, float]]()
     while len(taken) < steps:
-        for row in suggest(fit, progress).head(TRIES).itertuples():
+        for row in _suggestions(fit, Progress.of(progress), noise_last=True)[:TRIES]:
             other = fitted(row.model)
             # A change that only lets other parameters leave their priors must explain far more.
             least = STRONG if _conflicts(other) <= _conflicts(fit) else fit.problem.data.samples
