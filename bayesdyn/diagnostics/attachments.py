@@ -24,7 +24,7 @@ MOST_NODES = 8  # among which the search is made, spread over the structure
 class Attachment(NamedTuple):
     """A `mass` on a `node`, with its `frequency` in Hz, and the `effect` on the innovations.
 
-    `gain` is the log density that it would gain, and `rigid_gain` that of any rigid mass.
+    `gain` is the log density that it would gain, and `rigid_gain` that of a rigid mass alone.
     """
 
     node: Hashable
@@ -70,16 +70,14 @@ def attachments(fit: Regression, probes: Probes) -> list[Attachment]:
             effect = (
                 2 * np.pi * frequency * (modal.imag + 2 * DAMPING * modal.real) * (fit.weights > 0)
             )
-            (mass,), left = fit.regress(effect[..., None])
+            # With a rigid mass beside it, only a resonance can make one frequency the best.
+            (mass, _), left = fit.regress(np.dstack([effect, rigid]))
             if mass > 0 and (gain := fit.gain(left)) > (best.gain if best else 0):
                 best = Attachment(
                     probes.nodes[i], float(frequency), float(mass), effect, gain, rigid_gain
                 )
         found += [best] if best else []
-    most = max((attachment.rigid_gain for attachment in found), default=0.0)
-    return sorted(
-        (a._replace(rigid_gain=most) for a in found), key=lambda attachment: -attachment.gain
-    )
+    return sorted(found, key=lambda attachment: -attachment.gain)
 
 
 def added_frequency(fit: Regression) -> float:

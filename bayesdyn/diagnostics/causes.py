@@ -162,7 +162,9 @@ def _attached(fit: Regression) -> Iterator[Cause]:
     if fit.problem.model.layout.basis is not None or not fit.problem.model.layout.masses:
         return
     sensors, tried = tuple(int(i) for i in np.flatnonzero(fit.counts)), []
-    for found in attachments(fit, Probes(fit))[:2]:
+    candidates = attachments(fit, Probes(fit))
+    any_rigid = max((found.rigid_gain for found in candidates), default=0.0)
+    for found in [c for c in candidates if c.gain > c.rigid_gain + LEAST_GAIN][:REFITS]:
         if found.gain > max(LEAST_GAIN, PROMISE * min(fit.excess, fit.counts.sum())):
             after = fit.carried(found.added_to(fit.problem.model), {}).refitted().refitted()
             repair = Repair(
@@ -170,8 +172,8 @@ def _attached(fit: Regression) -> Iterator[Cause]:
             )
             cause = Cause(repair, fit, after)
             # A stiff one would be no mode, but only a mass that was stated too low.
-            rigid = found.rigid_gain / (NEARLY if _is_coloured(after) else 1.0)
-            if _explains(cause) and min(_net_gain(cause), found.gain) > rigid + LEAST_GAIN:
+            rigid = any_rigid / (NEARLY if _is_coloured(after) else 1.0)
+            if _explains(cause) and _net_gain(cause) > rigid + LEAST_GAIN:
                 tried.append(cause)
     yield from (c for c in sorted(tried, key=_net_gain)[-1:] if _is_mode(c))
 
