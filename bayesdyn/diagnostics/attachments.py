@@ -99,3 +99,12 @@ def nonlinear_gain(fit: Regression, probes: Probes) -> float:
         ]
         gains.append(fit.gain(fit.regress(np.dstack(effects))[1]))
     return max(gains)
+
+
+def with_free_masses(model: Model) -> Model:
+    """Return a model whose stated masses are known only to a tenth."""
+    stated = {node: m for node, m in model.layout.masses.items() if not isinstance(m, str)}
+    names = {node: f"mass of {node!r}" for node in stated}
+    priors = {names[node]: LogNormal(mass, 0.1) for node, mass in stated.items()}
+    layout = replace(model.layout, masses=Frozen({**model.layout.masses, **names}))
+    return model.replace(graph=layout, parameters={**model.parameters, **priors})

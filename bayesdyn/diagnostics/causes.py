@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdyn.diagnostics.attachments import added_frequency, attachments, nonlinear_gain
+from bayesdyn.diagnostics.attachments import (
+    added_frequency,
+    attachments,
+    nonlinear_gain,
+    with_free_masses,
+)
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import POOR_FIT
 from bayesdyn.diagnostics.readings import bad_readings
@@ -163,7 +168,6 @@ def _attached(fit: Regression) -> Iterator[Cause]:
         return
     sensors, tried = tuple(int(i) for i in np.flatnonzero(fit.counts)), []
     candidates = attachments(fit, Probes(fit))
-    any_rigid = max((found.rigid_gain for found in candidates), default=0.0)
     for found in [c for c in candidates if c.gain > c.rigid_gain + LEAST_GAIN][:REFITS]:
         if found.gain > max(LEAST_GAIN, PROMISE * min(fit.excess, fit.counts.sum())):
             after = fit.carried(found.added_to(fit.problem.model), {}).refitted().refitted()
@@ -171,11 +175,13 @@ def _attached(fit: Regression) -> Iterator[Cause]:
                 "missing_mode", sensors, fit.readings, found.gain, 3, added_frequency(after)
             )
             cause = Cause(repair, fit, after)
-            # A stiff one would be no mode, but only a mass that was stated too low.
-            rigid = any_rigid / (NEARLY if _is_coloured(after) else 1.0)
-            if _explains(cause) and _net_gain(cause) > rigid + LEAST_GAIN:
-                tried.append(cause)
-    yield from (c for c in sorted(tried, key=_net_gain)[-1:] if _is_mode(c))
+            tried += [cause] * _explains(cause)
+    for cause in sorted(tried, key=_net_gain)[-1:]:
+        # A stiff one would be no mode, but only a mass that was misstated.
+        rigid = fit.gain_of(fit.carried(with_free_masses(fit.problem.model), {}).refitted())
+        margin = rigid / (NEARLY if _is_coloured(cause.after) else 1.0)
+        if _net_gain(cause) > margin + LEAST_GAIN / 2 and _is_mode(cause):
+            yield cause
 
 
 def _is_mode(cause: Cause) -> bool:
