@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, NullFormatter
 
 from bayesdyn.errors import MethodError
 from bayesdyn.results.bands import CENTRAL_95
@@ -78,6 +79,13 @@ def finish(figure: Figure, bottom: list, label: str) -> Figure:
     """Label the bottom row of axes, and gather one legend."""
     for axes in bottom:
         axes.set_xlabel(label)
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        # The usual labels of a logarithmic axis are mathematics, which this style shows raw.
+        if isinstance(axis.get_major_formatter(), LogFormatter):
+            axis.set_major_formatter("{x:g}")
+        if isinstance(axis.get_minor_formatter(), LogFormatter):
+            low, high = axis.get_view_interval()
+            axis.set_minor_formatter("{x:g}" if high < 10 * low else NullFormatter())
     entries = {
         t: h for axes in figure.axes for h, t in zip(*axes.get_legend_handles_labels(), strict=True)
     }
