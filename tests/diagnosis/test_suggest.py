@@ -141,6 +141,15 @@ def test_improve_mends_the_wiring_and_adds_a_mode(cause, change, tmp_path):
     assert bd.load(tmp_path / "fit.nc").extras["improvements"].equals(fit.extras["improvements"])
 
 
+def test_a_softening_spring_is_stable_at_the_new_priors_medians():
+    real = with_elements(bd.CubicSpring(-3.0))
+    model = oscillator(PRIORS | {"c": bd.LogNormal(0.05, 1.0)}, noise=None)
+    record = record_of(real)
+    fit = bd.improve(model, record, 1)
+    assert fit.median["ground-f1.CubicSpring.k"] == pytest.approx(-3.0, rel=0.02)
+    assert np.isfinite(bd.simulate(fit.model, record).a).all()
+
+
 def test_improve_takes_steps_while_they_help(tmp_path):
     sensors = {"a": bd.Acceleration("f1", noise=0.05, bias=0.1)}
     record = record_of(with_elements(bd.CubicSpring(30.0), sensors=sensors))

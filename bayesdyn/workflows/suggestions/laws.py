@@ -114,7 +114,8 @@ def _attached(model: Any, found: Any) -> Changed:
 
 
 def _signed(size: float) -> Prior:
-    return Normal(size, 2 * abs(size))
+    """Centre on zero, since a softening term may be unstable at the other priors' medians."""
+    return Normal(0.0, 2 * abs(size))
 
 
 def _memoryless(motion: Motion) -> Iterator[Trial]:
@@ -201,11 +202,12 @@ def _degrading(motion: Motion, plain: Any, z: np.ndarray) -> Iterator[Trial]:
 
 def _changed(model: Any, position: int, trial: Trial, coefficient: float) -> Changed:
     edge, old = model.layout.edges[position], trial.replaces
-    fields, priors, start = dict(old.quantities()) if old else {}, {}, {}
+    fields, priors, start = dict(old.quantities()) if old else {}, {}, dict[str, float]()
     for field, value in trial.fields(coefficient).items():
         if isinstance(value, Prior):
             fields[field] = free_name(model, f"{edge.label}.{trial.law.__name__}.{field}")
             priors[fields[field]] = value
+            start |= {} if trial.positive else {fields[field]: coefficient}
         else:
             start[fields[field]] = value
     new = trial.law(**fields)

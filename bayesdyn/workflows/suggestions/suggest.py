@@ -12,7 +12,7 @@ from scipy import special
 
 from bayesdyn.diagnostics.causes import SLIGHT
 from bayesdyn.diagnostics.general import CONFLICT_SDS
-from bayesdyn.errors import BayesdynError, MethodError
+from bayesdyn.errors import BayesdynError, DivergenceError, MethodError
 from bayesdyn.estimation.map_search import require_density
 from bayesdyn.estimation.method import require_count
 from bayesdyn.estimation.optimiser import local_map
@@ -215,7 +215,11 @@ def improve(
     fit, taken = fitted(model), list[tuple[str, str, float]]()
     while len(taken) < steps:
         for row in _suggestions(fit, Progress.of(progress), noise_last=True)[:TRIES]:
-            other = fitted(row.model)
+            try:
+                other = fitted(row.model)
+            except DivergenceError:
+                fit.stats["log"].append(f"With {row.change} at {row.where} the model diverged.")
+                continue
             # A change that only lets other parameters leave their priors must explain far more.
             least = STRONG if _conflicts(other) <= _conflicts(fit) else fit.problem.data.samples
             if (gain := other.log_evidence - fit.log_evidence) > least:
