@@ -77,7 +77,7 @@ def suggest(fit: Fit, progress: bool | None = None) -> pd.DataFrame:
 
 
 def _suggestions(fit: Fit, bar: Progress, noise_last: bool) -> list[Suggestion]:
-    """Return the changes that help, best first; if `noise_last`, noise only when no other does."""
+    """Return the changes that help, best first; `noise_last` is the rule of `improve`."""
     with single_threaded(), np.errstate(all="ignore"):
         plain, screened = regressions(fit)
         evidence, rows = _maximum(plain)[1], list[Suggestion]()
@@ -87,7 +87,8 @@ def _suggestions(fit: Fit, bar: Progress, noise_last: bool) -> list[Suggestion]:
                 plain, candidate.change, candidate.where, candidate.build, evidence, least
             )
         enough = 0.0 if noise_last else min(SLIGHT * screened.counts.max(), screened.excess / 2)
-        if not any(row.gain > enough for row in rows):
+        allowed = plain.problem.system.is_linear or not noise_last
+        if allowed and not any(row.gain > enough for row in rows):
             rows += _best_noise(plain, screened, evidence, bar)
     return sorted(rows, key=lambda row: -row.gain)
 
@@ -190,7 +191,8 @@ def improve(
 ) -> Fit:
     """Fit a model by `Laplace`, and take the best of `suggest` while it raises the evidence.
 
-    Other kinds of noise come last, since they would hide whatever else the model lacks.
+    Other kinds of noise come last, since they would hide whatever else the model lacks. A
+    nonlinear model never takes them, since they would absorb its laws' errors and move them.
 
     Parameters
     ----------
