@@ -187,7 +187,8 @@ def _attached(fit: Regression) -> Iterator[Cause]:
 def _is_mode(cause: Cause) -> bool:
     """Tell a missing mode from a nonlinearity, which splits a peak as a neighbouring mode does."""
     fit, mode = cause.before, cause.repair
-    if _is_rough(cause.after) and is_modelled(fit, mode.size, NEIGHBOUR):
+    unexplained = _shares(cause.after).max() > BENT and _is_coloured(cause.after)
+    if unexplained and is_modelled(fit, mode.size, NEIGHBOUR):
         return False
     return fit.problem.model.layout.basis is not None or mode.gain > nonlinear_gain(
         fit, Probes(fit)

@@ -88,7 +88,8 @@ def law_candidates(fit: Regression, probes: Probes) -> Iterator[Candidate]:
         motion = Motion(edge, d, v, dt, values)
         # A load cell in the edge feels a new force at once.
         cells = [
-            values.get(s.gain, s.gain) * (isinstance(s, ElementForce) and s.name == edge.name)
+            float(values[s.gain] if isinstance(s.gain, str) else s.gain)
+            * (isinstance(s, ElementForce) and s.name == edge.name)
             for s in model.sensors.values()
         ]
         for trial in (*_memoryless(motion), *_with_memory(motion)) if np.ptp(d) > 0 else ():
