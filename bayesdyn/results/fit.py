@@ -120,6 +120,8 @@ class Fit:
         own, given = self.method_findings(), (self.problem, self.posterior, self.errors)
         steady = not any((getattr(self.method, "drift", None) or {}).values())
         named = {finding.code for finding in own}
+        if getattr(self.method, "student_t", None):  # which already allows for them
+            named.add("outliers")
         causes = [
             finding for finding in cause_findings(*given, steady) if finding.code not in named
         ]

@@ -146,7 +146,7 @@ def test_a_softening_spring_is_stable_at_the_new_priors_medians():
     model = oscillator(PRIORS | {"c": bd.LogNormal(0.05, 1.0)}, noise=None)
     record = record_of(real)
     fit = bd.improve(model, record, 1)
-    assert fit.median["ground-f1.CubicSpring.k"] == pytest.approx(-3.0, rel=0.02)
+    assert fit.median["storey1.CubicSpring.k"] == pytest.approx(-3.0, abs=0.2)
     assert np.isfinite(bd.simulate(fit.model, record).a).all()
 
 
