@@ -84,7 +84,13 @@ def _outlier_findings(
 
 
 def _clipped_findings(name: str, readings: np.ndarray, flags: np.ndarray) -> Iterator[Finding]:
-    if flags.any():
+    seen = readings[np.isfinite(readings)]
+    if len(seen) >= FEWEST_TIES and np.ptp(seen) == 0 and seen[0] != 0:
+        message = (
+            f"{name!r} stays at {seen[0]:.4g} throughout, so it is dead. Leave the sensor out."
+        )
+        yield Finding("clipped", message, "serious")
+    elif flags.any():
         limits = " and ".join(f"{level:.4g}" for level in np.unique(readings[flags]))
         yield Finding(
             "clipped",

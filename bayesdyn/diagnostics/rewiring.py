@@ -43,6 +43,8 @@ def rewired(fit: Regression, delays_alone: bool) -> tuple[Wiring, Regression] | 
     tracks = fit.problem.data.tracks
     if not fit.is_free_run or any(len(t.steps) > 1 or not t.counts.all() for t in tracks):
         return None
+    if not (np.nanstd(fit.readings, axis=0) > 0).all():  # a dead channel follows no response
+        return None
     found = Regression(fit.problem, _spectral_estimate(fit))
     wiring = _matched(fit, found)
     in_order = (wiring.channels == np.arange(len(wiring.channels))).all() and (
@@ -122,5 +124,5 @@ def _matched(fit: Regression, found: Regression) -> Wiring:
             np.sign(correlations[best]) or 1,
             lags[best] * dt,
         )
-    pairs = optimize.linear_sum_assignment(scores, maximize=True)
-    return Wiring(pairs[1], signs[pairs], delays[pairs])
+    pairs = optimize.linear_sum_assignment(np.nan_to_num(scores), maximize=True)
+    return Wiring(pairs[1], np.nan_to_num(signs[pairs], nan=1.0), delays[pairs])

@@ -152,3 +152,9 @@ def test_a_coarse_converter_and_a_sliding_force_are_not_clipping():
             MODEL, record.assign(a=record.a.clip(max=record.a.quantile(0.95).item())), bd.UKF()
         )
     )
+
+
+def test_a_dead_sensor_is_called_one():
+    record = sound()
+    fit = bd.infer(oscillator(PRIORS, noise=0.1), record.assign(a=0 * record.a + 1))
+    assert "'a' stays at 1 throughout" in message(fit, "clipped")
