@@ -52,6 +52,8 @@ _OTHERS = {
     "dynamics.modes": "modes",
     "dynamics.state_space": "state_space",
     "dynamics.reduction": "reduce",
+    "modal.data": "ModalData",
+    "modal.identify": "identify_modes",
     "inference": "infer",
     "loading": "load",
     "results.fit": "Fit",

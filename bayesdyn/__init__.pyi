@@ -24,6 +24,8 @@ from bayesdyn.io.signals.merging import merge as merge
 from bayesdyn.io.signals.preparing import prepare as prepare
 from bayesdyn.io.signals.spectra import spectra as spectra
 from bayesdyn.loading import load as load
+from bayesdyn.modal.data import ModalData as ModalData
+from bayesdyn.modal.identify import identify_modes as identify_modes
 from bayesdyn.results.comparison import compare as compare
 from bayesdyn.results.damage import damage_probability as damage_probability
 from bayesdyn.results.fit import Fit as Fit

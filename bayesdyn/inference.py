@@ -2,26 +2,29 @@
 
 import time
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
-
-from threadpoolctl import ThreadpoolController
 
 from bayesdyn.batch.laplace import Laplace
 from bayesdyn.batch.nuts import NUTS
 from bayesdyn.batch.tempering.smc import SMC
-from bayesdyn.errors import MethodError
+from bayesdyn.batch.updating import update
+from bayesdyn.errors import MethodError, RecordError
 from bayesdyn.estimation.method import Method, require_method
 from bayesdyn.estimation.noise_order import unordered, with_orders
 from bayesdyn.estimation.widening import require_robust
 from bayesdyn.likelihoods.building import make_problem, with_band, with_delays_served
+from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.simulator import make_simulator_problem
 from bayesdyn.likelihoods.varying import VaryingProblem, varying_priors
+from bayesdyn.modal.data import ModalData
+from bayesdyn.modal.record_modes import RecordModes
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.robust import widened
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.simulator import Simulator
+from bayesdyn.threads import single_threaded
 
 
 def infer(
@@ -40,9 +43,9 @@ def infer(
     ----------
     model : Model or Simulator
         A `Simulator` takes `AdaptiveVB`, `Laplace` or `SMC`.
-    record : xarray.Dataset, pandas.DataFrame or a list of them
+    record : xarray.Dataset, pandas.DataFrame, ModalData or a list of them
         The measured inputs and the readings. Several records share the parameters; each has its
-        own initial state, and may lack some sensors.
+        own initial state, and may lack some sensors. Modes take `Laplace`, `NUTS` or `SMC`.
     method : Method
         Such as ``bd.UKF()`` or ``bd.NUTS(seed=0)``.
     initial : {"auto", "rest", "unknown"} or a list of them
@@ -52,6 +55,7 @@ def infer(
     robust : {"auto", True, False}
         True widens the posterior to the scatter that the residuals imply, and adds the model's
         error to the bands. False trusts the model. "auto" widens if the innovations are not white.
+        With modes, the model's error is learnt unless this is False and their sds are stated.
     band : (float, float), optional
         Fit only these frequencies, in Hz, so that drift below them and modes above them do not
         steer the fit. It needs `Laplace`, `NUTS` or `SMC`.
@@ -63,7 +67,8 @@ def infer(
     """
     require_method(method)
     require_robust(robust)
-    if isinstance(model, Model | Simulator):
+    tests = _modal_tests(record, initial, band)
+    if isinstance(model, Model | Simulator) and not tests:
         method.admit(model)
     if band is not None and not method.is_batch:
         raise MethodError(
@@ -73,9 +78,23 @@ def infer(
     run = partial(_run, record=record, initial=initial, band=band, progress=Progress.of(progress))
     began = time.perf_counter()
     with single_threaded():
-        fit = _fit(run, model, method, robust)
+        if tests:
+            fit: Fit = update(model, tests, method, robust, Progress.of(progress))
+        else:
+            fit = _fit(run, model, method, robust)
     fit.seconds = time.perf_counter() - began
     return fit
+
+
+def _modal_tests(record: Any, initial: Any, band: Any) -> list[Any]:
+    """Return the modes that were given in place of records, if any were."""
+    given = record if isinstance(record, list | tuple) else [record]
+    tests = [item._data for item in given if isinstance(item, ModalData)]
+    if tests and len(tests) < len(given):
+        raise RecordError("The list mixes modes with records in time. Fit one kind or the other.")
+    if tests and (band is not None or initial != "auto"):
+        raise MethodError("band= and initial= are for records. Pick modes as in modes[[0, 1]].")
+    return tests
 
 
 def _fit(run: Callable[..., Fit], model: Any, method: Any, robust: str | bool) -> Fit:
@@ -108,14 +127,6 @@ def _run(
     problem = problem if band is None else with_band(problem, band)
     if varying_priors(model):
         return method.run_varying(VaryingProblem.of(problem), robust, progress)
+    if isinstance(problem, ModelProblem):
+        problem = problem.changed(record_modes=RecordModes.of(problem))
     return widened(method.run(problem, progress), robust)
-
-
-def single_threaded() -> Any:
-    """Limit BLAS to one thread, since the matrices are small and the chains need the cores."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

@@ -12,9 +12,19 @@ import bayesdyn as bd
 
 PACKAGE = Path(bd.__file__).parent
 ORDER = [
-    *("errors", "progress", "stacks", "structure", "io", "kernels", "codegen", "dynamics"),
+    *(
+        "errors",
+        "progress",
+        "stacks",
+        "threads",
+        "structure",
+        "io",
+        "kernels",
+        "codegen",
+        "dynamics",
+    ),
     *("likelihoods", "estimation", "diagnostics", "results", "reports", "sequential", "batch"),
-    *("inference", "loading", "workflows", "demo", "cli"),
+    *("modal", "inference", "loading", "workflows", "demo", "cli"),
 ]
 # Kernels take only arrays, and generated code knows no mechanics.
 UNKNOWN_TO = {"kernels": ("structure", "io"), "codegen": ("structure.model", "structure.layout")}

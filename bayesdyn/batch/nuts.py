@@ -80,7 +80,7 @@ class NUTS(Method):
             )
         estimate = find_map(problem, self.starts, self.seed, progress)
         problem, centre = estimate.problem, estimate.optimum.standard
-        posterior = self._sample(
+        posterior = self.sample(
             problem.likelihood.log_posterior_gradient, centre, estimate.root, progress
         )
 
@@ -99,7 +99,7 @@ class NUTS(Method):
         """Sample the whole hierarchy, whitened by the pooled Laplace approximations."""
         found = pool_records(problem, self.starts, self.seed, robust, progress)
         problem, root = found.problem, np.linalg.cholesky(found.trusting.covariance)
-        sampled = self._sample(problem.log_posterior_gradient, found.trusting.mean, root, progress)
+        sampled = self.sample(problem.log_posterior_gradient, found.trusting.mean, root, progress)
         posterior, widened = found.widened(sampled)
 
         def findings() -> list[Finding]:
@@ -109,9 +109,10 @@ class NUTS(Method):
         stats = {"posterior_from": "sampler", "passes": 0, "log": found.log}
         return Fit(problem, self, *parts, stats=stats, widened=widened)
 
-    def _sample(
+    def sample(
         self, log_posterior: Callable, centre: np.ndarray, root: np.ndarray, progress: Progress
     ) -> Sampled:
+        """Sample a density that is nearly a standard normal in ``centre + root @ u``."""
         nutpie = stacks.load("nutpie")
 
         def density(whitened: np.ndarray) -> tuple[float, np.ndarray]:

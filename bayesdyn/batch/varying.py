@@ -105,6 +105,12 @@ def pool_records(
     return Pooled(problem, trusting, trusting, evidence, innovations, estimates, converged, log)
 
 
+def pool_alone(problem: VaryingProblem, estimates: Sequence[MapEstimate]) -> tuple[Gaussian, float]:
+    """Pool the records' own Gaussians as they are; return the posterior and the log evidence."""
+    size = problem.spreads[0]
+    return pooled(problem, _stacked([_factor(e.optimum, np.zeros(size), size) for e in estimates]))
+
+
 def _as_fitted(problem: VaryingProblem, estimates: Sequence[MapEstimate]) -> VaryingProblem:
     """Take over the initial states and the substeps that the records' own fits chose."""
     own = [estimate.problem for estimate in estimates]

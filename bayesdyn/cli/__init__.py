@@ -94,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=sentence, **style)
 
     _look(command("look", "show the traces and spectra of recordings, with no model"))
+    _identify(command("identify", "find frequencies, damping and mode shapes, with no model"))
     _fit(command("fit", "identify a model from recordings, by one method or several"))
     _check(command("check", "check a model, its data and what they can determine, without fitting"))
     _suggest(command("suggest", "list the changes to a model that would explain the data better"))
@@ -120,6 +121,23 @@ def _look(parser: argparse.ArgumentParser) -> None:
     flags.add_reading(parser)
 
 
+def _identify(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  bayesdyn identify test.csv --band 0.5:10 --out modes.csv"
+    parser.usage = "%(prog)s DATA [DATA ...] [--band LOW:HIGH] [--out FILE] [options]"
+    add, repeated = parser.add_argument, dict[str, Any](action="append", default=[])
+    add("data", metavar="DATA", nargs="+", help="a recording, or setups that share some channels")
+    add("--input", "--inputs", metavar="NAME", help="a channel of measured excitation", **repeated)
+    add("--near", type=flags.positive, nargs="+", metavar="HZ", help="find only these modes")
+    add("--free-decay", action=argparse.BooleanOptionalAction, help="by default, judged from DATA")
+    add("--out", type=Path, metavar="FILE", help="the modes: .nc, .csv or .uff", **repeated)
+    add("--plot", type=Path, metavar="FILE", help="the figure, such as modes.png")
+    add("--shapes", action="store_true", help="print the mode shapes too")
+    add("--strict", action="store_true", help="exit with 3 if there are findings")
+    flags.add_band(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
 def _fit(parser: argparse.ArgumentParser) -> None:
     names = ", ".join(name.lower() for name in method_names())
     listed = textwrap.indent(textwrap.fill(names, 76), "  ")
@@ -127,7 +145,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s MODEL DATA [DATA ...] [--method NAME] [--out DIR] [options]"
     add = parser.add_argument
     add("model", metavar="MODEL", help=MODEL)
-    add("data", metavar="DATA", nargs="+", help="recordings, which share the parameters")
+    add("data", metavar="DATA", nargs="+", help="recordings, or files of measured modes")
     add(
         "--method",
         action="append",

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdyn.cli.flags import ROBUST, reword_as_flags
-from bayesdyn.cli.inputs import model_of, read_records, select_rows
+from bayesdyn.cli.inputs import model_of, read_modes, read_records, select_rows
 from bayesdyn.cli.methods import parse_method
 from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.cli.tables import aligned, over_time, write_csv
@@ -20,6 +20,7 @@ from bayesdyn.io.atomic import WriteError
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.comparison import caveats, compare
 from bayesdyn.results.fit import Fit, printed
+from bayesdyn.results.modal_fit import ModalFit
 from bayesdyn.structure.model import Model
 
 
@@ -29,7 +30,7 @@ def run(options: Namespace) -> Outcome:
     names = [type(method).__name__.lower() for method in methods]
     labels = [f"{n}{i}" if names.count(n) > 1 else n for i, n in enumerate(names, start=1)]
     model = model_of(options)
-    whole = read_records(options, model)
+    whole = read_modes(options) or read_records(options, model)
     records = [select_rows(record, options.rows) for record in whole]
     _check_before_fitting(options, model, whole[0])
     progress, robust = False if options.quiet else None, ROBUST[options.robust]
@@ -86,11 +87,17 @@ def _add_fit(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcom
         "seconds": fit.seconds,
     }
     outcome.has_findings |= bool(fit.checks)
-    lines = [f"{label}: {fit.seconds:.3g} s, initial state {fit.initial}"]
+    is_modal = isinstance(fit, ModalFit)
+    lines = [
+        f"{label}: {fit.seconds:.3g} s" + ("" if is_modal else f", initial state {fit.initial}")
+    ]
     said = [reword_as_flags(str(finding)) for finding in fit.checks] or ["No findings."]
     serious = sum(finding.severity == "serious" for finding in fit.checks)
     lines += said[:serious]
     lines += [printed(fit.parameters.rename_axis(None), fit.median)] if len(fit.parameters) else []
+    if isinstance(fit, ModalFit):
+        entry["pairing"] = fit.pairing.reset_index().to_dict("records")
+        lines.append(aligned(fit.pairing))
     lines += fit.stats["log"]
     lines += said[serious:]
     outcome.text.append("\n".join(lines))
@@ -121,6 +128,8 @@ def _scores(fit: Fit, record: xr.Dataset, ranges: list[slice]) -> dict[str, dict
 
 
 def _write_bands(fit: Fit, stem: Path) -> list[Path]:
+    if isinstance(fit, ModalFit):
+        return [write_csv(fit.pairing.reset_index(), Path(f"{stem}-modes.csv"))]
     tables = {"response": fit.sense(fit.model.sensors), "states": fit.states}
     if any(load.unknown is not None for load in fit.model.inputs.values()):
         tables["inputs"] = fit.inputs

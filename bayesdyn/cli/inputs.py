@@ -54,6 +54,8 @@ def load_fit(path: Path) -> Any:
     from bayesdyn.results.fit import Fit
 
     found = load(path)
+    if not (isinstance(found, Fit) or hasattr(found, "fit")):
+        raise RecordError(f"{path} holds modes, and not a fit. Fit a model to them first.")
     return found if isinstance(found, Fit) else found.fit()
 
 
@@ -85,6 +87,29 @@ def read_records(options: Namespace, model: Model | None = None) -> list[xr.Data
         records = [r.assign({name: r[name] * factor}) if name in r else r for r in records]
     if options.detrend is not None or options.filter or options.differentiate or options.integrate:
         records = [_prepared(record, options) for record in records]
+    return _with_covariates(records, options)
+
+
+def read_modes(options: Namespace) -> list[Any]:
+    """Read the DATA files if they hold measured modes; otherwise return nothing."""
+    from bayesdyn.loading import load
+    from bayesdyn.modal.files import holds_modes
+
+    found = [holds_modes(path) for path in options.data]
+    if not any(found):
+        return []
+    if not all(found):
+        raise RecordError(
+            f"{options.data[found.index(False)]} is a recording, among files of modes."
+        )
+    if options.rows or options.score:
+        raise RecordError("--rows and --score are for recordings, and these files hold modes.")
+    tests = [load(path).assign_attrs(source=Path(path).name) for path in options.data]
+    renamed = [test.rename(names) for test, names in zip(tests, _renames(options), strict=True)]
+    return _with_covariates(renamed, options)
+
+
+def _with_covariates(records: list[Any], options: Namespace) -> list[Any]:
     for name, values in options.covariate:
         if len(values) != len(records):
             raise RecordError(

@@ -22,11 +22,12 @@ from bayesdyn.diagnostics.repairs import (
     slow_repairs,
     wiring_repairs,
 )
-from bayesdyn.diagnostics.resonances import is_modelled, spectral_peak
+from bayesdyn.diagnostics.resonances import is_modelled, lacking_mode, spectral_peak
 from bayesdyn.diagnostics.rewiring import Wiring, rewired
 from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError, listed
 from bayesdyn.estimation.hierarchy import by_record
+from bayesdyn.estimation.map_search import ROUGH
 from bayesdyn.estimation.posterior import Posterior
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
@@ -37,7 +38,6 @@ from bayesdyn.likelihoods.problem import ModelProblem, Problem
 MOST_CAUSES = 4  # past which each further one rests on too many earlier guesses
 REFITS = 3  # of the repairs that promise most; twice as many where a linearisation means little
 BENT = 0.1  # an error, as a share of the signal, that the parameters may have bent to
-ROUGH = 0.3  # such an error, at which a fit may be a false optimum
 # A cause must explain half of its sensors' errors, or of all that is not white: less could be a
 # part of the model's own error. It must also gain this much log density, and so be no chance.
 LEAST_GAIN = 12.0
@@ -81,7 +81,9 @@ def cause_findings(
         for cause in causes(fit):
             findings.append(_finding(cause))
             fit = cause.after
-        if own.has_process_noise and (frequency := spectral_peak(fit)):
+        if not findings and (frequency := lacking_mode(fit)):
+            findings.append(_missing_mode(frequency, "It was identified with no model."))
+        elif own.has_process_noise and (frequency := spectral_peak(fit)):
             findings.append(_missing_mode(frequency, "The innovations have a peak there."))
     return findings
 
@@ -285,6 +287,7 @@ def _finding(cause: Cause) -> Finding:
 def _missing_mode(frequency: float, evidence: str) -> Finding:
     return Finding(
         "missing_mode",
-        f"The model lacks a mode at {frequency:.3g} Hz, which biases the estimates. {evidence} Add "
-        "it, as bd.suggest can; or, if it lies above the model's modes, fit below it with band=.",
+        f"The record has a mode at {frequency:.3g} Hz that the model lacks, which biases the "
+        f"estimates. {evidence} Add it, as bd.suggest can; or, if it lies above the model's modes, "
+        "fit below it with band=.",
     )

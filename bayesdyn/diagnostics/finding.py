@@ -8,9 +8,11 @@ SEVERITIES = ("serious", "caution", "note")
 SERIOUS = {
     *("poor_fit", "sensor_reversed", "sensors_swapped", "unidentified_without_load_model"),
     *("diverged", "diversity_collapsed", "chains_disagree", "not_at_rest", "time_scale"),
+    "frequency_units",
 }
 # The intervals already allow for these.
 NOTES = {"noise_below_stated", "prior_unchanged", "evidence_uncertain", "load_noisy", "few_records"}
+NOTES |= {"harmonic", "model_error"}
 
 
 @dataclass(frozen=True)

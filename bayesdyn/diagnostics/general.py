@@ -44,7 +44,7 @@ def general_findings(
     return [
         *(_misfit_findings(problem, innovations, widened) if innovations else ()),
         *(_size_findings(problem, innovations, widened) if innovations else ()),
-        *_prior_findings(problem, posterior, factors),
+        *prior_findings(problem, posterior, factors),
         *_load_findings(*at_centre(problem, posterior)),
         *_reduction_findings(*at_centre(problem, posterior)),
     ]
@@ -177,9 +177,10 @@ def _size_findings(
         )
 
 
-def _prior_findings(
+def prior_findings(
     problem: Problem, posterior: Posterior, factors: np.ndarray
 ) -> Iterator[Finding]:
+    """Report several optima, and what the data left to the prior or set against it."""
     names, count = problem.unknowns.names, problem.unknowns.structural
     covariance = posterior.covariance[:count, :count]
     modes = clusters(posterior.pooled[:count]) if isinstance(posterior, Sampled) else []

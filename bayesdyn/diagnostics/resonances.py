@@ -11,6 +11,7 @@ from bayesdyn.estimation.regression import Regression
 PEAKS = 3  # of the innovations' spectrum, each of which starts a search
 SHARPEST, BLUNTEST, BROAD = 0.001, 0.15, 0.7  # damping ratios: those of a mode, and of no mode
 SAME_MODE = 0.02  # in frequency: a misfit so near a fitted mode is that mode's own
+FAR_MODE = 0.1  # in log frequency: nearer than this, a nonlinearity can split a peak in two
 CLEAR_PEAK = 6  # times the power beside it, which noise smoothed over nine lines never reaches
 
 
@@ -116,3 +117,24 @@ def spectral_peak(fit: Regression) -> float | None:
     return (
         float(frequencies[line]) if is_clear and not is_modelled(fit, frequencies[line]) else None
     )
+
+
+def lacking_mode(fit: Regression) -> float | None:
+    """Return the frequency of a mode, identified from the record, that a linear model has not."""
+    problem = fit.problem
+    if not (
+        problem.system.is_linear and problem.record_modes and (modes := problem.record_modes())
+    ):
+        return None
+    own = system_modes(problem.system, problem.unknowns.values(fit.point)).frequency
+    measured = modes["frequency"].values
+    gaps = np.abs(np.log(np.divide.outer(measured, own.clip(1e-300))))
+    rows, columns = optimize.linear_sum_assignment(gaps.clip(max=FAR_MODE))
+    paired = gaps[rows, columns] < FAR_MODE
+    # A mode of the model that is left over may be this one, misplaced by a false optimum.
+    spare, (frequencies, power) = np.delete(own, columns[paired]), _spectrum(fit)
+    for index in np.argsort(-modes["signal_to_noise"].values):
+        is_far = gaps[index].min(initial=1.0) > FAR_MODE and np.all(spare > 2 * measured[index])
+        if is_far and np.interp(measured[index], frequencies, power) > 2 * np.median(power):
+            return float(measured[index])
+    return None

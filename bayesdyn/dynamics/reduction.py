@@ -50,7 +50,7 @@ def reduce(model: Model, modes: int, parameters: Mapping[str, float] | None = No
     if basis.shapes.shape[1] <= MOST_COORDINATES and layout.basis:
         Mechanics(layout, value).require_no_creep()
     mass, stiffness, loose = _matrices(replace(layout, basis=basis), value)
-    pencil = _Pencil(mass, stiffness)
+    pencil = ShiftedPencil(mass, stiffness)
     shapes = kept = pencil.lowest(modes, len(layout.masses))
     unknown = [m for q, m in basis.stiffness if isinstance(model.parameters.get(q), Prior)]
     if unknown and not loose:
@@ -176,7 +176,7 @@ def _projected(terms: Terms, shapes: np.ndarray) -> Terms:
     return tuple((factor, without_rounding((m + m.T) / 2)) for factor, m in products)
 
 
-class _Pencil:
+class ShiftedPencil:
     """A mass and a stiffness, shifted so that a free body or a singular mass is no obstacle."""
 
     def __init__(self, mass: Any, stiffness: Any) -> None:
@@ -200,6 +200,10 @@ class _Pencil:
                 "The stiffness at rest is not positive semidefinite, so the structure has no modes "
                 "to keep. Check the signs in K, or fit the model without reducing it."
             )
+
+    def solve(self, forces: np.ndarray) -> np.ndarray:
+        """Return the deflections of the shifted stiffness."""
+        return self._factors.solve(forces)
 
     def lowest(self, count: int, most: int) -> np.ndarray:
         """Return the lowest shapes, of unit modal mass; `most` coordinates have mass."""

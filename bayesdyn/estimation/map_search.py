@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,16 +17,18 @@ from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.estimation.method import require_noise
+from bayesdyn.estimation.modal_search import start_from_modes
 from bayesdyn.estimation.optimiser import Visited, local_map, map_by_windows
 from bayesdyn.estimation.retries import with_rest_retested, with_step_control
 from bayesdyn.estimation.scoring import Optimum
-from bayesdyn.estimation.whiteness import is_white, normalized_innovations
+from bayesdyn.estimation.whiteness import coloured_sensors, is_white, normalized_innovations
 from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
 
 MOST_STARTS = 12  # past this, a posterior needs SMC and not more starts
 RIVAL_ODDS = math.log(100)  # a second optimum matters unless it is this much less probable
+ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false optimum
 LARGEST_FILTER = 60  # states and parameters, past which a filter is too slow a way to start
 
 
@@ -66,6 +69,8 @@ def find_map(
     if not found:
         raise _divergence(problem)
     log = [f"The optimiser searched for the MAP estimate from {number + 1} of {limit} starts."]
+    if starts is None and _is_doubtful(problem, found[0]):
+        found = _with_start_from_modes(problem, found, log)
     best, rivals = found[0], _rivals(problem, found)
     refit, at_rest = partial(_moving, problem, best), ((problem, best), best.log_evidence)
     problem, best = with_rest_retested(problem, best.standard, at_rest, refit, log)
@@ -77,6 +82,33 @@ def find_map(
 
     final, error = with_step_control(problem, attempt, log, stepped=False)
     return MapEstimate(final, _with_curvature(final, best), rivals, error, log)
+
+
+def _is_doubtful(problem: Problem, best: Optimum) -> bool:
+    """Tell whether an optimum leaves so much unexplained that it may be a false one."""
+    if not (isinstance(problem, ModelProblem) and problem.unknowns.structural):
+        return False
+    innovations = problem.likelihood.innovations(best.standard)
+    if not coloured_sensors(problem, innovations):
+        return False
+    errors = amplitudes(np.vstack([errors for errors, _ in innovations]))
+    return problem.has_unknown_loads or bool(
+        np.any(errors > ROUGH * amplitudes(problem.data.readings))
+    )
+
+
+def _with_start_from_modes(problem: Any, found: list[Optimum], log: list[str]) -> list[Optimum]:
+    """Search once more, from the parameters that match the record's identified modes."""
+    if (parameters := start_from_modes(problem)) is None:
+        return found
+    start = np.r_[parameters, np.zeros(problem.likelihood.size - len(parameters))]
+    optimum = map_by_windows(problem, start, 1 / 8)
+    gain = optimum.log_density - found[0].log_density
+    if not gain > 1:
+        log.append("A start from the record's identified modes found no better optimum.")
+        return found
+    log.append(f"A start from the record's identified modes raised the log density by {gain:.3g}.")
+    return [optimum, *found]
 
 
 def require_density(problem: Problem) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.scoring import Optimum, Part, maximize
+from bayesdyn.likelihoods.modal.problem import ModalProblem
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import StateProbe
@@ -28,6 +29,8 @@ def local_map(
 
 def record_parts(problem: Problem) -> list[Part]:
     """Return each record's innovations, with the variables that they depend on."""
+    if isinstance(problem, ModalProblem):
+        return [Part(problem.likelihood.linearized, np.arange(len(problem.unknowns)))]
     innovations = problem.likelihood.record_innovations
     return [
         Part(

@@ -56,7 +56,7 @@ class Regression:
     @classmethod
     def rescaled(cls, problem: ModelProblem, standard: np.ndarray) -> "Regression":
         """Refit a problem from a point, with each sensor weighted by its own innovations."""
-        own = RescaledProblem(problem.model, problem.unknowns, problem.data, problem.substeps)
+        own = RescaledProblem(**problem.__getstate__())
         return cls(own, np.r_[standard, np.zeros(own.likelihood.size - len(standard))]).refitted()
 
     def refitted(self, readings: np.ndarray | None = None, afresh: bool = False) -> "Regression":

@@ -1,7 +1,7 @@
 """What every method starts from: a declaration, its unknowns and its data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -124,10 +124,14 @@ class Problem(ABC):
 
 @dataclass(frozen=True, eq=False)
 class ModelProblem(Problem):
-    """The problem of a `Model`, with `substeps` Runge-Kutta steps in each usual time step."""
+    """The problem of a `Model`, with `substeps` Runge-Kutta steps in each usual time step.
+
+    `record_modes` gives the modes that the readings show with no model, or None.
+    """
 
     model: Model
     substeps: int
+    record_modes: Callable[[], Any] | None = None
 
     def changed(self, **changes: Any) -> Self:
         """Return a variant, which shares the compiled system if it can."""

@@ -15,6 +15,7 @@ import xarray as xr
 
 from bayesdyn.errors import MethodError, ModelError, RecordError, listed, suggest
 from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.modal.problem import ModalProblem, ModalRecords
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.likelihoods.simulator import SimulatorProblem
 from bayesdyn.likelihoods.unknowns import Unknowns
@@ -126,6 +127,8 @@ class VaryingProblem(Problem):
 
     def _plain(self, data: TimeRecords) -> Problem:
         unknowns = self.unknowns.without(set(self.unknowns.names[self.spreads[0] :]))
+        if isinstance(data, ModalRecords):
+            return ModalProblem(self.model, unknowns, data)
         if isinstance(self.model, Simulator):
             return SimulatorProblem(self.model, unknowns, data)
         substeps = math.ceil(self.substeps * data.dt / self.data.dt - 1e-9)

@@ -19,6 +19,7 @@ from bayesdyn.reports.spectra import plot_spectra
 from bayesdyn.reports.tables import with_units
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.fit import Fit
+from bayesdyn.results.modal_fit import ModalFit
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.wording import shortened
 
@@ -40,7 +41,11 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
         f for f in fits.values() if f.parameter_paths is not None and f.problem.unknowns.structural
     ]
     chained = [
-        f for f in fits.values() if isinstance(f.posterior, Sampled) and f.problem.unknowns.names
+        f
+        for f in fits.values()
+        if isinstance(f.posterior, Sampled)
+        and f.problem.unknowns.names
+        and f.stats["posterior_from"] != "optimiser"
     ]
 
     def each(draw: Callable[[int], Figure], wanted: object) -> list[Callable[[], Figure]]:
@@ -59,6 +64,9 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
         "loads": each(lambda i: plot_loads(fit, loads, i), loads),
         "chains": [partial(plot_chains, f) for f in chained if len(f.posterior.draws) > 1],  # type: ignore[union-attr]
     }
+    if isinstance(fit, ModalFit):
+        wanted |= {name: [] for name in ("response", "spectra", "residuals", "hysteresis", "loads")}
+    wanted["pairing"] = each(fit.plot_fit, isinstance(fit, ModalFit))
     made = {
         name: [attempt(name, partial(_image, d)) for d in draws] for name, draws in wanted.items()
     }

@@ -15,6 +15,7 @@ from bayesdyn.io.atomic import replacing
 from bayesdyn.reports import tables
 from bayesdyn.results.comparison import caveats
 from bayesdyn.results.fit import Fit
+from bayesdyn.results.modal_fit import ModalFit
 from bayesdyn.structure.display import counted, declaration, model_summary
 from bayesdyn.structure.drawing import draw
 from bayesdyn.structure.model import Model
@@ -83,7 +84,9 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
             return None
 
     declared, shared = isinstance(fit.model, Model), at_centre(problem, fit.posterior)[0].unknowns
-    records = [tables.record_row(fit, index) for index in range(len(problem.data.records))]
+    is_modal = isinstance(fit, ModalFit)
+    row = tables.test_row if is_modal else tables.record_row
+    records = [row(fit, index) for index in range(len(problem.data.records))]
     return {
         "label": label,
         "fits": fits,
@@ -91,7 +94,8 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
         "today": date.today().isoformat(),
         "version": __version__,
         "summary": model_summary(fit.model) if declared else "an outside simulator",
-        "samples": counted(sum(record["samples"] for record in records), "sample"),
+        "samples": counted(sum(r["samples"] for r in records), "mode" if is_modal else "sample"),
+        "pairing": tables.pairing_rows(fit) if is_modal else [],
         "records": records,
         "drawing": draw(fit.model) if declared else "",
         "declaration": declaration(fit.model) if declared else [],
@@ -101,11 +105,13 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
         "scales": tables.parameter_rows(fit, shared.scales),
         "varying": tables.parameter_rows(fit, problem.unknowns.names[len(shared) :]),
         "correlated": tables.correlated_pairs(fit),
-        "modes": attempt("modes", lambda: tables.mode_rows(fit)) if declared else [],
+        "modes": attempt("modes", lambda: tables.mode_rows(fit))
+        if declared and not is_modal
+        else [],
         "comparison": tables.comparison_rows(fits) if len(fits) > 1 else [],
         "caveats": caveats(fits),
         "improvements": _improvements(fit),
-        "sensors": tables.sensor_rows(fit),
+        "sensors": [] if is_modal else tables.sensor_rows(fit),
         "samplers": {name: rows for name, f in fits.items() if (rows := tables.sampler_table(f))},
         "runs": tables.run_rows(fits),
         "figures": figures(fits, attempt),

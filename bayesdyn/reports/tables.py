@@ -143,6 +143,34 @@ def record_row(fit: Fit, index: int) -> dict[str, Any]:
     }
 
 
+def test_row(fit: Fit, index: int) -> dict[str, Any]:
+    """Describe one test's measured modes."""
+    data = fit.problem.data.records[index]
+    sensors = data["sensor"].values.tolist() if "shape" in data else []
+    return {
+        "source": str(data.attrs.get("source", "")),
+        "samples": data.sizes["mode"],
+        "span": f"{float(data['frequency'].min()):.4g} to {float(data['frequency'].max()):.4g}",
+        "channels": shortened(", ".join(sensors) or "none", 120),
+    }
+
+
+def pairing_rows(fit: Any) -> list[list[str]]:
+    """Give each measured mode of the first tests beside the updated model's."""
+    several = len(fit.problem.data.records) > 1
+    return [
+        [
+            f"{record + 1}: {mode}" if several else str(mode),
+            f"{row.measured:.5g}",
+            f"{row.model_mode:.0f}",
+            _with_sd(row.fitted, row.fitted_sd),
+            f"{100 * row.error:+.2f}".replace("-", "−"),
+            f"{row.mac:.3f}" if row.mac >= 0 else "–",
+        ]
+        for (record, mode), row in fit.pairing.loc[:3].iterrows()
+    ]
+
+
 def with_units(record: xr.Dataset, name: Any) -> str:
     """Return a channel's name, with the units that its file stated."""
     units = record[name].attrs.get("units") if name in record else None
@@ -177,7 +205,8 @@ def sensor_rows(fit: Fit) -> list[list[str]]:
 def sampler_table(fit: Fit) -> dict[str, Any] | None:
     """Give R-hat and the effective draws of a posterior that has chains to compare."""
     posterior, names = fit.posterior, fit.problem.unknowns.names
-    if not isinstance(posterior, Sampled) or len(posterior.draws) < 2 or not names:
+    is_drawn = fit.stats["posterior_from"] != "optimiser"
+    if not (is_drawn and isinstance(posterior, Sampled) and len(posterior.draws) > 1 and names):
         return None
     arviz = stacks.load("arviz")
     data = xr.Dataset({"x": (("chain", "draw", "name"), posterior.draws[..., : len(names)])})

@@ -151,15 +151,21 @@ def _distance(a: pd.Series, b: pd.Series) -> float:
 
 def _probabilities(fits: list[Fit]) -> np.ndarray:
     readings = [
-        [r[[n for n in f.model.sensors if n in r]] for r in f.problem.data.records] for f in fits
+        [r[[n for n in f.model.sensors if n in r]] if "time" in r.dims else r for r in records]
+        for f, records in ((fit, fit.problem.data.records) for fit in fits)
     ]
     shared = all(
         len(other) == len(readings[0])
         and all(a.equals(b) for a, b in zip(other, readings[0], strict=True))
         for other in readings
     )
-    shared = shared and len({fit.problem.data.band for fit in fits}) == 1
+    shared = shared and len({_treatment(fit.problem.data) for fit in fits}) == 1
     alike = all(fit.model == fits[0].model for fit in fits)
     if alike or not shared or any(fit.log_evidence is None for fit in fits):
         return np.full(len(fits), np.nan)
     return special.softmax([fit.log_evidence for fit in fits])
+
+
+def _treatment(data: Any) -> tuple:
+    """Return what makes two likelihoods of the same readings count them differently."""
+    return data.band, getattr(data, "smooth", False)

@@ -1,5 +1,6 @@
 """The result of every method."""
 
+import importlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -361,10 +362,12 @@ class Fit:
         """Plot each parameter's posterior over its prior."""
         return plots().plot_posteriors({type(self.method).__name__: self})
 
-    def __repr__(self) -> str:
-        name = type(self.method).__name__
+    def _headline(self) -> str:
         initial = " or ".join(dict.fromkeys(self.problem.data.initial))
-        lines = [f"{name} fit in {self.seconds:.3g} s, initial state: {initial}"]
+        return f"{type(self.method).__name__} fit in {self.seconds:.3g} s, initial state: {initial}"
+
+    def __repr__(self) -> str:
+        lines = [self._headline()]
         # What forbids the use of the estimates comes before them.
         serious = sum(finding.severity == "serious" for finding in self.checks)
         lines += map(str, self.checks[:serious])
@@ -373,11 +376,9 @@ class Fit:
         return "\n".join([*lines, *self.stats["log"], *map(str, self.checks[serious:])])
 
 
-def plots() -> Any:
+def plots(module: str = "plots") -> Any:
     """Import the figures, which lie in a later folder and load matplotlib."""
-    import bayesdyn.reports.plots
-
-    return bayesdyn.reports.plots
+    return importlib.import_module(f"bayesdyn.reports.{module}")
 
 
 def printed(table: pd.DataFrame, median: pd.Series) -> str:

@@ -11,9 +11,11 @@ from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior, Sampled, thinned
 from bayesdyn.kernels.memory import require_memory
 from bayesdyn.likelihoods.base import log_densities
+from bayesdyn.likelihoods.modal.problem import ModalRecords
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.results.bands import joined, over_time
+from bayesdyn.results.modal_groups import modal_groups
 from bayesdyn.results.prediction import require_load_scales
 
 SAMPLE = ("chain", "draw")
@@ -35,15 +37,14 @@ def arviz_groups(
     prior = rng.standard_normal((1, draws or PRIOR_DRAWS, len(problem.unknowns)))
     if isinstance(problem, VaryingProblem):
         prior = problem.from_prior(prior[0].T).T[None]
-    sensors = list(problem.model.sensors)
-    groups = {
-        "posterior": _parameters(problem, standard),
-        "prior": _parameters(problem, prior),
-        "observed_data": joined([r[[n for n in sensors if n in r]] for r in problem.data.records]),
-        "constant_data": joined(
-            [r.drop_vars(sensors, errors="ignore") for r in problem.data.records]
-        ),
-    }
+    sensors, records = list(problem.model.sensors), problem.data.records
+    groups = {"posterior": _parameters(problem, standard), "prior": _parameters(problem, prior)}
+    if isinstance(problem.data, ModalRecords):
+        groups |= modal_groups(problem, standard, prior, predictive, log_likelihood, rng)
+        predictive = log_likelihood = False
+    else:
+        groups["observed_data"] = joined([r[[n for n in sensors if n in r]] for r in records])
+        groups["constant_data"] = joined([r.drop_vars(sensors, errors="ignore") for r in records])
     if isinstance(posterior, Sampled) and posterior.statistics:
         kept = thinned(posterior.draws.shape[1], draws)
         statistics = posterior.statistics.items()

@@ -1,6 +1,6 @@
 """Run a fitted model: its response to new inputs, and its modes."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ def predict(
     record, own = as_record(record), list(problem.model.sensors)
     problem, posterior = for_new_record(problem, posterior, record.attrs)
     sensors, time = problem.model.sensors if sensors is None else sensors, record["time"].values
-    run: Any = _model_runs if isinstance(problem, ModelProblem) else _simulator_runs
+    run: Any = _simulator_runs if isinstance(problem, SimulatorProblem) else _model_runs
     mean, variance, noises = run(problem, posterior, record, sensors)
     finite = np.isfinite(variance).all(axis=1)
     row = len(finite) if finite.all() else int(np.argmin(finite))
@@ -90,7 +90,7 @@ def predict(
 
 
 def _model_runs(
-    problem: ModelProblem, posterior: Posterior, record: xr.Dataset, sensors: Mapping[str, Sensor]
+    problem: Problem, posterior: Posterior, record: xr.Dataset, sensors: Mapping[str, Sensor]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the mean and the variance of the responses, and each sensor's noise variance."""
     model, names = with_recorded_loads(problem.model, record, {})[0], problem.unknowns.names
@@ -102,9 +102,9 @@ def _model_runs(
         p = np.repeat(p, SIMULATED_DRAWS, axis=1)
     centre, rest = p.mean(1), np.zeros((len(system.states), p.shape[1]))
     substeps = stable_substeps(system, centre, track.dt)
-    if system.has_process_noise:
+    if system.has_process_noise and isinstance(problem, ModelProblem):
         substeps = max(substeps, int(np.ceil(track.dt / problem.max_step)))
-    elif not system.is_linear:
+    elif not (system.is_linear or system.has_process_noise):
         substeps = refine(
             lambda count: run_once(system, track, centre, rest[:, 0], track.dt / count),
             substeps,
@@ -162,12 +162,20 @@ def posterior_modes(problem: Problem, posterior: Posterior, draws: int) -> xr.Da
     found = [
         system_modes(system, p) for p in problem.unknowns.values(posterior.representatives(draws)).T
     ]
-    shapes = np.array([modes.shape for modes in found])
+    names = ("frequency", "damping", "shape")
+    frequency, damping, shapes = (np.array([getattr(modes, n) for modes in found]) for n in names)
+    return mode_statistics(frequency, damping, shapes, found[0].nodes)
+
+
+def mode_statistics(
+    frequency: np.ndarray, damping: np.ndarray, shapes: np.ndarray, nodes: Sequence[Any]
+) -> xr.Dataset:
+    """Summarise modes whose first axis is the draws."""
     # A shape's sign is arbitrary, so each draw's is made to agree with the first's.
-    shapes *= np.where((shapes * shapes[0]).sum(1, keepdims=True) < 0, -1, 1)
+    shapes = shapes * np.where((shapes * shapes[0]).sum(1, keepdims=True) < 0, -1, 1)
     samples = {
-        "frequency": (("mode",), np.array([modes.frequency for modes in found])),
-        "damping": (("mode",), np.array([modes.damping for modes in found])),
+        "frequency": (("mode",), frequency),
+        "damping": (("mode",), damping),
         "shape": (("node", "mode"), shapes),
     }
     return xr.Dataset(
@@ -177,7 +185,7 @@ def posterior_modes(problem: Problem, posterior: Posterior, draws: int) -> xr.Da
         },
         {
             "statistic": STATISTICS,
-            "node": [str(node) for node in found[0].nodes],
+            "node": [str(node) for node in nodes],
             "mode": np.arange(shapes.shape[2]) + 1,
         },
     )

@@ -14,6 +14,7 @@ from cases import oscillator, shaking
 import bayesdyn as bd
 from bayesdyn import stacks
 from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.modal.problem import ModalRecords
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.unknowns import Unknowns
 
@@ -85,7 +86,8 @@ def test_storage_knows_every_field():
         "problem method posterior path errors parameter_paths findings log_evidence seconds extras "
         "stats widened"
     )
-    assert names(ModelProblem) == "model unknowns data substeps"
+    assert names(ModelProblem) == "model unknowns data substeps record_modes"  # the last is a cache
+    assert names(ModalRecords) == "model records count anchors smooth"
     assert names(Unknowns) == "priors scales"
     assert (
         names(TimeRecords) == "model records initial initial_covariances guessed_rest band aligned"

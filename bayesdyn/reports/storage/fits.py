@@ -16,6 +16,7 @@ from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.io.archives import write_archive
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.modal.problem import ModalProblem, ModalRecords
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.likelihoods.simulator import SimulatorProblem
 from bayesdyn.likelihoods.unknowns import Unknowns
@@ -24,7 +25,10 @@ from bayesdyn.reports.storage.models import pack_model, unpack_model
 from bayesdyn.reports.storage.values import pack, unpack
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.inference_data import arviz_groups
+from bayesdyn.results.modal_fit import ModalFit
 from bayesdyn.structure.quantities import Frozen
+
+MODAL_FIT = "fit to modes"  # a kind of its own, which an earlier release refuses by name
 
 
 def save_fit(fit: Fit, path: str | os.PathLike) -> None:
@@ -44,13 +48,15 @@ def save_fit(fit: Fit, path: str | os.PathLike) -> None:
         "stats": pack(fit.stats),
         "widened": fit.widened,
     }
-    write_archive(path, "fit", document, arviz_groups(fit.problem, fit.posterior, fit.extras))
+    kind = MODAL_FIT if isinstance(fit, ModalFit) else "fit"
+    write_archive(path, kind, document, arviz_groups(fit.problem, fit.posterior, fit.extras))
 
 
 def unpack_fit(document: Mapping[str, Any]) -> Fit:
     """Make the fit that `save_fit` wrote."""
-    fit = Fit(
-        problem=unpack_problem(document["problem"]),
+    problem = unpack_problem(document["problem"])
+    fit = (ModalFit if isinstance(problem.data, ModalRecords) else Fit)(
+        problem=problem,
         method=unpack(document["method"]),
         posterior=_unpack_posterior(document["posterior"]),
         path=_unpack_path(document["path"]),
@@ -70,11 +76,16 @@ def unpack_fit(document: Mapping[str, Any]) -> Fit:
 
 def pack_problem(problem: Problem) -> dict[str, Any]:
     """Return a problem as plain data."""
-    return {
+    shared = {
         "model": pack_model(problem.model),
         "records": pack(list(problem.data.records)),
         "priors": pack(problem.unknowns.priors),
         "scales": list(problem.unknowns.scales),
+    }
+    if isinstance(problem.data, ModalRecords):
+        anchors, smooth = list(problem.data.anchors), bool(problem.data.smooth)
+        return shared | {"count": problem.data.count, "anchors": anchors, "smooth": smooth}
+    return shared | {
         "initial": list(problem.data.initial),
         "initial_covariances": list(problem.data.initial_covariances),
         "substeps": int(getattr(problem, "substeps", 1)),
@@ -88,6 +99,12 @@ def unpack_problem(packed: Mapping[str, Any]) -> Any:
     """Invert `pack_problem`."""
     model = unpack_model(packed["model"])
     unknowns = Unknowns(Frozen(unpack(packed["priors"])), tuple(packed["scales"]))
+    if "anchors" in packed:
+        own = (packed["count"], tuple(packed["anchors"]), packed["smooth"])
+        modes: Any = ModalRecords(model, tuple(unpack(packed["records"])), *own)
+        if varying_priors(model):
+            return VaryingProblem(model, unknowns, modes, 1)
+        return ModalProblem(model, unknowns, modes)
     starts: Any = (tuple(packed[key]) for key in ("initial", "initial_covariances", "guessed_rest"))
     data = TimeRecords(model, tuple(unpack(packed["records"])), *starts)
     band: Any = tuple(packed.get("band") or ()) or None

@@ -19,11 +19,12 @@ from bayesdyn.estimation.optimiser import local_map
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.estimation.retries import refined
-from bayesdyn.inference import infer, single_threaded
+from bayesdyn.inference import infer
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
+from bayesdyn.threads import single_threaded
 from bayesdyn.workflows.suggestions.channels import (
     channel_candidates,
     noise_changes,

@@ -1,0 +1,1 @@
+"""Measured modes: their checked arrays, and their files."""

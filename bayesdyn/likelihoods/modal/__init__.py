@@ -1,0 +1,1 @@
+"""The likelihood of measured modes, and the problem of updating a model from them."""

@@ -1,0 +1,1 @@
+"""The identification of modes from records, with no model."""
