@@ -24,6 +24,7 @@ _DECLARATIONS = {
 }
 _METHODS = {
     "sequential.kalman.filters": "KF EKF UKF",
+    "sequential.recursive.method": "RecursiveLaplace",
     "sequential.em.method": "EM",
     "sequential.adaptive.method": "AdaptiveVB",
     "sequential.particles.base": "ParticleFilter",

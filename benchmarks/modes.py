@@ -39,7 +39,8 @@ def least_squares(data, modes, priors):
     shapes, sigmas = np.array(list(modes.shape.values())), [p.sigma for p in priors.values()]
     mass, start = sparse.csc_array(mass), np.ones(mass.shape[0])
 
-    def residuals(z):
+    def residuals(shifted):
+        z = shifted - 10  # since the finite differences are relative
         factors = np.exp(z * sigmas)
         stiffness = sum(f * part for f, part in zip(factors, parts.values(), strict=True))
         squares, vectors = eigsh(stiffness.tocsc(), 8, mass, 0.0, v0=start)
@@ -49,7 +50,7 @@ def least_squares(data, modes, priors):
         errors = np.sqrt(squares[pairs]) / (2 * np.pi) / modes.frequency - 1
         return np.r_[errors / 0.003, (own - shapes).ravel() / 0.03, z]
 
-    return optimize.least_squares(residuals, np.zeros(len(parts)), diff_step=1e-5, ftol=1e-6)
+    return optimize.least_squares(residuals, np.full(len(parts), 10.0), diff_step=1e-6, ftol=1e-6)
 
 
 def footbridge(data):
@@ -57,9 +58,8 @@ def footbridge(data):
     ours, fit = timed(lambda: bd.infer(model, modes))
     peer, found = timed(lambda: least_squares(data, modes, model.parameters))
     print(f"Footbridge: {ours:.2f} s; least squares {peer:.2f} s, {peer / ours:.1f} x")
-    print(
-        f"  worst frequency: {fit.pairing['error'].abs().max():.2%}; {0.003 * abs(found.fun[:5]).max():.2%}"
-    )
+    worst = fit.pairing["error"].abs().max(), 0.003 * abs(found.fun[:5]).max()
+    print(f"  their worst frequencies: {worst[0]:.2%} and {worst[1]:.2%}")
 
 
 def long_record(minutes):
@@ -74,7 +74,7 @@ def long_record(minutes):
     spent, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     found = np.isfinite(cases.nearest(modes.frequency[None], frequency)).sum()
     print(
-        f"{minutes} min: {spent:.1f} s, {found} of 12 modes among {len(modes)}, {peak / 2**20:.2f} GB"
+        f"{minutes} min: {spent:.1f} s, {found} of 12 modes in {len(modes)}, {peak / 2**20:.2f} GB"
     )
 
 

@@ -18,6 +18,7 @@ DT, SAMPLES = 0.04, 500
 WRONG_SDS = 4.0
 METHODS = {
     "Laplace()": bd.Laplace(),
+    "RecursiveLaplace()": bd.RecursiveLaplace(),
     "UKF(smooth=False)": bd.UKF(smooth=False),
     "UKF()": bd.UKF(),
     "UKF(passes=5)": bd.UKF(passes=5),

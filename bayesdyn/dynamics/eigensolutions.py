@@ -1,6 +1,6 @@
-"""The lowest modes of a pencil at many parameters, and their analytic sensitivities.
+"""The lowest modes of an eigenproblem at many parameters, and their analytic sensitivities.
 
-A large pencil is solved by Rayleigh and Ritz's method, in the span of its exact modes at some
+A large eigenproblem is solved by Rayleigh and Ritz's method, in the span of its exact modes at some
 anchor points and of the deflections by which those modes follow the parameters.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bayesdyn.dynamics.pencil import Pencil, Sum
+from bayesdyn.dynamics.eigenproblem import Eigenproblem, Sum
 from bayesdyn.dynamics.reduction import ShiftedPencil
 from bayesdyn.errors import ModelError
 
@@ -37,44 +37,53 @@ class Solutions(NamedTuple):
     shapes: np.ndarray
 
 
-def exact_modes(pencil: Pencil, p: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def exact_modes(
+    eigenproblem: Eigenproblem, p: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowest ω² and unit-mass shapes, by sparse shift and invert."""
-    factors = pencil.factors(p[:, None])[0]
-    mass, stiffness = pencil.mass.at(factors), pencil.stiffness.at(factors)
-    shapes = ShiftedPencil(mass, stiffness).lowest(min(count, pencil.massive), pencil.massive)
+    factors = eigenproblem.factors(p[:, None])[0]
+    mass, stiffness = eigenproblem.mass.at(factors), eigenproblem.stiffness.at(factors)
+    shapes = ShiftedPencil(mass, stiffness).lowest(
+        min(count, eigenproblem.massive), eigenproblem.massive
+    )
     return np.sum(shapes * (stiffness @ shapes), axis=0), shapes
 
 
 class Eigensolver:
-    """Solves a pencil for its `count` lowest modes; a large one, exactly at the `anchors`."""
+    """Solves an eigenproblem for its `count` lowest modes; a large one, exactly at the `anchors`."""
 
-    def __init__(self, pencil: Pencil, count: int, anchors: Sequence[np.ndarray]) -> None:
-        self.pencil, self.count = pencil, count
-        squares, shapes = exact_modes(pencil, anchors[0], count)
+    def __init__(
+        self, eigenproblem: Eigenproblem, count: int, anchors: Sequence[np.ndarray]
+    ) -> None:
+        self.eigenproblem, self.count = eigenproblem, count
+        squares, shapes = exact_modes(eigenproblem, anchors[0], count)
         if not squares[-1] > 0:
             raise ModelError("The model has no stiffness at rest, so it has no modes to compare.")
         # It makes the stiffness of a free body definite, at little cost in rounding.
         self._shift = squares[-1] / 100
-        is_large = pencil.size > LARGEST_DENSE
-        self.basis = self._subspace(shapes, squares, anchors) if is_large else np.eye(pencil.size)
-        self._mass, self._stiffness, self._damping = (
-            part.projected(self.basis) for part in (pencil.mass, pencil.stiffness, pencil.damping)
+        is_large = eigenproblem.size > LARGEST_DENSE
+        self.basis = (
+            self._subspace(shapes, squares, anchors) if is_large else np.eye(eigenproblem.size)
         )
-        self._rows = pencil.gauges.rows @ self.basis
+        self._mass, self._stiffness, self._damping = (
+            part.projected(self.basis)
+            for part in (eigenproblem.mass, eigenproblem.stiffness, eigenproblem.damping)
+        )
+        self._rows = eigenproblem.gauges.rows @ self.basis
         self._last: tuple[bytes, tuple[np.ndarray, np.ndarray]] | None = None
 
     def _subspace(
         self, shapes: np.ndarray, squares: np.ndarray, anchors: Sequence[np.ndarray]
     ) -> np.ndarray:
-        pencil, rng = self.pencil, np.random.default_rng(0)
-        factors = pencil.factors(anchors[0][:, None])[0]
-        mass, stiffness = pencil.mass.at(factors), pencil.stiffness.at(factors)
+        eigenproblem, rng = self.eigenproblem, np.random.default_rng(0)
+        factors = eigenproblem.factors(anchors[0][:, None])[0]
+        mass, stiffness = eigenproblem.mass.at(factors), eigenproblem.stiffness.at(factors)
         energy, shapes = stiffness + self._shift * mass, shapes / np.sqrt(squares + self._shift)
         # Random sums of the forces that each parameter leaves unbalanced span the main deflections.
-        forces = np.zeros((pencil.size, 2 * MOST_DEFLECTIONS))
-        for part, moved in (pencil.stiffness, shapes), (pencil.mass, shapes * squares):
+        forces = np.zeros((eigenproblem.size, 2 * MOST_DEFLECTIONS))
+        for part, moved in (eigenproblem.stiffness, shapes), (eigenproblem.mass, shapes * squares):
             for place, matrix in zip(*part, strict=True):
-                if pencil.is_free(place):
+                if eigenproblem.is_free(place):
                     mix = rng.standard_normal((shapes.shape[1], forces.shape[1]))
                     forces += (factors[place] or 1.0) * (matrix @ moved) @ mix
         deflections = ShiftedPencil(mass, stiffness).solve(
@@ -91,12 +100,12 @@ class Eigensolver:
 
         basis = beyond(shapes, deflections, MOST_DEFLECTIONS)
         for anchor in anchors[1:]:
-            basis = beyond(basis, exact_modes(pencil, anchor, self.count)[1])
+            basis = beyond(basis, exact_modes(eigenproblem, anchor, self.count)[1])
         return basis
 
     def solutions(self, p: np.ndarray) -> Solutions:
         """Solve at each column of `p`."""
-        factors = self.pencil.factors(p)
+        factors = self.eigenproblem.factors(p)
         inverses, shapes = zip(*(self._solved(row, self.count) for row in factors), strict=True)
         return self._read(factors, np.array(inverses), np.array(shapes))
 
@@ -105,7 +114,7 @@ class Eigensolver:
 
         Those are Fox and Kapoor's (1968), with the modes of infinite frequency in the sum.
         """
-        factors, count = self.pencil.factors(p), self.count
+        factors, count = self.eigenproblem.factors(p), self.count
         if self._last is None or self._last[0] != factors[0].tobytes():
             self._last = factors[0].tobytes(), self._solved(factors[0], len(self.basis.T))
         inverses, every = self._last[1]
@@ -137,18 +146,20 @@ class Eigensolver:
         return inverses[::-1][:count], shapes[:, ::-1][:, :count]
 
     def _read(self, factors: np.ndarray, inverses: np.ndarray, shapes: np.ndarray) -> Solutions:
-        pencil, gauges = self.pencil, self.pencil.gauges
+        eigenproblem, gauges = self.eigenproblem, self.eigenproblem.gauges
         squares = (1 / inverses - self._shift).clip(1e-12 * self._shift)
         shapes = shapes / np.sqrt(np.abs(inverses))[:, None]
         terms = factors[:, gauges.places, None] * (self._rows @ shapes)
         if gauges.accelerations.any() and not gauges.accelerations.all():
             terms[:, gauges.accelerations] *= -squares[:, None]
-        by_mass, by_stiffness = factors[:, pencil.rayleigh, None].transpose(1, 0, 2)
+        by_mass, by_stiffness = factors[:, eigenproblem.rayleigh, None].transpose(1, 0, 2)
         decay = by_mass + by_stiffness * squares
         if self._damping.matrices.any():
             viscous = np.tensordot(factors[:, self._damping.places], self._damping.matrices, 1)
             decay += np.sum(shapes * (viscous @ shapes), axis=1)
-        ratios = factors[:, pencil.ratios[np.arange(self.count).clip(max=len(pencil.ratios) - 1)]]
+        ratios = factors[
+            :, eigenproblem.ratios[np.arange(self.count).clip(max=len(eigenproblem.ratios) - 1)]
+        ]
         return Solutions(
             squares, ratios + decay / (2 * np.sqrt(squares)), gauges.sensors @ terms, shapes
         )

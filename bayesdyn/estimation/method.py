@@ -28,6 +28,8 @@ class Method(ABC):
     serves_noise_models: ClassVar[bool] = False
     # Whether it asks only for the likelihood, and so serves a band and an unknown delay.
     is_batch: ClassVar[bool] = False
+    # Whether it takes "auto" for a rate in ``drift``.
+    learns_drift: ClassVar[bool] = False
     # Whether it holds each unknown load over a step, and so honours any hold.
     holds_loads: ClassVar[bool] = False
 
@@ -57,7 +59,12 @@ class Method(ABC):
     @property
     def fits_declared_likelihood(self) -> bool:
         """Whether it fits the problem's own likelihood, with constant parameters."""
-        return not any((getattr(self, "drift", None) or {}).values())
+        return not self.drifts
+
+    @property
+    def drifts(self) -> bool:
+        """Whether it lets some parameter drift."""
+        return any((getattr(self, "drift", None) or {}).values())
 
     def recentred(
         self, problem: Any, mean: np.ndarray, sd: np.ndarray, wider: np.ndarray
@@ -91,14 +98,21 @@ class Method(ABC):
         drift = vars(self)["drift"]
         if drift is None:
             return
-        if not (
-            isinstance(drift, Mapping) and all(is_number(r) and r >= 0 for r in drift.values())
-        ):
-            raise MethodError(f"drift takes {{name: rate}} with rates of 0 or more, not {drift!r}.")
+        rates = list(drift.values()) if isinstance(drift, Mapping) else [None]
+        numbers = [rate for rate in rates if not (isinstance(rate, str) and rate == "auto")]
+        if not all(is_number(rate) and rate >= 0 for rate in numbers):
+            raise MethodError(
+                f"drift takes {{name: rate}} with rates of 0 or more, or 'auto', not {drift!r}."
+            )
+        if len(numbers) < len(rates) and not self.learns_drift:
+            raise MethodError(
+                f"{type(self).__name__} cannot learn a drift rate. Give it the one that bd.UKF() "
+                "or bd.RecursiveLaplace() learns."
+            )
         vars(self)["drift"] = Frozen(drift)
 
     def drift_rates(self, problem: Problem) -> np.ndarray:
-        """Return the ``drift`` of each of the structure's parameters, refusing any other name."""
+        """Return the ``drift`` of each of the structure's parameters, and NaN for "auto"."""
         drift, known = (
             vars(self)["drift"] or {},
             problem.unknowns.names[: problem.unknowns.structural],
@@ -108,7 +122,8 @@ class Method(ABC):
                 f"drift names {name!r}, which is not a parameter of the structure with a prior. "
                 f"{suggest(name, known)}"
             )
-        return np.array([drift.get(name, 0.0) for name in known], dtype=float)
+        rates = [drift.get(name, 0.0) for name in known]
+        return np.array([np.nan if rate == "auto" else rate for rate in rates], dtype=float)
 
 
 def require_method(method: Any) -> None:

@@ -292,7 +292,7 @@ def _verified(
         extra.append(draw[:count])
     log.append(
         f"The modes were solved in a subspace of {problem.likelihood.solver.basis.shape[1]} of the "
-        f"{problem.pencil.size} coordinates. At a posterior draw that moved the residuals by "
+        f"{problem.eigenproblem.size} coordinates. At a posterior draw that moved the residuals by "
         f"{error:.2g} sd from the whole model's."
     )
     return problem, sorted(found, key=lambda solution: -solution.log_evidence)

@@ -1,17 +1,22 @@
 """What a fit knows of the state over time, in a form that any sensor can be read from."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bayesdyn.dynamics.system import System
+from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import MethodError
+from bayesdyn.estimation.beliefs import JointBelief
 from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior
+from bayesdyn.kernels.dense import root_of
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.filtering import Filter, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.windows import WindowFilter
 
 # A draw costs a smoother's pass where loads are unknown, and otherwise only a free run.
 SMOOTHED_DRAWS = 32
@@ -39,6 +44,64 @@ class GaussianPath:
         )
         parts = zip(problem.data.tracks, self.means, self.roots, strict=True)
         return [estimator.observe(track, p, means, roots) for track, means, roots in parts]
+
+
+@dataclass(frozen=True, eq=False)
+class WindowedPath:
+    """The filtered state under parameters that change from window to window, worked out on demand.
+
+    Attributes
+    ----------
+    places : ndarray, (windows, 4)
+        Each one's record, first row, row after its last, and substeps.
+    beliefs : JointBelief
+        Each one's posterior, and the state before it, stacked along a first axis.
+    """
+
+    places: np.ndarray
+    beliefs: JointBelief
+
+    def windows(self, problem: Any) -> Iterator[tuple[int, WindowFilter, Track, JointBelief]]:
+        """Yield each window's record, filter, samples and belief."""
+        filters = {
+            n: WindowFilter(problem.changed(substeps=n)) for n in set(self.places[:, 3].tolist())
+        }
+        for (record, start, stop, substeps), *own in zip(self.places, *self.beliefs, strict=True):
+            yield (
+                record,
+                filters[substeps],
+                problem.data.tracks[record].rows(start, stop),
+                JointBelief(*own),
+            )
+
+    def observe(self, problem: Any, posterior: Posterior, observer: System) -> Moments:
+        """Return the mean and the variance of an observer's sensors, for each record."""
+        priors = list(problem.unknowns.priors.values())[: problem.unknowns.structural]
+        estimator = Filter(observer, default_rule(len(priors) + len(observer.states)), priors)
+        parts: list[list] = [[] for _ in problem.data.tracks]
+        for record, window, track, belief in self.windows(problem):
+            p = problem.unknowns.values(np.r_[belief.mean, posterior.mean[len(belief.mean) :]])
+            parts[record].append(estimator.observe(track, p, *joint_path(window, track, belief)))
+        return [(np.vstack([m for m, _ in own]), np.vstack([v for _, v in own])) for own in parts]
+
+
+def joint_path(
+    window: WindowFilter, track: Track, belief: JointBelief
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means and roots of a `GaussianPath` over one window."""
+    unknowns, increment = window.problem.unknowns, window.problem.likelihood.increment
+    count, size = unknowns.structural, len(belief.state)
+    columns = belief.mean[:, None] + increment * np.eye(len(belief.mean), count + 1, 1)
+    p = unknowns.values(np.pad(columns, [(0, len(unknowns) - len(columns)), (0, 0)]))
+    starts = zip(p.T, belief.states_at(columns).T, strict=True)
+    runs = (window.path(track, q, x, belief.spread) for q, x in starts)
+    (states, own), slopes = next(runs), [moved for moved, _ in runs]
+    root = root_of(np.ascontiguousarray(belief.covariance[:count, :count]))
+    roots = np.zeros((len(track), count + size, count + size))
+    roots[:, :count, :count], roots[:, count:, count:] = root, own
+    if count:
+        roots[:, :count, count:] = root @ (np.stack(slopes, 1) - states[:, None]) / increment
+    return np.hstack([np.tile(belief.mean[:count], (len(track), 1)), states]), roots
 
 
 @dataclass(frozen=True)
@@ -100,4 +163,4 @@ def _require_linear_sensors(problem: Any, observer: System) -> None:
         )
 
 
-Path = GaussianPath | ConditionalPath | LinearPath
+Path = WindowedPath | GaussianPath | ConditionalPath | LinearPath

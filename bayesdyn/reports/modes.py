@@ -18,7 +18,8 @@ MOST_SHAPES, IN_A_ROW = 18, 6  # which keep a figure readable
 def _figure(top: int, count: int) -> tuple[Figure, list, list]:
     """Make a row of `top` wide axes, over axes for `count` shapes."""
     count = min(count, MOST_SHAPES)
-    rows, columns = -(-count // IN_A_ROW), min(count, IN_A_ROW)
+    rows = -(-count // IN_A_ROW)
+    columns = -(-count // max(rows, 1))
     heights = [3.2] * bool(top) + [2.7] * rows
     width = 9.5 if top else max(1.7 * columns, 4)
     figure = plt.figure(figsize=(width, sum(heights) + 0.4), layout="constrained")
@@ -35,9 +36,11 @@ def _figure(top: int, count: int) -> tuple[Figure, list, list]:
 def _draw_shapes(grid: list, data: xr.Dataset, model: Any) -> None:
     for mode, axes in enumerate(grid):
         own = data.isel(mode=mode)
-        draw_shape(axes, own, model, labelled=mode % IN_A_ROW == 0)
+        draw_shape(axes, own, model, labelled=axes.get_subplotspec().is_first_col())
         damping = float(own.get("damping", np.nan))
-        axes.set_title(f"{float(own['frequency']):.4g} Hz" + f", {damping:.1%}" * (damping > 0))
+        axes.set_title(
+            f"{float(own['frequency']):.4g} Hz" + f", {damping:.1%}" * (damping > 0), loc="center"
+        )
 
 
 @styled

@@ -23,6 +23,7 @@ from bayesdyn.estimation.posterior import Posterior, moments_in_units
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.results.bands import Bands, make_bands, over_time
+from bayesdyn.results.changes import changes_table
 from bayesdyn.results.discrepancy import Discrepancy
 from bayesdyn.results.inference_data import arviz_groups
 from bayesdyn.results.prediction import of_record, posterior_modes, predict
@@ -115,16 +116,23 @@ class Fit:
         factors = np.ones(len(self.problem.unknowns)) if self.widened is None else self.widened
         return pd.Series(factors, self.parameters.index, name="widening")
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether one set of parameters, with no drift and no sudden change, fits every sample."""
+        changes = self.extras["changes"].sizes["change"] if "changes" in self.extras else 0
+        return not (self.method.drifts or changes or self.stats.get("level_changes"))
+
     @cached_property
     def checks(self) -> list[Finding]:
         """Reasons not to trust this fit, worst first; empty when all is well."""
         own, given = self.method_findings(), (self.problem, self.posterior, self.errors)
-        steady = not any((getattr(self.method, "drift", None) or {}).values())
         named = {finding.code for finding in own}
         if getattr(self.method, "student_t", None):  # which already allows for them
             named.add("outliers")
         causes = [
-            finding for finding in cause_findings(*given, steady) if finding.code not in named
+            finding
+            for finding in cause_findings(*given, self.is_steady)
+            if finding.code not in named
         ]
         found = [*causes, *own, *general_findings(*given, self.widened)]
         if any(f.code == "outliers" and f.severity == "serious" for f in causes):
@@ -264,6 +272,23 @@ class Fit:
             "sd", and the central 95 % "lower" and "upper".
         """
         return posterior_modes(*of_record(self.problem, self.posterior, record), draws)
+
+    def changes(self) -> pd.DataFrame:
+        """Return the sudden changes in the structure's parameters.
+
+        A fit by any method but `RecursiveLaplace` runs that through its records to find them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``parameter`` that may have changed, with the ``time``, the ``size`` as
+            a share of the earlier value, so that a loss of 5 % is -0.05, and the ``probability``.
+        """
+        from bayesdyn.sequential.recursive.method import changes_in
+
+        if "changes" in self.extras:
+            return changes_table(self.extras["changes"])
+        return changes_table(changes_in(self.problem, getattr(self.method, "drift", None)))
 
     def to_arviz(
         self,

@@ -74,7 +74,7 @@ class ModalFit(Fit):
     def modes(self, draws: int = 400, *, record: Any = None) -> xr.Dataset:
         """Return the posterior of the modes; of a large model, the lowest undamped ones."""
         problem, posterior = of_record(self.problem, self.posterior, record)
-        if problem.pencil.size <= MOST_COORDINATES:  # type: ignore[attr-defined]
+        if problem.eigenproblem.size <= MOST_COORDINATES:  # type: ignore[attr-defined]
             return super().modes(draws, record=record)
         return subspace_modes(problem, posterior, draws)
 

@@ -38,7 +38,7 @@ def paired_modes(problem: Any, posterior: Posterior) -> Iterator[xr.Dataset]:
         readings = found.readings[0][:, pairs]
         scales = np.nansum(measured * readings, 0) / np.nansum(readings**2 + 0 * measured, 0)
         macs[np.isfinite(measured).sum(0) < 2] = np.nan
-        nodes = problem.pencil.nodes @ (likelihood.solver.basis @ found.shapes[0][:, pairs])
+        nodes = problem.eigenproblem.nodes @ (likelihood.solver.basis @ found.shapes[0][:, pairs])
         yield xr.Dataset(
             {
                 "measured": ("mode", part.frequency),
@@ -59,6 +59,6 @@ def paired_modes(problem: Any, posterior: Posterior) -> Iterator[xr.Dataset]:
 def subspace_modes(problem: Any, posterior: Posterior, draws: int) -> xr.Dataset:
     """Summarise the modes that a large model's likelihood solves for."""
     found = problem.likelihood.solutions(posterior.representatives(draws))[0]
-    shapes = problem.pencil.nodes @ problem.likelihood.solver.basis @ found.shapes
+    shapes = problem.eigenproblem.nodes @ problem.likelihood.solver.basis @ found.shapes
     frequency, nodes = np.sqrt(found.squares) / (2 * np.pi), problem.model.layout.free_nodes
     return mode_statistics(frequency, found.damping, shapes, list(nodes))

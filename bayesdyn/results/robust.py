@@ -61,13 +61,17 @@ def _history(fit: Fit, mean: np.ndarray, sd: np.ndarray, factors: np.ndarray) ->
 
 def by_spectrum(fit: Fit) -> list[np.ndarray]:
     """Return the covariance that the spectrum of a fit's own innovations implies, if it has any."""
-    return [spectral_covariance(fit.problem, fit.posterior, fit.errors)] if fit.errors else []
+    found = [spectral_covariance(fit.problem, fit.posterior, fit.errors)] if fit.errors else []
+    # A method that works by windows has also seen how far their scores scatter.
+    return found + [fit.stats.get("dispersion", 1.0) * fit.posterior.covariance] * (
+        "dispersion" in fit.stats
+    )
 
 
 def _scatter(fit: Fit) -> list[np.ndarray]:
     problem, point = fit.problem, fit.posterior.mean
     has_density = problem.has_process_noise or problem.noise(problem.unknowns.medians).all()
-    if fit.method.fits_declared_likelihood and has_density:
+    if fit.method.fits_declared_likelihood and fit.is_steady and has_density:
         if isinstance(fit.posterior, Sampled):  # whose mean may lie between two optima
             points = [point, *fit.posterior.representatives(CANDIDATE_DRAWS).T]
             point = max(points, key=problem.likelihood_of(point).log_posterior)

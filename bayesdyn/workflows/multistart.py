@@ -108,6 +108,11 @@ class MultiStart(Method):
         """Whether the method itself does."""
         return self.method.fits_declared_likelihood
 
+    @property
+    def drifts(self) -> bool:
+        """Whether its method lets some parameter drift."""
+        return self.method.drifts
+
     def admit(self, model: Model | Simulator) -> None:
         """Reject what the method itself rejects."""
         refuse_varying(model, "MultiStart")
@@ -127,7 +132,7 @@ class MultiStart(Method):
             raise failed[0]
         losses = {n: o.kl if self.select == "kl" else -o.evidence for n, o in finished.items()}
         chosen = min(losses, key=lambda n: np.nan_to_num(losses[n], nan=np.inf, posinf=np.inf))
-        if self.select == "evidence" and not getattr(self.method, "drift", None):
+        if self.select == "evidence" and not self.method.drifts:
             # Starts that end at one optimum share its evidence, but not all have converged to it.
             tied = [n for n in losses if losses[n] < losses[chosen] + TIED]
             chosen = (

@@ -129,7 +129,7 @@ def evidence(fit: Fit) -> float:
     if fit.log_evidence is not None:
         return fit.log_evidence
     problem, mean = fit.problem, fit.posterior.mean
-    if fit.errors and any((getattr(fit.method, "drift", None) or {}).values()):
+    if fit.errors and fit.method.drifts:
         # No one value of a drifting parameter fits the record, but its predictions can be scored.
         return log_density(fit.errors)
     log_volume = 0.5 * np.linalg.slogdet(fit.posterior.covariance)[1]

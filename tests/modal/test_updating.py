@@ -230,7 +230,7 @@ def test_the_fit_saves_reports_predicts_and_converts(tmp_path):
     loaded = bd.load(tmp_path / "fit.nc")
     assert loaded.parameters.equals(fit.parameters) and loaded.pairing.equals(fit.pairing)
     loaded.report(tmp_path / "report.html")
-    assert "Measured and fitted modes" in (tmp_path / "report.html").read_text()
+    assert "Measured and fitted modes" in (tmp_path / "report.html").read_text("utf-8")
     assert "4 modes" in repr(fit) and "k1" in fit._repr_html_()
     data = fit.to_arviz(predictive=True, log_likelihood=True, draws=200)
     replicas = stacks.group(data, "posterior_predictive")["frequency"].mean(("chain", "draw"))

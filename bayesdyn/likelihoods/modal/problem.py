@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 import xarray as xr
 
+from bayesdyn.dynamics.eigenproblem import Eigenproblem
 from bayesdyn.dynamics.eigensolutions import LARGEST_DENSE, Eigensolver, exact_modes
-from bayesdyn.dynamics.pencil import Pencil
 from bayesdyn.dynamics.system import System
 from bayesdyn.errors import MethodError, ModelError, RecordError, suggest
 from bayesdyn.likelihoods.modal.likelihood import ERROR_NAMES, ModalLikelihood
@@ -83,32 +83,35 @@ class ModalProblem(Problem):
     data: ModalRecords  # type: ignore[assignment]
 
     def changed(self, **changes: Any) -> Any:
-        """Return a variant, which shares the pencil if it can."""
+        """Return a variant, which shares the eigenproblem if it can."""
         other = super().changed(**changes)
         if other.model is self.model and other.data.records is self.data.records:
-            vars(other)["pencil"] = self.pencil
+            vars(other)["eigenproblem"] = self.eigenproblem
         return other
 
     @cached_property
-    def pencil(self) -> Pencil:
+    def eigenproblem(self) -> Eigenproblem:
         """The model's eigenproblem."""
-        return Pencil(
+        return Eigenproblem(
             self.model, self.unknowns.names[: self.unknowns.structural], self.data.sensors
         )
 
     @property
     def is_large(self) -> bool:
         """Whether it is solved in a subspace."""
-        return self.pencil.size > LARGEST_DENSE
+        return self.eigenproblem.size > LARGEST_DENSE
 
     @cached_property
     def likelihood(self) -> ModalLikelihood:
         """The likelihood of all the tests."""
         data = self.data
         maps = (np.zeros((0, len(self.unknowns))),) * len(data.records)
-        solver = Eigensolver(self.pencil, data.count, data.anchors)
+        solver = Eigensolver(self.eigenproblem, data.count, data.anchors)
         return ModalLikelihood(
-            self.unknowns, measured_parts(self.pencil, data.records, data.smooth), maps, solver
+            self.unknowns,
+            measured_parts(self.eigenproblem, data.records, data.smooth),
+            maps,
+            solver,
         )
 
     @property
@@ -136,11 +139,11 @@ def without_time(wanted: str) -> MethodError:
 
 
 def measured_parts(
-    pencil: Pencil, records: Sequence[xr.Dataset], smooth: bool = False
+    eigenproblem: Eigenproblem, records: Sequence[xr.Dataset], smooth: bool = False
 ) -> tuple[Measured, ...]:
     """Prepare the tests. Each kind of sensor is scaled alike, since the kinds differ in units."""
-    sensors = shape_sensors(pencil.model, records)
-    kinds = np.array([_kind(pencil.model.sensors[name]) for name in sensors])
+    sensors = shape_sensors(eigenproblem.model, records)
+    kinds = np.array([_kind(eigenproblem.model.sensors[name]) for name in sensors])
     parts = []
     for record in records:
         scales = np.ones(len(sensors))
@@ -150,7 +153,7 @@ def measured_parts(
             scales = np.array(
                 [np.sqrt(np.ma.filled(squares[kinds == k].mean(), 0)) or 1 for k in kinds]
             )
-        parts.append(Measured(record, sensors, scales, pencil.has_unknown_damping, smooth))
+        parts.append(Measured(record, sensors, scales, eigenproblem.has_unknown_damping, smooth))
     return tuple(parts)
 
 
@@ -176,15 +179,15 @@ def make_modal_problem(model: Any, given: Sequence[xr.Dataset], trusting: bool) 
             "stiffness a prior, or compare the modes with bd.modes(model)."
         )
     medians = Unknowns(priors, ()).medians
-    pencil = Pencil(model, list(priors), shape_sensors(model, records))
-    parts, errors = measured_parts(pencil, records), {}
+    eigenproblem = Eigenproblem(model, list(priors), shape_sensors(model, records))
+    parts, errors = measured_parts(eigenproblem, records), {}
     for kind, (name, prior) in enumerate(zip(ERROR_NAMES, ERROR_PRIORS, strict=True)):
         stated = np.concatenate([part.stated[part.kinds == kind] for part in parts])
         if stated.size and not (trusting and stated.all()):
             errors[name] = prior
-    data = ModalRecords(model, records, _candidates(pencil, medians, records), (medians,))
+    data = ModalRecords(model, records, _candidates(eigenproblem, medians, records), (medians,))
     problem = ModalProblem(model, Unknowns(Frozen(priors | errors), tuple(errors)), data)
-    vars(problem)["pencil"] = pencil
+    vars(problem)["eigenproblem"] = eigenproblem
     return problem
 
 
@@ -203,17 +206,19 @@ def _checked(model: Model, record: xr.Dataset) -> xr.Dataset:
     return record.isel(sensor=rows, other_sensor=rows, missing_dims="ignore")
 
 
-def _candidates(pencil: Pencil, medians: np.ndarray, records: Sequence[xr.Dataset]) -> int:
+def _candidates(
+    eigenproblem: Eigenproblem, medians: np.ndarray, records: Sequence[xr.Dataset]
+) -> int:
     """Count the model's modes that could be the measured ones."""
     most = max(record.sizes["mode"] for record in records)
-    if most > pencil.massive:
+    if most > eigenproblem.massive:
         raise RecordError(
-            f"There are {most} measured modes, and the model has only {pencil.massive}. Pick those "
+            f"There are {most} measured modes, and the model has only {eigenproblem.massive}. Pick those "
             "that it can have, as in modes[[0, 1]], or add degrees of freedom."
         )
     top = 2 * np.pi * HEADROOM * max(float(record["frequency"].max()) for record in records)
     for spare in (2 * SPARE_MODES, MOST_SPARE):
-        squares = exact_modes(pencil, medians, most + spare)[0]
+        squares = exact_modes(eigenproblem, medians, most + spare)[0]
         if squares[-1] > top**2:
             break
     return min(max(int(np.sum(squares < top**2)) + 1, most + SPARE_MODES), len(squares))

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding, worst_first
-from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath, Path
+from bayesdyn.estimation.beliefs import JointBelief
+from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath, Path, WindowedPath
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.io.archives import write_archive
 from bayesdyn.likelihoods.base import Moments
@@ -158,6 +159,8 @@ def _unpack_posterior(packed: Mapping[str, Any]) -> Posterior:
 def _pack_path(path: Path) -> dict[str, Any]:
     if isinstance(path, GaussianPath):
         return {"means": list(path.means), "roots": list(path.roots)}
+    if isinstance(path, WindowedPath):
+        return {"places": path.places, "beliefs": list(path.beliefs)}
     if isinstance(path, LinearPath):
         shared = {"covariances": list(path.covariances), "entries": list(path.entries)}
         return {"means": list(path.means), **shared}
@@ -167,6 +170,8 @@ def _pack_path(path: Path) -> dict[str, Any]:
 def _unpack_path(packed: Mapping[str, Any]) -> Path:
     if "roots" in packed:
         return GaussianPath(tuple(packed["means"]), tuple(packed["roots"]))
+    if "places" in packed:
+        return WindowedPath(packed["places"], JointBelief(*packed["beliefs"]))
     if "entries" in packed:
         return LinearPath(*(tuple(packed[key]) for key in ("means", "covariances", "entries")))
     return ConditionalPath(packed["smooth"])

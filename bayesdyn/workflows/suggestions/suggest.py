@@ -99,9 +99,7 @@ def regressions(fit: Fit) -> tuple[Regression, Regression]:
     if not isinstance(fit, Fit):
         raise MethodError(f"suggest takes a result of bd.infer, not {type(fit).__name__}.")
     problem, mean = fit.problem, fit.posterior.mean
-    if not isinstance(problem, ModelProblem) or any(
-        (getattr(fit.method, "drift", None) or {}).values()
-    ):
+    if not isinstance(problem, ModelProblem) or fit.method.drifts:
         raise MethodError(
             "suggest needs a bd.Model with constant parameters, not a Simulator, a Varying prior "
             "or a drift. Fit one record with plain priors, by bd.Laplace()."

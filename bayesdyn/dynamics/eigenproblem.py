@@ -21,7 +21,7 @@ from bayesdyn.structure.quantities import Quantity
 
 
 class Sum(NamedTuple):
-    """Matrices, and the position of each one's factor among a pencil's `factors`."""
+    """Matrices, and the position of each one's factor among an eigenproblem's `factors`."""
 
     places: np.ndarray
     matrices: Any
@@ -48,7 +48,7 @@ class Gauges(NamedTuple):
     sensors: np.ndarray
 
 
-class Pencil:
+class Eigenproblem:
     """The undamped eigenproblem of a model, with each element at its initial stiffness.
 
     Parameters

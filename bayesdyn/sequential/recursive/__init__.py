@@ -1,0 +1,1 @@
+"""The recursive Laplace approximation, which updates a posterior one window at a time."""
