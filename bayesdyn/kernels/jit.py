@@ -4,12 +4,15 @@ import hashlib
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import platformdirs
+
+from bayesdyn.kernels.cache import KernelCache
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -48,12 +51,13 @@ def kernel(function: Callable) -> Any:
     numba.config.CACHE_DIR = str(
         cache_folder() / "kernels" / f"{module}-{_fingerprint(module)[:16]}"
     )
+    compiled = numba.njit(**_OPTIONS)(function)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to write
-        return numba.njit(**_OPTIONS)(function)
+        with suppress(RuntimeError):  # nowhere to write
+            compiled._cache = KernelCache(function, _fingerprint(module))
     finally:
         numba.config.CACHE_DIR = previous
+    return compiled
 
 
 def inner(function: Callable) -> Any:
