@@ -12,7 +12,8 @@ import bayesdyn as bd
 
 PACKAGE = Path(bd.__file__).parent
 ORDER = [
-    *("errors", "progress", "stacks", "structure", "io", "kernels", "codegen", "dynamics"),
+    *("errors", "limits", "progress", "stacks", "structure", "io", "kernels", "codegen"),
+    "dynamics",
     *("likelihoods", "estimation", "diagnostics", "results", "reports", "sequential", "batch"),
     *("inference", "loading", "workflows", "demo", "cli"),
 ]

@@ -3,23 +3,25 @@
 import math
 
 import numpy as np
-import psutil
 
 from bayesdyn.errors import MethodError
+from bayesdyn.limits import free_memory
+
+USABLE = 0.7  # of the free memory; the rest is a round margin for temporaries
 
 
 def fits_in_memory(numbers: float) -> bool:
-    """Tell whether this many float64 values leave the machine room to work."""
-    # Below 128 MiB, skip the system call. The 30 % left over is a round margin for temporaries.
-    return numbers < 2**24 or 8 * numbers < 0.7 * psutil.virtual_memory().available
+    """Tell whether this many float64 values leave the process room to work."""
+    # Below 128 MiB, skip the system calls.
+    return numbers < 2**24 or 8 * numbers / USABLE < free_memory()
 
 
 def require_memory(numbers: float, job: str, remedy: str) -> None:
     """Raise unless this many float64 values fit."""
     if not fits_in_memory(numbers):
-        free = psutil.virtual_memory().available / 1e9
         raise MethodError(
-            f"{job} needs {8 * numbers / 1e9:.3g} GB of memory, and {free:.3g} GB is free. {remedy}"
+            f"{job} needs {8 * numbers / USABLE / 1e9:.3g} GB of memory, with room to work, and "
+            f"{free_memory() / 1e9:.3g} GB is free to this process. {remedy}"
         )
 
 

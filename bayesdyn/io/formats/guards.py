@@ -5,9 +5,8 @@ from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
-import psutil
-
 from bayesdyn.errors import RecordError
+from bayesdyn.limits import free_memory
 
 MAX_BYTES = 4 * 10**9  # a file is held in memory whole, several times over
 MAX_WORKBOOK_BYTES = 500 * 10**6  # lower, since openpyxl is slow and reads cell by cell
@@ -29,7 +28,7 @@ def check_size(size: int, what: str = "The file", limit: int = MAX_BYTES) -> Non
 
 def check_memory(size: int) -> None:
     """Reject `size` bytes of data if working on them would not fit in the free memory."""
-    needed, free = size * MEMORY_PER_BYTE, psutil.virtual_memory().available
+    needed, free = size * MEMORY_PER_BYTE, free_memory()
     if needed > free:
         raise RecordError(
             f"Reading needs about {needed / 1e6:,.0f} MB of memory, but {free / 1e6:,.0f} MB are "
