@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -129,7 +130,7 @@ class NUTS(Method):
                 0.5 * np.random.default_rng(seed).standard_normal(len(centre))
             ),
         )
-        trace = nutpie.sample(
+        sampler = nutpie.sample(
             model,
             draws=self.draws,
             tune=self.tune,
@@ -139,14 +140,19 @@ class NUTS(Method):
             target_accept=self.target_accept,
             save_warmup=False,
             progress_bar=progress.shown,
+            blocking=False,  # or else nutpie answers an interrupt with the draws so far
         )
+        try:
+            trace = sampler.wait()
+        except BaseException:
+            with suppress(Exception):  # a sampler that failed has nothing left to cancel
+                sampler.cancel()
+            raise
         whitened, statistics = (
             stacks.group(trace, "posterior")["whitened"].values,
             stacks.group(trace, "sample_stats"),
         )
-        # An interrupted run leaves chains of unequal length, padded with NaN.
-        kept = np.isfinite(whitened).all(axis=(0, 2))
-        if kept.sum() < 4:
-            raise KeyboardInterrupt
-        named = {ours: statistics[theirs].values[:, kept] for theirs, ours in STATISTICS.items()}
-        return Sampled(centre + whitened[:, kept] @ root.T, named)
+        if (kept := np.isfinite(whitened).all(axis=(0, 2)).sum()) < self.draws:
+            raise MethodError(f"NUTS stopped after {kept} of {self.draws} draws. Run it again.")
+        named = {ours: statistics[theirs].values for theirs, ours in STATISTICS.items()}
+        return Sampled(centre + whitened @ root.T, named)

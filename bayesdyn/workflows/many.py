@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdyn.batch.laplace import Laplace
+from bayesdyn.batch.nuts import NUTS
 from bayesdyn.errors import BayesdynError, ModelError, RecordError
 from bayesdyn.estimation.method import Method, require_method
 from bayesdyn.estimation.widening import require_robust
@@ -107,7 +108,7 @@ def infer_many(
         raise RecordError("There are no records. Give at least one.")
     paths = {k: Path(r).absolute() for k, r in named.items() if isinstance(r, str | os.PathLike)}
     jobs = {key: (item, method, initial, robust) for key, item in (named | paths).items()}
-    task = Task("records", _fit, ".nc", Fit.save, load)
+    task = Task("records", _fit, ".nc", Fit.save, _load_whole)
     results = run_resumably(task, model, jobs, executor, folder, Progress.of(progress))
     fits = FitDict(results) if isinstance(records, Mapping) else FitList(results.values())
     if failures := fits.failures:
@@ -128,4 +129,12 @@ def _fit(model: Model, record: Any, method: Method, initial: Any, robust: Any) -
     record = read(record) if isinstance(record, Path) else record
     fit = infer(model, record, method, initial, False, robust=robust)
     fit.checks  # noqa: B018 (they are lazy, and can cost as much as the fit)
+    return fit
+
+
+def _load_whole(path: Path) -> Fit:
+    """Load a kept fit, unless it is an interrupted run, which earlier releases could keep."""
+    fit: Any = load(path)
+    if isinstance(fit.method, NUTS) and (kept := fit.posterior.draws.shape[1]) < fit.method.draws:
+        raise RecordError(f"It holds {kept} of {fit.method.draws} draws.")
     return fit

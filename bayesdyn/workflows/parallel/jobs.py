@@ -64,6 +64,8 @@ def _run_catching(function: Callable, model: Any, job: tuple) -> Any:
     except BayesdynError as error:
         return error.with_traceback(None)
     except Exception as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):  # as compiled code reports one
+            raise error.__cause__ from None
         return _as_bayesdyn_error(error)
     finally:
         _inside_job.reset(token)
