@@ -62,7 +62,7 @@ def arviz_groups(
         shape = (*standard.shape[:2], -1, len(sensors))
         if log_likelihood:
             densities = (density.reshape(shape) for density, _ in predicted)
-            groups["log_likelihood"] = over_time(sensors, times, densities, SAMPLE)
+            groups["log_likelihood"] = _without_gaps(over_time(sensors, times, densities, SAMPLE))
         if predictive:
             replicas = (replica.reshape(shape) for _, replica in predicted)
             groups["posterior_predictive"] = over_time(sensors, times, replicas, SAMPLE)
@@ -108,4 +108,23 @@ def _predicted(
             replicas = (
                 gaussian if replicas is None else np.where(problem.heavy_tailed, replicas, gaussian)
             )
-        yield log_densities(innovations, sds), replicas
+        is_read = (sds > 0).any(axis=0)
+        yield np.where(is_read, log_densities(innovations, sds), np.nan), replicas
+
+
+def _without_gaps(densities: xr.Dataset) -> xr.Dataset:
+    """Keep only the readings that exist, since ArviZ counts every entry as an observation.
+
+    A sensor that has gaps of its own gets a dimension of its own, such as ``a_reading``.
+    """
+    densities, kept = densities.dropna("time", how="all"), {}
+    for name, values in densities.items():
+        is_read = values.notnull().any(SAMPLE)
+        if is_read.all():
+            kept[name] = values
+        elif is_read.any():
+            along, places = f"{name}_reading", np.nonzero(is_read.values)
+            chosen = {d: xr.Variable(along, at) for d, at in zip(is_read.dims, places, strict=True)}
+            own = values.isel(chosen).rename({d: f"{name}_{d}" for d in chosen})
+            kept[name] = own.assign_coords({along: np.arange(own.sizes[along])})
+    return xr.Dataset(kept)
