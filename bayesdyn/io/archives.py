@@ -1,8 +1,9 @@
 """The netCDF container of saved fits and stream checkpoints.
 
 The group ``bayesdyn`` holds a JSON document, and one flat variable for each type of number. An
-array in the document is a slice of one of those. So no name of the user's has to be a valid netCDF
-name, and nothing needs pickle. Other groups are for other programs, and are never read back.
+array in the document is a slice of one of those or, since version 3, blocks of compressed bytes. So
+no name of the user's has to be a valid netCDF name, and nothing needs pickle. Other groups are for
+other programs, and are never read back.
 """
 
 import json
@@ -23,11 +24,14 @@ import xarray as xr
 
 from bayesdyn import __version__
 from bayesdyn.errors import BayesdynError, RecordError
-from bayesdyn.io.atomic import replacing
+from bayesdyn.io.atomic import buffering
+from bayesdyn.io.compression import compress, decompress, is_compressible
 from bayesdyn.io.formats.guards import check_memory
 
-VERSION = 2  # of the file format; a file with a later one is rejected
+VERSION = 3  # of the file format; a file with a later one is rejected
 GROUP = "bayesdyn"
+_NETCDF_FILTERS = {"compression": "gzip", "shuffle": True}  # every netCDF-4 reader has these
+_FILTER_FROM = 4096  # numbers; with fewer, the index of the chunks takes what the filters save
 # "/" and control characters are illegal in netCDF names; "%" is the escape itself.
 _ILLEGAL = re.compile(r"[/%\x00-\x1f\x7f\ud800-\udfff]|^\.$|^(?=(chain|draw|record)$).")
 
@@ -50,15 +54,19 @@ def write_archive(
             return [encode(item) for item in value]
         if not isinstance(value, np.ndarray):
             return value
-        flat = np.ascontiguousarray(value, value.dtype.newbyteorder("=")).reshape(-1)
+        value = value.astype(value.dtype.newbyteorder("="), copy=False)
+        if is_compressible(value):
+            blocks = encode(compress(value))
+            return {"compressed": value.dtype.name, "shape": value.shape, "blocks": blocks}
+        flat = np.ascontiguousarray(value).reshape(-1)
         store = "uint8" if flat.dtype == bool else flat.dtype.name
         stores[store].append(flat.view(store))
         lengths[store] += flat.size
         start, check = lengths[store] - flat.size, zlib.crc32(flat.data)
         return {"array": flat.dtype.name, "start": start, "shape": value.shape, "crc32": check}
 
-    text = json.dumps(encode(dict(document))).encode()
-    with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
+    with buffering(path) as buffer, h5netcdf.File(buffer, "w") as file:
+        text = json.dumps(encode(dict(document))).encode()
         group = file.create_group(GROUP)
         group.attrs.update(kind=kind, format_version=VERSION, written_by=__version__)
         group.attrs["document_crc32"] = zlib.crc32(text)
@@ -113,7 +121,12 @@ def _write_group(group: Any, data: xr.Dataset) -> None:
             values = np.array(texts, h5py.string_dtype()).reshape(values.shape)
         is_bool = values.dtype == bool
         values = values.astype("i1") if is_bool else values
-        written = group.create_variable(named(name), dimensions, values.dtype, data=values)
+        filters = (
+            _NETCDF_FILTERS if values.dtype.kind in "if" and values.size > _FILTER_FROM else {}
+        )
+        written = group.create_variable(
+            named(name), dimensions, values.dtype, data=values, **filters
+        )
         if is_bool:
             written.attrs["dtype"] = "bool"  # xarray's convention, since netCDF has no bool
 
@@ -167,6 +180,10 @@ def _decode(value: Any, group: h5py.Group, place: str) -> Any:
         return value
     if "table" in value:
         return {key: _decode(item, group, f"{place}.{key}") for key, item in value["table"]}
+    if "compressed" in value:
+        check_memory(2 * math.prod(value["shape"]))  # as for an array that is not compressed
+        blocks = _decode(value["blocks"], group, place)
+        return decompress(blocks, value["compressed"], value["shape"])
     kind, shape = value["array"], value["shape"]
     flat = _slice(group, "uint8" if kind == "bool" else kind, value["start"], math.prod(shape))
     _verify(flat, value["crc32"], place)

@@ -176,7 +176,7 @@ def test_a_method_that_is_not_ours_keeps_its_name_and_options(tmp_path, fit):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file["bayesdyn"].attrs["format_version"] = 3
+        file["bayesdyn"].attrs["format_version"] = 4
 
 
 def flipped(path):
@@ -187,7 +187,7 @@ def flipped(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format_version is 3.*Upgrade"),
+        (newer, "format_version is 4.*Upgrade"),
         (flipped, "checksum of problem.records"),
         (lambda path: path.write_bytes(path.read_bytes()[:-2000]), "cut short"),
         (lambda path: path.write_bytes(b""), "not a saved fit"),

@@ -26,6 +26,9 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.results.inference_data import arviz_groups
 from bayesdyn.structure.quantities import Frozen
 
+ROOT_BITS = 28  # kept below each variable's sd, which then changes by about 1e-8 of itself
+ROUNDED_FROM = 2**17  # numbers, or 1 MB; shorter roots are not worth rounding
+
 
 def save_fit(fit: Fit, path: str | os.PathLike) -> None:
     """Write a fit, with its model, records and method, beside the groups that ArviZ reads."""
@@ -140,7 +143,7 @@ def _unpack_posterior(packed: Mapping[str, Any]) -> Posterior:
 
 def _pack_path(path: Path) -> dict[str, Any]:
     if isinstance(path, GaussianPath):
-        return {"means": list(path.means), "roots": list(path.roots)}
+        return {"means": list(path.means), "roots": [_pack_roots(r) for r in path.roots]}
     if isinstance(path, LinearPath):
         shared = {"covariances": list(path.covariances), "entries": list(path.entries)}
         return {"means": list(path.means), **shared}
@@ -149,10 +152,26 @@ def _pack_path(path: Path) -> dict[str, Any]:
 
 def _unpack_path(packed: Mapping[str, Any]) -> Path:
     if "roots" in packed:
-        return GaussianPath(tuple(packed["means"]), tuple(packed["roots"]))
+        return GaussianPath(tuple(packed["means"]), tuple(map(_unpack_roots, packed["roots"])))
     if "entries" in packed:
         return LinearPath(*(tuple(packed[key]) for key in ("means", "covariances", "entries")))
     return ConditionalPath(packed["smooth"])
+
+
+def _pack_roots(roots: np.ndarray) -> Any:
+    """Round long covariance roots, which are most of a filter's file, so that they compress."""
+    if roots.size < ROUNDED_FROM or not np.isfinite(roots).all():
+        return roots
+    sds = np.sqrt(np.einsum("tij,tij->tj", roots, roots))
+    exponents = np.frexp(sds)[1].astype(np.int64) - ROOT_BITS
+    mantissas = np.rint(np.ldexp(roots, -exponents[:, None])).astype(np.int64)
+    return {"mantissas": mantissas, "exponents": exponents}
+
+
+def _unpack_roots(packed: Any) -> np.ndarray:
+    if isinstance(packed, np.ndarray):
+        return packed
+    return np.ldexp(packed["mantissas"], packed["exponents"][:, None])
 
 
 def _pack_moments(moments: Moments | None) -> list[list[np.ndarray]] | None:
