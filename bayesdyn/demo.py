@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 import bayesdyn as bd
+from bayesdyn.io.atomic import check_writable, make_folder, replacing
 from bayesdyn.structure.model import Model
 
 TRUTH = {"k1": 9.0, "k2": 9.0, "k3": 9.0, "c1": 0.25, "c2": 0.25, "c3": 0.25}
@@ -63,7 +64,8 @@ def run_demo(folder: Path, progress: bool | None = None) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
+    check_writable(folder / "comparison.png")
     print("Simulating a three-storey hysteretic frame. A first run also compiles.", flush=True)
     model, record = frame_workload(state_noise=False)
     fits = {}
@@ -82,5 +84,6 @@ def run_demo(folder: Path, progress: bool | None = None) -> None:
         "hysteresis": fits["NUTS"].plot_hysteresis(),
     }
     for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=110)
+        with replacing(folder / f"{name}.png") as temporary:
+            figure.savefig(temporary, format="png", dpi=110)
     print(f"Wrote {', '.join(f'{name}.png' for name in figures)} to {folder}")

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,11 @@ from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.cli.tables import aligned
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.identifiability import identifiability
+from bayesdyn.diagnostics.readings import clipped_readings
 from bayesdyn.dynamics.modes import modes
 from bayesdyn.errors import listed
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
-
-CLIPPED = 0.01  # the share of a channel's readings that may repeat its extremes by chance
 
 
 def run(options: Namespace) -> Outcome:
@@ -86,13 +85,13 @@ def _record_findings(model: Model, record: xr.Dataset, frequency: np.ndarray) ->
             f"{1 / np.ptp(time):.3g} to {nyquist:.3g} Hz. Check dt, and the model's units.",
         )
     for name in (name for name in model.sensors if name in record):
-        readings = record[name].dropna("time").values
-        ends = readings.min(initial=np.inf), readings.max(initial=-np.inf)
-        # A response from rest may well begin at its lowest value, which is zero.
-        at_limit = np.isin(readings, [end for end in ends if end != 0]).sum()
-        if len(readings) and (ends[0] == ends[1] or at_limit > 4 + CLIPPED * len(readings)):
+        readings = record[name].values
+        found = list(clipped_readings(name, readings))
+        yield from (
+            replace(finding, message=f"In {source}, {finding.message}") for finding in found
+        )
+        # The shared test leaves a channel of zeros to a fit's residuals, and here there are none.
+        if not np.nan_to_num(readings).any() and np.isfinite(readings).any():
             yield Finding(
-                "clipped",
-                f"{name!r} in {source} stays at its extremes, so it is clipped or dead. "
-                "Make those readings empty cells, or leave the sensor out.",
+                "clipped", f"In {source}, {name!r} is zero throughout, so it may be dead."
             )

@@ -14,9 +14,10 @@ from bayesdyn.cli.inputs import model_of, read_records, select_rows
 from bayesdyn.cli.methods import parse_method
 from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.cli.tables import aligned, over_time, write_csv
-from bayesdyn.errors import BayesdynError, DivergenceError, MethodError
+from bayesdyn.errors import DivergenceError, MethodError
+from bayesdyn.estimation.method import Method
 from bayesdyn.inference import infer
-from bayesdyn.io.atomic import WriteError
+from bayesdyn.io.atomic import check_writable, make_folder
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.comparison import caveats, compare
 from bayesdyn.results.fit import Fit, printed
@@ -31,45 +32,60 @@ def run(options: Namespace) -> Outcome:
     model = model_of(options)
     whole = read_records(options, model)
     records = [select_rows(record, options.rows) for record in whole]
-    _check_before_fitting(options, model, whole[0])
-    progress, robust = False if options.quiet else None, ROBUST[options.robust]
+    _check_before_fitting(options, model, whole[0], labels)
     outcome, fits = Outcome(data={"fits": {}, "files": []}), {}
     for label, method in zip(labels, methods, strict=True):
         show_progress(options, f"Fitting by {label}")
-        try:
-            fit = infer(
-                model, records, method, options.initial, progress, robust=robust, band=options.band
-            )
-            fits[label] = fit
+        with outcome.attempting(label):
+            fits[label] = fit = _fit(model, records, method, label, options, outcome)
             _add_fit(fit, label, whole[0], options, outcome)
-        except BayesdynError as error:
-            outcome.errors.append(f"{label}: {reword_as_flags(str(error))}")
-            if options.out and isinstance(partial := getattr(error, "partial", None), Fit):
-                partial.save(options.out / f"{label}-partial.nc")
-                outcome.data["files"].append(options.out / f"{label}-partial.nc")
-    if len(fits) > 1 and len(gaps := compare(fits).table["disagreement"].dropna()):
-        outcome.data["disagreement"] = gaps.groupby("parameter", sort=False).max().to_dict()
-        worst: Any = gaps.idxmax()
-        outcome.text.append(f"The methods differ most on {worst[0]}, by {gaps.max():.2g} sd.")
-        outcome.text += map(reword_as_flags, caveats(fits))
+    with outcome.attempting():
+        _add_comparison(fits, outcome)
     if options.out and fits:
-        outcome.data["files"] += _write_summaries(fits, options)
+        _write_summaries(fits, options, outcome)
     if files := outcome.data["files"]:
         outcome.text.append(f"Wrote to {options.out}: {', '.join(path.name for path in files)}")
     return outcome
 
 
-def _check_before_fitting(options: Namespace, model: Model, record: xr.Dataset) -> None:
+def _check_before_fitting(
+    options: Namespace, model: Model, record: xr.Dataset, labels: list[str]
+) -> None:
     """Raise now the errors that would otherwise show only after a long fit."""
     for rows in options.score or []:
         select_rows(record, rows, "--score")
         if unknown := [name for name, load in model.inputs.items() if load.unknown is not None]:
             raise MethodError(f"--score needs every input measured, and {unknown[0]!r} is not.")
     if options.out:
-        try:
-            options.out.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise WriteError(f"{options.out}: Cannot make this folder: {error.strerror}.") from None
+        make_folder(options.out)
+        summaries = ["parameters.csv"] + ["report.html"] * (not options.no_report)
+        for name in (*(f"{label}.nc" for label in labels), *summaries):
+            check_writable(options.out / name)
+
+
+def _fit(
+    model: Model, records: list, method: Method, label: str, options: Namespace, outcome: Outcome
+) -> Fit:
+    """Fit by one method. If it stops midway, keep what it had under a name that says so."""
+    progress, robust = False if options.quiet else None, ROBUST[options.robust]
+    try:
+        return infer(
+            model, records, method, options.initial, progress, robust=robust, band=options.band
+        )
+    except DivergenceError as error:
+        if options.out and isinstance(error.partial, Fit):
+            with outcome.attempting(label):
+                error.partial.save(path := options.out / f"{label}-partial.nc")
+                outcome.data["files"].append(path)
+        raise
+
+
+def _add_comparison(fits: dict[str, Fit], outcome: Outcome) -> None:
+    if len(fits) > 1 and len(gaps := compare(fits).table["disagreement"].dropna()):
+        outcome.data["disagreement"] = gaps.groupby("parameter", sort=False).max().to_dict()
+        worst: Any = gaps.idxmax()
+        outcome.text.append(f"The methods differ most on {worst[0]}, by {gaps.max():.2g} sd.")
+        outcome.text += map(reword_as_flags, caveats(fits))
 
 
 def _add_fit(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcome: Outcome) -> None:
@@ -95,9 +111,10 @@ def _add_fit(fit: Fit, label: str, whole: xr.Dataset, options: Namespace, outcom
     lines += said[serious:]
     outcome.text.append("\n".join(lines))
     if options.out:
-        fit.save(options.out / f"{label}.nc")
-        outcome.data["files"].append(options.out / f"{label}.nc")
-        outcome.data["files"] += _write_bands(fit, options.out / label)
+        with outcome.attempting(label):
+            fit.save(options.out / f"{label}.nc")
+            outcome.data["files"].append(options.out / f"{label}.nc")
+            outcome.data["files"] += _write_bands(fit, options.out / label)
     if options.score:
         show_progress(options, "Scoring the free run")
         entry["scores"] = _scores(fit, whole, options.score)
@@ -142,12 +159,14 @@ def _table(bands: Bands, index: int) -> pd.DataFrame:
     return over_time(data)
 
 
-def _write_summaries(fits: dict[str, Fit], options: Namespace) -> list[Path]:
-    table = pd.concat({label: fit.parameters for label, fit in fits.items()}, names=["method"])
-    written = [write_csv(table.reset_index(), options.out / "parameters.csv")]
+def _write_summaries(fits: dict[str, Fit], options: Namespace, outcome: Outcome) -> None:
+    written = outcome.data["files"]
+    with outcome.attempting():
+        table = pd.concat({label: fit.parameters for label, fit in fits.items()}, names=["method"])
+        written.append(write_csv(table.reset_index(), options.out / "parameters.csv"))
     if not options.no_report:
         show_progress(options, "Writing the report")
         *earlier, last = fits
-        fits[last].report(options.out / "report.html", {label: fits[label] for label in earlier})
-        written.append(options.out / "report.html")
-    return written
+        with outcome.attempting():
+            fits[last].report(options.out / "report.html", {name: fits[name] for name in earlier})
+            written.append(options.out / "report.html")

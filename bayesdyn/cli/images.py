@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bayesdyn.io.atomic import WriteError, replacing
+from bayesdyn.io.atomic import WriteError, check_writable, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +18,7 @@ def check_image_path(path: Path) -> None:
     formats = FigureCanvasBase.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats or not path.parent.is_dir():
         raise WriteError(f"{path}: Give --out a .png, .pdf or .svg file in a folder that exists.")
+    check_writable(path)
 
 
 def write_image(figure: "Figure", path: Path) -> None:

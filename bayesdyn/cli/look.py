@@ -39,7 +39,8 @@ def run(options: Namespace) -> Outcome:
         outcome.text.append(_text(summary))
         if path := options.out:
             path = path.with_stem(f"{path.stem}-{number}") if records[1:] else path
-            outcome.data["files"].append(_draw(record, found, peaks, path))
+            with outcome.attempting():
+                outcome.data["files"].append(_draw(record, found, peaks, path))
     if files := outcome.data["files"]:
         outcome.text.append(f"Wrote {', '.join(map(str, files))}")
     return outcome

@@ -30,7 +30,8 @@ def run(options: Namespace) -> Outcome:
     outcome = Outcome([reword_as_flags(repr(found))], data, has_findings=bool(found.checks))
     outcome.data |= {"checks": [asdict(finding) for finding in found.checks], "files": []}
     if path:
-        write_image(found.plot(), path)
-        outcome.text.append(f"Wrote {path}")
-        outcome.data["files"].append(path)
+        with outcome.attempting():
+            write_image(found.plot(), path)
+            outcome.text.append(f"Wrote {path}")
+            outcome.data["files"].append(path)
     return outcome

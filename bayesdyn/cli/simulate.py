@@ -12,7 +12,7 @@ from bayesdyn.cli.tables import csv_text, over_time, write_csv
 from bayesdyn.dynamics.simulate import simulate
 from bayesdyn.errors import RecordError
 from bayesdyn.io.archives import escaped
-from bayesdyn.io.atomic import replacing
+from bayesdyn.io.atomic import buffering, check_writable
 from bayesdyn.io.records import record
 from bayesdyn.kernels.memory import require_memory
 from bayesdyn.structure.model import Model
@@ -20,6 +20,8 @@ from bayesdyn.structure.model import Model
 
 def run(options: Namespace) -> Outcome:
     """Simulate, and write the inputs beside the sensors."""
+    if options.out:
+        check_writable(options.out)
     model, values = model_and_values(options)
     given = _inputs(options, model)
     show_progress(options, f"Simulating {given.sizes['time']} samples")
@@ -66,5 +68,5 @@ def _write(result: xr.Dataset, path: Path) -> None:
         return
     named = result.rename({name: escaped(name) for name in result.data_vars}).drop_attrs()
     named["time"].attrs["units"] = "s"
-    with replacing(path) as temporary:
-        named.to_netcdf(temporary, engine="h5netcdf")
+    with buffering(path) as buffer:
+        named.to_netcdf(buffer, engine="h5netcdf")

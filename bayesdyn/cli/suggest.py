@@ -9,7 +9,7 @@ from bayesdyn.cli.flags import reword_as_flags
 from bayesdyn.cli.inputs import load_fit, model_of, read_records, select_rows
 from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.errors import RecordError
-from bayesdyn.io.atomic import WriteError
+from bayesdyn.io.atomic import WriteError, check_writable
 from bayesdyn.io.models.files import write_model
 from bayesdyn.results.fit import Fit
 from bayesdyn.workflows.suggestions.suggest import improve, suggest
@@ -20,6 +20,8 @@ def run(options: Namespace) -> Outcome:
     path, progress = options.out, False if options.quiet else None
     if path and (not path.parent.is_dir() or path.resolve() == Path(options.model).resolve()):
         raise WriteError(f"{path}: Give --out a new model file, in a folder that exists.")
+    if path:
+        check_writable(path)
     fit = _fit(options, progress)
     show_progress(options, "Screening the candidates")
     table, steps = suggest(fit, progress), fit.extras.get("improvements")
@@ -42,9 +44,10 @@ def run(options: Namespace) -> Outcome:
         f"Suggested, with the gain in log evidence:\n{text}" if len(table) else "No change helps."
     )
     if path:
-        write_model(fit.model if options.steps or table.empty else table["model"].iloc[0], path)
-        outcome.text.append(f"Wrote {path}")
-        data["files"].append(path)
+        with outcome.attempting():
+            write_model(fit.model if options.steps or table.empty else table["model"].iloc[0], path)
+            outcome.text.append(f"Wrote {path}")
+            data["files"].append(path)
     return outcome
 
 

@@ -33,6 +33,13 @@ def bad_readings(problem: Problem, innovations: Moments | None) -> tuple[np.ndar
     return flags, findings
 
 
+def clipped_readings(name: str, readings: np.ndarray) -> Iterator[Finding]:
+    """Report a clipped or dead channel from its readings alone, before any fit."""
+    ordinary = np.where(_placeholders(readings), np.nan, readings)
+    flags = _at_limits(ordinary, np.zeros(len(readings)), filtered=False)
+    return _clipped_findings(name, readings, flags)
+
+
 def _placeholders(readings: np.ndarray) -> np.ndarray:
     """Flag an extreme value that lies far from all the other readings, however often it recurs."""
     levels = np.unique(readings[np.isfinite(readings)])
