@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,6 +16,8 @@ from bayesdyn.io.formats.labels import conversion, seconds_in
 from bayesdyn.io.formats.resampling import Window, resample
 from bayesdyn.io.formats.time_axis import find_time_column, time_axis
 from bayesdyn.io.formats.timestamps import ORIGIN
+from bayesdyn.io.records import in_seconds
+from bayesdyn.structure.quantities import is_count, is_number, is_real
 
 Units = Literal["SI"] | Mapping[str, str | tuple[str, str]]
 
@@ -99,6 +100,8 @@ def read(
 
     if not isinstance(path, str | os.PathLike):
         raise RecordError(f"read takes a file's path, not {type(path).__name__}.")
+    dt = in_seconds(dt)
+    window = tuple(map(in_seconds, window)) if isinstance(window, tuple | list) else window
     _check_options(given := dict(locals()))
     options = Options(**{field.name: given[field.name] for field in fields(Options)})
     try:
@@ -120,26 +123,33 @@ def read(
 
 def _is_window(window: Any) -> bool:
     is_pair = isinstance(window, tuple | list) and len(window) == 2
-    return is_pair and all(end is None or (isinstance(end, Real) and end == end) for end in window)
+    return is_pair and all(end is None or (is_real(end) and end == end) for end in window)
 
 
 def _is_renaming(names: Any) -> bool:
     return isinstance(names, Mapping) and all(isinstance(n, str) and n for n in names.values())
 
 
+def _is_among(value: Any, choices: list[str]) -> bool:
+    return isinstance(value, str) and value in choices
+
+
 _OPTION_RULES = {
-    "dt": (lambda v: isinstance(v, Real) and 0 < float(v) < np.inf, "a positive number of seconds"),
+    "dt": (lambda v: is_number(v) and v > 0, "a positive number of seconds"),
     "channels": (lambda v: hasattr(v, "__len__") and len(v) > 0, "a list of names"),
     "rename": (_is_renaming, "a dict of old name to new name"),
-    "units": (lambda v: v == "SI" or isinstance(v, Mapping), "'SI' or a dict of name to unit"),
+    "units": (
+        lambda v: isinstance(v, Mapping) or _is_among(v, ["SI"]),
+        "'SI' or a dict of name to unit",
+    ),
     "window": (_is_window, "(start, end) in seconds"),
-    "decimate": (lambda v: isinstance(v, Integral) and int(v) >= 1, "a whole number from 1"),
+    "decimate": (is_count, "a whole number from 1"),
     "time": (lambda v: v is False or isinstance(v, str), "a column's name or False"),
     "time_unit": (lambda v: isinstance(v, str) and seconds_in(v), "a unit such as 's' or 'ms'"),
-    "delimiter": (lambda v: v in list("\t ,;|:~^&!@$*"), "one character, such as ';'"),
-    "decimal": (lambda v: v in (".", ","), "'.' or ','"),
-    "skip_rows": (lambda v: isinstance(v, Integral) and int(v) >= 0, "a whole number from 0"),
-    "blank_rows": (lambda v: v in ("skip", "missing"), "'skip' or 'missing'"),
+    "delimiter": (lambda v: _is_among(v, list("\t ,;|:~^&!@$*")), "one character, such as ';'"),
+    "decimal": (lambda v: _is_among(v, [".", ","]), "'.' or ','"),
+    "skip_rows": (lambda v: is_count(v, 0), "a whole number from 0"),
+    "blank_rows": (lambda v: _is_among(v, ["skip", "missing"]), "'skip' or 'missing'"),
 }
 
 

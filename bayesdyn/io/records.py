@@ -1,5 +1,8 @@
 """Records: channels on a time axis in seconds."""
 
+import datetime
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdyn.errors import RecordError
+from bayesdyn.io.formats.labels import seconds_in, split_label, time_name
+from bayesdyn.structure.quantities import is_number
+
+# What pandas and loggers call a count of rows.
+_ROW_NUMBER = re.compile(r"(?i)(index|idx|id|i|n|no|#|(row|sample|record|scan|level|unnamed).*)?")
 
 
 def record(
@@ -17,12 +25,13 @@ def record(
 
     Parameters
     ----------
-    dt : float, optional
+    dt : float or timedelta, optional
         The sampling step in seconds, for a record that starts at time 0.
     time : array_like, optional
         The time of each row, in seconds or as timestamps. Give this or `dt`.
     **channels : array_like
-        One array for each input and sensor, under its name. NaN marks a missing reading.
+        One array for each input and sensor, under its name. NaN marks a missing reading. A pint
+        quantity is not converted: its unit becomes the channel's ``units`` attribute.
 
     Returns
     -------
@@ -33,11 +42,11 @@ def record(
         raise RecordError("Give the time axis once: either dt=<step in seconds> or time=<array>.")
     columns = {name: _channel(name, values) for name, values in channels.items()}
     if time is None:
-        if not isinstance(dt, int | float | np.number) or not 0 < dt < np.inf:
+        if not (is_number(step := in_seconds(dt)) and step > 0):
             raise RecordError(f"dt must be a positive number of seconds, not {dt!r}.")
         if not columns:
             raise RecordError("A record with no channels has no length. Give time=<array>.")
-        time = np.arange(len(next(iter(columns.values())))) * float(dt)
+        time = np.arange(len(next(iter(columns.values())))) * float(step)
     seconds = _seconds(time)
     for name, values in columns.items():
         if len(values) != len(seconds):
@@ -45,7 +54,20 @@ def record(
                 f"Channel {name!r} has {len(values)} samples, but the record has {len(seconds)}. "
                 "Give every channel the same length, with NaN where a sensor has no reading."
             )
-    return xr.Dataset({name: ("time", v) for name, v in columns.items()}, {"time": seconds})
+    variables = {name: ("time", v, _unit_attribute(channels[name])) for name, v in columns.items()}
+    return xr.Dataset(variables, {"time": seconds})
+
+
+def in_seconds(value: Any) -> Any:
+    """Return a duration of NumPy, pandas, pint or Python as a number, and anything else as it is."""
+    if isinstance(value, np.ndarray | xr.DataArray) and not value.ndim:
+        value = np.asanyarray(value)[()] if _quantity(value) is None else _quantity(value)
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        with suppress(TypeError, ValueError):  # months and years have no length
+            return float(pd.Timedelta(value).as_unit("ns") / pd.Timedelta(seconds=1))
+    if (quantity := _quantity(value)) is not None and quantity.is_compatible_with("s"):
+        return quantity.m_as("s")
+    return value
 
 
 def as_record(data: Any) -> xr.Dataset:
@@ -60,6 +82,12 @@ def as_record(data: Any) -> xr.Dataset:
     if "time" not in data.coords:
         raise RecordError("The record has no 'time' coordinate. Add one, in seconds.")
     time = data["time"]
+    if time.dtype.kind in "iuf" and (unit := seconds_in(str(time.attrs.get("units")))) not in (
+        None,
+        1,
+    ):
+        attrs = time.attrs | {"units": "s"}
+        return data.assign_coords(time=("time", _seconds(time.values) * unit, attrs))
     seconds = _seconds(time.values)
     if time.dtype == float and time.dims == ("time",) and "time" in data.indexes:
         return data.copy()  # building the index anew would take longer than a short fit
@@ -70,28 +98,50 @@ def channel(data: xr.Dataset, name: str) -> np.ndarray:
     """Return one channel of a record as float64."""
     if data[name].dims != ("time",):
         raise RecordError(f"Channel {name!r} must lie along 'time' alone, not {data[name].dims}.")
-    return _channel(name, data[name].values)
+    return _channel(name, data[name].data)
 
 
 def _from_frame(frame: pd.DataFrame) -> xr.Dataset:
     if "time" in frame.columns:
         frame = frame.set_index("time")
-    elif isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
+    label = "" if frame.index.name is None else str(frame.index.name)
+    name, unit = split_label(label)
+    is_time, own_unit = time_name(name)
+    # Dropping or choosing rows leaves plain integers in place of a RangeIndex.
+    if frame.index.dtype.kind in "iu" and not is_time and _ROW_NUMBER.fullmatch(label):
         raise RecordError(
-            "The DataFrame's index counts rows, so its time step is unknown. "
-            "Index it by time in seconds, or give it a 'time' column."
+            "The DataFrame's index counts rows, so its time step is unknown. Index it by time in "
+            "seconds, as with set_index, or give it a 'time' column. If these whole numbers are "
+            "seconds, say so with rename_axis('time')."
         )
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise RecordError(f"The DataFrame has two columns named {twice!r}. Rename one.")
     columns = {str(name): ("time", frame[name].to_numpy(na_value=np.nan)) for name in frame}
-    return xr.Dataset(columns, {"time": _seconds(frame.index)})
+    size = seconds_in(unit or own_unit or "s") if frame.index.dtype.kind in "iuf" else None
+    return xr.Dataset(columns, {"time": _seconds(frame.index) * (size or 1.0)})
+
+
+def _quantity(values: Any) -> Any:
+    """Return the pint quantity that `values` is or wraps, or None."""
+    inner = values.data if isinstance(values, xr.DataArray) else values
+    return inner if hasattr(type(inner), "m_as") else None
+
+
+def _unit_attribute(values: Any) -> dict[str, str]:
+    return {} if (quantity := _quantity(values)) is None else {"units": f"{quantity.units:~C}"}
 
 
 def _channel(name: str, values: Any) -> np.ndarray:
-    if np.iscomplexobj(values):
-        raise RecordError(f"Channel {name!r} is complex. Give a real time history.")
+    values = values if (quantity := _quantity(values)) is None else quantity.magnitude
     try:
+        kind = (
+            getattr(getattr(values, "dtype", None), "kind", None) or np.asarray(values).dtype.kind
+        )
+        if kind in "cmM":
+            raise TypeError("it is complex" if kind == "c" else "it holds dates or durations")
+        if isinstance(values, pd.Series):
+            values = values.to_numpy(na_value=np.nan)
         array: np.ndarray = np.ma.asarray(values, dtype=float).filled(np.nan).copy()
     except (TypeError, ValueError) as error:
         raise RecordError(f"Channel {name!r} must hold numbers: {error}.") from None
@@ -105,9 +155,13 @@ def _channel(name: str, values: Any) -> np.ndarray:
 
 
 def _seconds(time: Any) -> np.ndarray:
-    if np.ndim(time) != 1 or len(time) == 0:
+    if _quantity(time) is not None and _quantity(time := in_seconds(time)) is not None:
+        raise RecordError(f"The time axis is in {_quantity(time).units}, which is no unit of time.")
+    index = None
+    with suppress(TypeError, ValueError, NotImplementedError):
+        index = pd.Index(time) if np.ndim(time) == 1 else None
+    if index is None or not len(index):
         raise RecordError("The time axis must be a 1-D array with at least one sample.")
-    index = pd.Index(time)
     if isinstance(index, pd.DatetimeIndex):
         index = index - index[0]
     if isinstance(index, pd.TimedeltaIndex):

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, Self, TypeAlias, TypeVar
 
+import numpy as np
+
 from bayesdyn.errors import ModelError
 
 # A float or a str in a declaration. While a law is traced, the same field holds a symbol.
@@ -16,14 +18,19 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 
-def is_number(value: object) -> bool:
+def is_real(value: object) -> bool:
+    """Tell whether a value is a real number. Python counts a bool as one, and NumPy a duration."""
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def is_number(value: Any) -> bool:
     """Tell whether a value is a finite real number."""
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    return is_real(value) and math.isfinite(value)
 
 
 def is_count(value: Any, least: int = 1) -> bool:
     """Tell whether a value is a whole number of at least `least`."""
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+    return is_real(value) and isinstance(value, Integral) and int(value) >= least
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """`prepare`: detrend, differentiate, integrate, filter and decimate a record."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayesdyn.io.signals.filters import BUTTERWORTH_ORDER, band_passed, detrende
 from bayesdyn.io.signals.grid import bridged, channels_of, even_grid, spread
 from bayesdyn.io.signals.history import with_history
 from bayesdyn.io.signals.splines import FEWEST_SAMPLES, derivative
+from bayesdyn.structure.quantities import is_real
 
 Band = tuple[float | None, float | None]
 Chosen = bool | str | Sequence[str] | Mapping[str, int] | None
@@ -134,7 +135,7 @@ def _edges(band: Any) -> Band:
         return None, None
     band = band.tolist() if isinstance(band, np.ndarray) else band
     is_pair = isinstance(band, tuple | list) and len(band) == 2
-    if not is_pair or not all(e is None or (isinstance(e, Real) and float(e) >= 0) for e in band):
+    if not is_pair or not all(e is None or (is_real(e) and float(e) >= 0) for e in band):
         raise RecordError(f"The band must be a low and a high frequency in Hz, not {band!r}.")
     low, high = (float(edge) if edge else None for edge in band)
     if low and high and low >= high:

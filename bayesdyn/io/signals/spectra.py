@@ -1,7 +1,6 @@
 """`spectra`: power spectral densities, frequency responses and coherence, by Welch's method."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from bayesdyn.errors import RecordError, listed
 from bayesdyn.io.formats.contents import match_name
 from bayesdyn.io.records import as_record
 from bayesdyn.io.signals.grid import bridged, channels_of, even_grid, spread
+from bayesdyn.structure.quantities import is_real
 
 _SHORTEST_SEGMENT = 16  # samples; eight frequencies are the fewest that show a shape
 _FEWEST_AVERAGES = 7  # four segments and those between; with fewer, chance looks like coherence
@@ -95,7 +95,7 @@ def _segment_length(
         lengths = [2**power for power in range(longest, 0, -1) if 2**power >= least]
         remedy = "Give a longer record."
     else:
-        if not (isinstance(segment, Real) and float(segment) / step + 0.5 >= _SHORTEST_SEGMENT):
+        if not (is_real(segment) and float(segment) / step + 0.5 >= _SHORTEST_SEGMENT):
             raise RecordError(
                 f"segment must be at least {_SHORTEST_SEGMENT * step:g} seconds, not {segment!r}."
             )

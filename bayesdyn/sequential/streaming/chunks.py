@@ -133,6 +133,7 @@ def _is_in_seconds(chunk: Any) -> bool:
         time is not None
         and time.ndim == 1
         and time.dtype == float
+        and time.attrs.get("units", "s") == "s"
         and np.isfinite(time.values).all()
     )
 
