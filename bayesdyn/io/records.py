@@ -59,7 +59,7 @@ def record(
 
 
 def in_seconds(value: Any) -> Any:
-    """Return a duration of NumPy, pandas, pint or Python as a number, and anything else as it is."""
+    """Return a duration of NumPy, pandas, pint or Python in seconds, and all else as it is."""
     if isinstance(value, np.ndarray | xr.DataArray) and not value.ndim:
         value = np.asanyarray(value)[()] if _quantity(value) is None else _quantity(value)
     if isinstance(value, datetime.timedelta | np.timedelta64):
