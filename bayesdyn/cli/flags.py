@@ -23,7 +23,7 @@ _IN_FLAGS = (
     (r"units=\{'([^']*)': \('g', 'm/s\^2'\)\}", r"--units \1=g:m/s^2"),
     (r"parameters=\{'([^']*)': \.\.\.\}", r"--set \1=VALUE"),
     (r"\b(time_unit|date_format|skip_rows|blank_rows)=", lambda m: f"--{m[1].replace('_', '-')} "),
-    (r"(?<![\w(])(dt|time|sheet|delimiter|decimal|encoding|decimate)=", r"--\1 "),
+    (r"(?<![\w(])(dt|time|sheet|delimiter|decimal|encoding|decimate|layout)=", r"--\1 "),
     (r"\bbd\.([A-Z]\w*(?:KF|PF|Filter|Smoother|VB)|KF|EM|NUTS|SMC|Laplace)\(\)", None),
 )
 ROBUST: dict[str, str | bool] = {"auto": "auto", "true": True, "false": False}
@@ -224,9 +224,10 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--no-time", dest="time", action="store_const", const=False, help="use --dt, not its times")
     add("--time-unit", metavar="UNIT", help="the time column's unit, such as ms")
     add("--date-format", metavar="FORMAT", help="the timestamps' format, such as %%d/%%m/%%Y %%X")
-    add("--sheet", help="the worksheet's name, or its position from 0")
+    add("--sheet", help="a worksheet, a file in a zip or a table: its name or position from 0")
     add("--delimiter", type=_delimiter, help="the character between cells, or tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     add("--encoding", help="the code page, such as cp1251")
     add("--skip-rows", type=count, default=0, metavar="N", help="lines to ignore at the top")
     add("--blank-rows", choices=["skip", "missing"], help="what an empty row means")
+    add("--layout", choices=["columns", "rows", "wrapped"], help="how series lie in the table")

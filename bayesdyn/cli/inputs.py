@@ -17,7 +17,7 @@ from bayesdyn.structure.model import Model
 
 READ_OPTIONS = (
     *("channels", "window", "decimate", "time", "time_unit", "date_format"),
-    *("delimiter", "decimal", "encoding", "skip_rows", "blank_rows"),
+    *("delimiter", "decimal", "encoding", "skip_rows", "blank_rows", "layout"),
 )
 
 

@@ -10,12 +10,11 @@ import numpy as np
 import xarray as xr
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.contents import Channel, Contents, Options, listing, match_name
-from bayesdyn.io.formats.guards import check_channels, check_size
+from bayesdyn.io.formats.assembly import assemble
+from bayesdyn.io.formats.contents import Options, match_name
+from bayesdyn.io.formats.guards import check_size
 from bayesdyn.io.formats.labels import conversion, seconds_in
 from bayesdyn.io.formats.resampling import Window, resample
-from bayesdyn.io.formats.time_axis import find_time_column, time_axis
-from bayesdyn.io.formats.timestamps import ORIGIN
 from bayesdyn.io.records import in_seconds
 from bayesdyn.structure.quantities import is_count, is_number, is_real
 
@@ -40,12 +39,13 @@ def read(
     encoding: str | None = None,
     skip_rows: int = 0,
     blank_rows: Literal["skip", "missing"] | None = None,
+    layout: Literal["columns", "rows", "wrapped"] | None = None,
 ) -> xr.Dataset:
     """Read a record from a file, whose format is recognised by its content.
 
-    The formats are delimited text, xlsx, PEER, CSMIP V2, MATLAB v5 to v7.3, UFF 58, LabVIEW lvm
-    and TDMS, NumPy, netCDF, HDF5 and JSON. The options from `time` on are for files that are
-    ambiguous; the error says which one to give.
+    The formats are delimited text, Excel, MATLAB, UFF 58, LabVIEW lvm and TDMS, NumPy, netCDF,
+    HDF5, JSON, Parquet, WAV, those of the strong-motion and seismic archives, and a zip of any of
+    them. The options from `time` on are for ambiguous files; the error says which one to give.
 
     Parameters
     ----------
@@ -71,7 +71,8 @@ def read(
     date_format : str, optional
         The timestamps' format, as for `datetime.datetime.strptime`.
     sheet : str or int, optional
-        The worksheet's name, or its position from 0.
+        The name, or the position from 0, of a worksheet or of a file in a zip. In text that holds
+        several tables, the position of one.
     delimiter : str, optional
         The character between cells. A space stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
@@ -82,6 +83,9 @@ def read(
         How many lines, or rows of a sheet, to ignore at the top.
     blank_rows : {"skip", "missing"}, optional
         What an empty row means in a table with no time column.
+    layout : {"columns", "rows", "wrapped"}, optional
+        Whether a table has a series in each column, in each row, or one series that runs on from
+        each row to the next.
 
     Returns
     -------
@@ -97,11 +101,13 @@ def read(
     """
     # The readers bring in h5py and scipy.io, which `import bayesdyn` should not wait for.
     from bayesdyn.io.formats.detection import choose_reader
+    from bayesdyn.io.formats.zipped import read_zip
 
     if not isinstance(path, str | os.PathLike):
         raise RecordError(f"read takes a file's path, not {type(path).__name__}.")
     dt = in_seconds(dt)
     window = tuple(map(in_seconds, window)) if isinstance(window, tuple | list) else window
+    sheet = int(sheet) if isinstance(sheet, np.integer) else sheet
     _check_options(given := dict(locals()))
     options = Options(**{field.name: given[field.name] for field in fields(Options)})
     try:
@@ -109,8 +115,11 @@ def read(
         if not file.is_file():
             raise RecordError("This is not a file." if file.exists() else "There is no such file.")
         check_size(file.stat().st_size)
-        contents = choose_reader(file)(file, options)
-        record = _assemble(contents, channels, rename or {}, options)
+        if (reader := choose_reader(file, options)) is None:
+            contents, options = read_zip(file, options)
+        else:
+            contents = reader(file, options)
+        record = assemble(contents, channels, rename or {}, options)
         record.attrs["source"] = file.name
         return resample(_convert(record, units or {}), window, decimate)
     except RecordError as error:
@@ -136,7 +145,10 @@ def _is_among(value: Any, choices: list[str]) -> bool:
 
 _OPTION_RULES = {
     "dt": (lambda v: is_number(v) and v > 0, "a positive number of seconds"),
-    "channels": (lambda v: hasattr(v, "__len__") and len(v) > 0, "a list of names"),
+    "channels": (
+        lambda v: hasattr(v, "__len__") and getattr(v, "ndim", 1) == 1 and len(v) > 0,
+        "a list of names",
+    ),
     "rename": (_is_renaming, "a dict of old name to new name"),
     "units": (
         lambda v: isinstance(v, Mapping) or _is_among(v, ["SI"]),
@@ -150,6 +162,11 @@ _OPTION_RULES = {
     "decimal": (lambda v: _is_among(v, [".", ","]), "'.' or ','"),
     "skip_rows": (lambda v: is_count(v, 0), "a whole number from 0"),
     "blank_rows": (lambda v: _is_among(v, ["skip", "missing"]), "'skip' or 'missing'"),
+    "layout": (
+        lambda v: _is_among(v, ["columns", "rows", "wrapped"]),
+        "'columns', 'rows' or 'wrapped'",
+    ),
+    "sheet": (lambda v: isinstance(v, str) or is_count(v, 0), "a name, or a position from 0"),
 }
 
 
@@ -160,65 +177,6 @@ def _check_options(given: Mapping[str, Any]) -> None:
             raise RecordError(f"{name} must be {expected}, not {given[name]!r}.")
     if given["time"] is False and given["dt"] is None:
         raise RecordError("time=False ignores the file's times, so it needs dt=<seconds>.")
-
-
-def _assemble(
-    contents: Contents,
-    wanted: str | Sequence[str] | None,
-    rename: Mapping[str, str],
-    options: Options,
-) -> xr.Dataset:
-    check_channels(len(contents.channels))
-    column, times = find_time_column(contents, options)
-    channels = _select(contents, wanted, column, times)
-    for channel in [column, *channels] if column else channels:
-        if channel.fault:
-            raise RecordError(channel.fault)
-    seconds, attrs = time_axis(contents, column, channels, options)
-    new_names = {contents.find(old).name: new for old, new in rename.items()}
-    variables: dict[str, Any] = {}
-    for channel in channels:
-        name = new_names.get(channel.name, channel.name)
-        if name in variables or name == "time":
-            raise RecordError(f"The name {name!r} is taken. Give another with rename={{...}}.")
-        values = np.require(channel.values, float, ["C", "W"])
-        if (infinite := np.isinf(values)).any():
-            raise RecordError(
-                f"At {contents.place(int(infinite.argmax()))}, {channel.name!r} is infinite. "
-                "Make it NaN if the reading is missing, or leave it out with channels=[...]."
-            )
-        variables[name] = ("time", values, {"units": channel.units} if channel.units else {})
-    attrs = {**contents.attrs, **attrs, "format": contents.format}
-    if options.time is False:
-        attrs.pop(ORIGIN, None)
-    if contents.skipped:
-        attrs["skipped"] = ", ".join(contents.skipped)
-    return xr.Dataset(variables, {"time": ("time", seconds, {"units": "s"})}, attrs)
-
-
-def _select(
-    contents: Contents,
-    wanted: str | Sequence[str] | None,
-    column: Channel | None,
-    times: list[Channel],
-) -> list[Channel]:
-    not_channels = {channel.name for channel in times}
-    if wanted is not None:
-        found = map(contents.find, [wanted] if isinstance(wanted, str) else wanted)
-        by_name = {channel.name: channel for channel in found}
-        channels = [channel for name, channel in by_name.items() if name not in not_channels]
-    else:
-        channels = [channel for channel in contents.channels if channel.name not in not_channels]
-        # A workspace often holds a few other vectors beside those that go with its time vector.
-        if column and any(len(c.values) == len(column.values) for c in channels):
-            other = [c.name for c in channels if len(c.values) != len(column.values)]
-            contents.skipped |= dict.fromkeys(other, "of another length")
-            channels = [c for c in channels if len(c.values) == len(column.values)]
-    if not channels:
-        others = listing(f"{name!r} is {what}" for name, what in contents.skipped.items())
-        only_time = "it has only time" if times else "it is empty"
-        raise RecordError(f"The file holds no time history: {others or only_time}.")
-    return channels
 
 
 def _convert(record: xr.Dataset, units: Units) -> xr.Dataset:

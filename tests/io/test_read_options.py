@@ -35,7 +35,9 @@ def test_channels_are_chosen_then_renamed_then_converted(saved):
 @pytest.mark.parametrize(
     ("stated", "size"),
     [("G", 9.80665), ("cm/sec/sec", 0.01), ("gal", 0.01), ("in/s²", 0.0254), ("m s-2", 1),
-     ("kip", 4448.2216152605), ("mN", 1e-3), ("MN", 1e6), ("µm", 1e-6), ("Volts", 1)],
+     ("kip", 4448.2216152605), ("mN", 1e-3), ("MN", 1e6), ("µm", 1e-6), ("Volts", 1),
+     ("tf", 9806.65), ("daN", 10), ("ksi", 6894757.293168), ("kN-m", 1e3), ("kNm", 1e3),
+     ("N·mm", 1e-3), ("kip-in", 112.98482902762), ("mm/mm", 1)],
 )  # fmt: skip
 def test_conversion_to_si(saved, stated, size):
     record = read(saved(f"t,a [{stated}]\n0,1\n"), units="SI")
@@ -90,9 +92,14 @@ def test_decimation_keeps_an_offset_to_the_ends_and_a_gap_local(signals):
     level = np.full(2000, 9.81)
     level[1000] = np.nan
     values = read(signals(a=level), dt=1e-3, decimate=4)["a"].values
-    gap = np.flatnonzero(np.isnan(values))
-    assert 220 < gap.min() < 250 < gap.max() < 280
-    np.testing.assert_allclose(np.delete(values, gap), 9.81)
+    assert np.flatnonzero(np.isnan(values)).tolist() == [250]
+    np.testing.assert_allclose(np.delete(values, 250), 9.81)
+
+
+def test_decimation_bridges_a_gap_between_the_samples_that_it_keeps(signals):
+    wave = np.sin(np.arange(2000) / 20)
+    record = read(signals(a=np.where(np.arange(2000) == 1001, np.nan, wave)), dt=1e-3, decimate=4)
+    np.testing.assert_allclose(record["a"][30:-30], wave[::4][30:-30], atol=2e-4)
 
 
 def test_decimation_refuses_uneven_sampling(signals):

@@ -23,6 +23,7 @@ _TIMESTAMP = re.compile(
 )
 # Cells that stand where a number should, so must be reported and not taken for a name or a note.
 _FAULTY = re.compile(r"#[A-Z/0]+[!?]|\(\d*[.,][\d.,]+\)|\d[\d.,]*-|-?1\.#[A-Z]+0*")
+_TOUCHING = re.compile(r"(?<=\d)(?=[-+]\d*\.)")
 _PLAIN = re.compile(r"-?\d+([.,]\d*)?")
 _ENOUGH_VOTES = 200  # outweighs a few faulty cells, without a scan of the whole table
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or about a thousand
@@ -115,6 +116,11 @@ def parse_column(
             else:
                 grouping_is_proven = True
     return values, fault or (None if grouping_is_proven else ambiguity)
+
+
+def separated(line: str) -> str:
+    """Put a space before each number that fills its Fortran field and touches the one before."""
+    return _TOUCHING.sub(" ", line)
 
 
 def _ambiguous_mark(cell: str) -> str:

@@ -24,6 +24,7 @@ class Options:
     time: str | Literal[False] | None
     time_unit: str | None
     date_format: str | None
+    layout: str | None
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Clock:
     step: float
     start: float = 0.0
     origin: float = 0.0  # the absolute time from which `start` counts, if the file gives one
+    is_utc: bool = False
 
 
 @dataclass
@@ -44,6 +46,7 @@ class Channel:
     units: str | None = None
     clock: "Clock | Channel | None" = None  # its own time axis, if the format gives it one
     fault: str | None = None  # what is wrong with it; an error only if the series is wanted
+    attrs: dict[str, Any] = field(default_factory=dict)  # such as its location and direction
 
     @property
     def is_numeric(self) -> bool:
@@ -63,6 +66,9 @@ class Contents:
     lines: np.ndarray | None = None  # the line of the file, or row of the sheet, of each sample
     line_word: str = "line"
     blank_line: int | None = None  # the first dropped empty row that may be a missing sample
+    clock: Clock | Channel | None = None  # what a preamble states, for a table with no time column
+    restarts: list[int] = field(default_factory=list)  # the lines at which the header comes again
+    is_ragged: bool = False  # the format lets channels start or end a few samples apart
 
     def __post_init__(self) -> None:
         # Every channel with a repeated name is numbered, so that none is picked by accident.

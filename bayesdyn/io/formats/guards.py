@@ -11,6 +11,7 @@ from bayesdyn.limits import free_memory
 MAX_BYTES = 4 * 10**9  # a file is held in memory whole, several times over
 MAX_WORKBOOK_BYTES = 500 * 10**6  # lower, since openpyxl is slow and reads cell by cell
 MAX_CHANNELS = 10_000  # a wider table probably has time along its rows
+TRANSPOSED = "If the table is transposed, with time along its rows, give layout='rows'."
 
 MEMORY_PER_BYTE = 6  # peak memory for each byte of a file, or of its data once unpacked
 STRING_OVERHEAD = 3  # the further factor when each cell becomes a Python string
@@ -45,18 +46,17 @@ def check_channels(count: int) -> None:
     """Reject a table that is too wide to be a set of channels."""
     if count > MAX_CHANNELS:
         raise RecordError(
-            f"There are {count:,} columns, and the limit is {MAX_CHANNELS:,}. "
-            "If time runs along the rows, save the table transposed, one sample to a row."
+            f"There are {count:,} columns, and the limit is {MAX_CHANNELS:,}. {TRANSPOSED}"
         )
 
 
-def optional_library(module: str, purpose: str) -> ModuleType:
-    """Import a library of the ``formats`` extra, or say how to get it."""
+def optional_library(module: str, purpose: str, extra: str = "formats") -> ModuleType:
+    """Import a library of an extra, or say how to get it."""
     try:
         return import_module(module)
     except ImportError:
         raise RecordError(
-            f"Reading {purpose} needs {module}. Install it with: pip install 'bayesdyn[formats]'"
+            f"Reading {purpose} needs {module}. Install it with: pip install 'bayesdyn[{extra}]'"
         ) from None
 
 

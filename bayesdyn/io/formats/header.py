@@ -1,14 +1,31 @@
 """The names and units in the rows above a table's samples."""
 
 import re
+from typing import NamedTuple
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import VALUES, Kind, kind_of
-from bayesdyn.io.formats.labels import looks_like_unit, seconds_in, split_label, time_name
+from bayesdyn.io.formats.labels import (
+    looks_like_unit,
+    may_name_time,
+    seconds_in,
+    split_label,
+    time_name,
+    unbracketed,
+)
 
 COMMENT = r"[ \t]*(?:#(?![A-Z/0]+[!?]|N/A)|%|//|```)"
 
 _HEADER_ROWS = 4  # room for names, units and two more; rows above them count as preamble
+_TIMESTAMP_UNIT = re.compile(r"TS|(?i:.*(hh:mm|yyyy).*)")  # the first is Campbell Scientific's
+
+
+class Header(NamedTuple):
+    """The row of names, its index, and the row of units. Either row may be empty."""
+
+    names: list[str]
+    units: list[str]
+    row: int | None
 
 
 def is_comment(row: list[str]) -> bool:
@@ -18,17 +35,19 @@ def is_comment(row: list[str]) -> bool:
 
 def find_header(
     above: list[list[str]], columns: list[Kind], word: str, skipped: int, spaced: bool
-) -> tuple[list[str], list[str]]:
-    """Return the row of names and the row of units; either may be empty."""
+) -> Header:
+    """Find the header among the rows above the samples."""
     width = max(i for i, kind in enumerate(columns) if kind is not Kind.MISSING) + 1
-    block: list[list[str]] = []
+    if anchored := _header_with_time_unit(above, width, spaced):
+        return anchored
+    block: dict[int, list[str]] = {}
     for index in reversed(range(len(above))):
         row = _header_cells(above[index], spaced)
         if len(row) == 1 < width:  # a header typed by hand may have another delimiter
             typed = _header_cells(re.split(r"[\s,;]+", row[0]), spaced=True)
             row = typed if len(typed) == width and _names_time(typed[0]) else row
         if all(re.fullmatch(r"[-=_* ]{3,}|", cell) for cell in row):  # blank, or a ruled line
-            if block and not all(map(_is_units, block)):
+            if block and not all(map(_is_units, block.values())):
                 break
             continue
         filled = max(i for i, cell in enumerate(row) if cell) + 1
@@ -52,23 +71,45 @@ def find_header(
             line = skipped + index + 1
             raise RecordError(
                 f"At {word} {line}, {' | '.join(row)[:80]!r} is neither a row of numbers nor names "
-                f"for the {width} columns. Correct it, or give skip_rows={line} to start below it."
+                f"for the {width} columns. Give skip_rows={line} to start below it, or correct it "
+                "if it is a faulty sample."
             )
-        block.append(row)
-    return _names_and_units(block) if block else ([], [])
+        block[index] = row
+    return _names_and_units(block) if block else Header([], [], None)
 
 
-def _names_and_units(block: list[list[str]]) -> tuple[list[str], list[str]]:
+def _header_with_time_unit(above: list[list[str]], width: int, spaced: bool) -> Header | None:
+    """Find names that have a unit of time below a name for it, above any rows of settings."""
+    last = max((index for index, row in enumerate(above) if any(row)), default=0)
+    for index in reversed(range(last)):
+        names, units = (_header_cells(row, spaced) for row in above[index : index + 2])
+        if not any(units) or any(kind_of(cell) in VALUES for cell in (*names, *units)):
+            break
+        pairs = zip(names, map(unbracketed, units), strict=False)
+        under_time = [unit for name, unit in pairs if _names_time(name)]
+        fits = len(names) == len(units) == width if spaced else len(names) >= width
+        if fits and any(seconds_in(unit) or _TIMESTAMP_UNIT.fullmatch(unit) for unit in under_time):
+            return Header(list(names), list(units), index)
+        if any(_names_time(cell) and not seconds_in(cell) for cell in units):
+            break  # the names are lower down
+    return None
+
+
+def _names_and_units(found: dict[int, list[str]]) -> Header:
     """Choose among the header's rows, which are listed from the samples upwards."""
+    block = list(found.values())
     plain = [i for i, row in enumerate(block) if not _is_units(row)]
     # A row that starts "Date" above other names is a note about the test.
     timed = [i for i in plain if any(_names_time(c) and c.lower() != "date" for c in block[i])]
-    names = (timed or plain or [len(block) - 1])[0]
+    # One word in every column, such as "Smp", is a setting if a row above names each column.
+    distinct = [i for i in plain if all(block[i]) and len(set(block[i])) == len(block[i])]
+    is_setting = bool(plain) and len(set(filter(None, block[plain[0]]))) == 1
+    names = (timed or (distinct if is_setting else []) or plain or [len(block) - 1])[0]
     units = next((row for row in block[:names] if _is_units(row)), [])
     # Unknown units still count, or a time in ticks would pass for seconds.
     if not units and names == 1:
         units = block[0]
-    return list(block[names]), list(units)
+    return Header(list(block[names]), list(units), list(found)[names])
 
 
 def _states_time_unit(row: list[str]) -> bool:
@@ -108,7 +149,7 @@ def _is_numbered_header(row: list[str]) -> bool:
 
 
 def _names_time(label: str) -> bool:
-    return time_name(split_label(label)[0])[0]
+    return may_name_time(split_label(label)[0])
 
 
 def _is_units(row: list[str]) -> bool:
@@ -117,8 +158,3 @@ def _is_units(row: list[str]) -> bool:
         return True
     units = [cell for cell in cells if cell != unbracketed(cell) or looks_like_unit(cell)]
     return 2 * len(units) > len(cells)
-
-
-def unbracketed(unit: str) -> str:
-    """Return a unit without the brackets around it."""
-    return unit[1:-1].strip() if unit[:1] + unit[-1:] in ("()", "[]") else unit

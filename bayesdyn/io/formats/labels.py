@@ -16,8 +16,8 @@ def _spellings(sizes: dict[str, float]) -> dict[str, float]:
 
 _SECONDS = _spellings(
     {
-        "s sec secs second seconds": 1.0,
-        "ms msec msecs millis millisec millisecond milliseconds": 1e-3,
+        "s sec secs second seconds sek seg sekunden secondes с сек 秒": 1.0,
+        "ms мс msec msecs millis millisec millisecond milliseconds": 1e-3,
         "us usec usecs micros microsec microsecond microseconds": 1e-6,
         "ns nsec nanosecond nanoseconds": 1e-9,
         "min mins minute minutes": 60.0,
@@ -36,6 +36,21 @@ _METRES = _spellings(
         "ft feet": 0.3048,
     }
 )
+_NEWTONS = _spellings(
+    {
+        "N newton newtons": 1.0,
+        "mN": 1e-3,
+        "daN": 10.0,
+        "kN": 1e3,
+        "MN": 1e6,
+        "lb lbf lbs": _POUND_FORCE,
+        "kip kips": 1e3 * _POUND_FORCE,
+        "kgf": STANDARD_GRAVITY,
+        "tf": 1e3 * STANDARD_GRAVITY,
+    }
+)
+_LEVERS = ("m", "cm", "mm", "in", "ft")
+_PSI = _POUND_FORCE / _METRES["in"] ** 2
 # Each SI unit, with the size in it of every unit that converts to it.
 _FAMILIES = {
     "m": _METRES,
@@ -43,32 +58,50 @@ _FAMILIES = {
     "m/s^2": {f"{name}/s2": size for name, size in _METRES.items()}
     | {"g": STANDARD_GRAVITY, "mg": STANDARD_GRAVITY / 1e3, "ug": STANDARD_GRAVITY / 1e6}
     | {"Gal": 1e-2},
-    "N": _spellings({"N newton newtons": 1.0, "mN": 1e-3, "kN": 1e3, "MN": 1e6})
-    | _spellings({"lb lbf lbs": _POUND_FORCE, "kip kips": 1e3 * _POUND_FORCE})
-    | {"kgf": STANDARD_GRAVITY},
-    "Pa": {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "bar": 1e5, "psi": _POUND_FORCE / 0.0254**2},
+    "N": _NEWTONS,
+    "N*m": {f"{f}*{arm}": size * _METRES[arm] for f, size in _NEWTONS.items() for arm in _LEVERS},
+    "Pa": {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "GPa": 1e9, "N/mm2": 1e6, "bar": 1e5}
+    | {"psi": _PSI, "ksi": 1e3 * _PSI},
     "V": _spellings({"V volt volts": 1.0, "mV": 1e-3, "uV": 1e-6}),
     "rad": {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "°": math.pi / 180},
     "rad/s": {"rad/s": 1.0, "deg/s": math.pi / 180, "°/s": math.pi / 180},
-    "1": _spellings({"1 strain": 1.0, "microstrain ustrain uε ue um/m": 1e-6, "%": 1e-2}),
+    "1": _spellings({"1 strain m/m mm/mm in/in": 1.0, "mm/m": 1e-3, "%": 1e-2})
+    | _spellings({"microstrain ustrain uε ue um/m uin/in": 1e-6}),
 }
 _SIZES = {name: (si, size) for si, family in _FAMILIES.items() for name, size in family.items()}
 # Where case is the only difference between two units (mN, MN; nm, Nm), it must be exact.
 _ANY_CASE = {
-    name.lower(): entry for name, entry in _SIZES.items() if name.lower() not in ("mn", "nm", "mpa")
+    name.lower(): entry
+    for name, entry in _SIZES.items()
+    if name.lower().partition("*")[0] not in ("mn", "nm", "mpa")
 }
 _OTHER_WORDS = {"hz", "kg", "°c", "°f", "degc", "k", "ma", "rpm", "count", "counts", "unit", "-"}
-_WORDS = {*_SECONDS, *map(str.lower, _SIZES), *_OTHER_WORDS, "knm", "units", "samples"} - {"1", "d"}
+_WORDS = {*_SECONDS, *map(str.lower, _SIZES), *_OTHER_WORDS, "units", "samples"} - {"1", "d"}
 _TIME_NAME = re.compile(
     r"(?:(?:elapsed|relative|rel|sample|unix|epoch|test|run)_?)?"
     r"(?:t|times?|tout|time_?stamps?|date_?time|date|datum|elapsed|zeit|temps|tiempo|tempo|tijd)"
     r"(?:_?(?:elapsed|utc))?(?:_(?:in_)?(?P<unit>\w+))?"
 )
+# Test machines' names, and other languages'. These yield to a plainer name in the same file.
+_OTHER_TIME_NAME = re.compile(
+    r"(?:(?:running|total|measure(?:ment|d)|recording|acquisition|absolute|abs|scan)_?time"
+    r"|(?:lauf|mess|pr(?:ü|ue)f|versuchs|test|gesamt)_?zeit|sec(?:ond)?s?_elapsed|elapsed_sec(?:ond)?s?"
+    r"|temps_(?:écoulé|total|d_exécution|d_essai)|tiempo_(?:total|transcurrido|de_\w+)"
+    r"|tempo_(?:totale?|di_prova|trascorso|decorrido)"
+    r"|czas|čas|tid|aika|zaman|idő|время|(?:経過|測定)?時間|時刻|时间|시간)"
+)
+_TIME_CHANNEL = re.compile(r"(?i)(time|zeit|temps|tiempo|tempo) +\d+ +- .+")  # as catman names one
+_MOMENT = re.compile(
+    rf"(?i)({'|'.join(_NEWTONS)})[-.·⋅* ]+({'|'.join(_LEVERS)})|(kN|daN|tf|kgf)(m|cm)|(N)(mm|cm)"
+)
+_BRACKETS = str.maketrans("（）［］【】〔〕", "()[][][]")
 _UNIT_AS_NAME = ("sec", "secs", "seconds", "ms", "millis", "milliseconds", "micros")
 
 
 def _normalised(unit: str) -> str:
     text = unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("−", "-")
+    if moment := _MOMENT.fullmatch(text.strip()):
+        return "*".join(filter(None, moment.groups()))
     text = re.sub(r"[\s^]|\*\*", "", text)
     text = re.sub(r"(?i)/s(ec)?", "/s", text).replace("/s/s", "/s2")
     return re.sub(r"[.*·]?s-([12])$", r"/s\1", text).replace("/s1", "/s")
@@ -90,8 +123,9 @@ def looks_like_unit(text: str) -> bool:
 
 def split_label(label: str) -> tuple[str, str | None]:
     """Split a header such as ``Force (kN)``, ``a [g]`` or ``t / ms`` into name and units."""
-    if match := re.fullmatch(r"(.*\S)\s*(?:\((?:in )?([^()]+)\)|\[([^\[\]]+)\])", label):
-        name, round_, square = match.groups()
+    plain = label.translate(_BRACKETS)
+    if match := re.fullmatch(r"(.*\S)\s*(?:\((?:in )?([^()]+)\)|\[([^\[\]]+)\])", plain):
+        name, round_, square = label[: match.end(1)], match[2], match[3]
         # Round brackets often hold a place, and square ones an index or an axis.
         if looks_like_unit(round_ or square) or re.search(r"[^\W\d_]{2}", square or ""):
             return name.rstrip("_ ") or name, (round_ or square).strip()
@@ -108,8 +142,9 @@ def is_tick_counter(name: str) -> bool:
 
 def time_name(name: str) -> tuple[bool, str | None]:
     """Return whether a name means time, and the unit that it carries, as ``time_ms`` does."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.sub(r"#\d+$", "", name))
-    words = re.sub(r"[\W_]+", "_", words).strip("_").lower()
+    words = _words(name)
+    if _TIME_CHANNEL.fullmatch(name):
+        return True, None
     if is_tick_counter(name):
         return True, "us"
     if words in _UNIT_AS_NAME:
@@ -118,6 +153,23 @@ def time_name(name: str) -> tuple[bool, str | None]:
     if match is None or (match["unit"] and seconds_in(match["unit"]) is None):
         return False, None
     return True, match["unit"]
+
+
+def may_name_time(name: str) -> bool:
+    """Whether a name means time, if only in a file that has no plainer name for it."""
+    return time_name(name)[0] or bool(_OTHER_TIME_NAME.fullmatch(_words(name)))
+
+
+def _words(name: str) -> str:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", re.sub(r"#\d+$", "", name))
+    return re.sub(r"[\W_]+", "_", words).strip("_").lower()
+
+
+def unbracketed(unit: str) -> str:
+    """Return a unit without the brackets around it."""
+    return (
+        unit[1:-1].strip() if (unit[:1] + unit[-1:]).translate(_BRACKETS) in ("()", "[]") else unit
+    )
 
 
 def conversion(stated: str, wanted: str) -> tuple[float, str]:

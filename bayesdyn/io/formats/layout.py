@@ -7,15 +7,15 @@ from itertools import groupby
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import MISSING, VALUES, Kind, kind_of
 from bayesdyn.io.formats.guards import check_channels
-from bayesdyn.io.formats.header import find_header, is_comment, unbracketed
-from bayesdyn.io.formats.labels import split_label
+from bayesdyn.io.formats.header import find_header, is_comment
+from bayesdyn.io.formats.labels import split_label, unbracketed
 
 SAMPLE_ROWS = 1000  # searched for the table; more would pass a longer preamble, but cost time
 _MAX_STRAY_ROWS = 4  # more numeric rows than this above a row of text are samples, not preamble
 
 
 class NoTableError(RecordError):
-    """There are no rows of numbers."""
+    """There are no rows of numbers, nor anything else that could be a record."""
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,17 @@ class Layout:
     names: list[str]
     units: list[str | None]
     kinds: list[Kind]
+    names_row: int | None
 
 
-def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = False) -> Layout:
+def find_layout(
+    rows: list[list[str]], word: str, skipped: int, spaced: bool = False, is_settled: bool = False
+) -> Layout:
     """Find the layout from the stripped cells of the first rows, blank ones included.
 
     `word` is what a row is called in messages, and `skipped` rows of the file come before these.
     If `spaced`, the cells were split at spaces, so a title or a name may have been split too.
+    If `is_settled`, the caller has said how the table lies, so a first row of numbers is a sample.
     """
     kinds = [[] if is_comment(row) else [kind_of(cell) for cell in row] for row in rows]
     columns = _column_kinds(kinds)
@@ -40,8 +44,8 @@ def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = F
     # Rows that spell out NaN are samples too, and dropping them would shift the time axis.
     while start and _is_all_missing(rows[start - 1], len(columns)):
         start -= 1
-    labels, units = find_header(rows[:start], columns, word, skipped, spaced)
-    if not labels:
+    labels, units, names_row = find_header(rows[:start], columns, word, skipped, spaced)
+    if not labels and not is_settled:
         _check_not_numbered(rows[start : start + 2], f"{word} {skipped + start + 1}")
     # An empty row under the header may be a missing sample, like any other empty row.
     while labels and not any(rows[start - 1]):
@@ -55,7 +59,8 @@ def find_layout(rows: list[list[str]], word: str, skipped: int, spaced: bool = F
     stated = [
         own or unbracketed(below) or None for (_, own), below in zip(split, units, strict=False)
     ]
-    return Layout(start, names, stated, columns + [Kind.MISSING] * (padding - len(columns)))
+    columns += [Kind.MISSING] * (padding - len(columns))
+    return Layout(start, names, stated, columns, names_row)
 
 
 def _column_kinds(kinds: list[list[Kind]]) -> list[Kind]:
@@ -102,7 +107,7 @@ def _check_not_numbered(rows: list[list[str]], place: str) -> None:
     if is_count and not any(cell.lstrip("-").isdigit() for cell in rows[-1][1:]):
         raise RecordError(
             f"At {place}, the numbers 0, 1, 2 may be names or a sample. "
-            "Pass over them with skip_rows=..., or put a row of names above them."
+            "If they are names, pass over them with skip_rows=...; if not, give layout='columns'."
         )
 
 

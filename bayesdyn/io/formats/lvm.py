@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,13 @@ from bayesdyn.io.formats.cells import parse_column, parse_number
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options
 from bayesdyn.io.formats.decoding import decode_text
 from bayesdyn.io.formats.guards import STRING_OVERHEAD, check_memory
-from bayesdyn.io.formats.sampling import unrounded_step
+from bayesdyn.io.formats.sampling import fits_step, unrounded_step
 from bayesdyn.io.formats.timestamps import origin_attribute
 
 _NEWEST_VERSION = 2  # the latest Reader_Version whose layout is known
+_HEADER_STARTS = ("Channels", "Notes", "LabVIEW Measurement")  # the last where files were joined
+_ABSOLUTE_FROM = 1e8  # seconds; over three years, so a date
+_X_ROUNDING = 5.01e-7  # half the last of an X column's six decimals, and the float's own error
 
 
 @dataclass
@@ -40,25 +44,28 @@ class _Segment:
 def read_lvm(path: Path, options: Options) -> Contents:
     """Read an lvm file, joining segments that follow on from each other."""
     check_memory(STRING_OVERHEAD * path.stat().st_size)
-    text = decode_text(path.read_bytes(), options.encoding)
-    version = re.search(r"(?m)^Reader_Version\W(\d+)", text)
+    text = decode_text(path.read_bytes(), options.encoding).rstrip("\0\x1a")
+    version = re.search(r"(?m)^Reader_Version\W+(\d{1,9})", text)
     if version and int(version[1]) > _NEWEST_VERSION:
         line = text.count("\n", 0, version.start()) + 1
         raise RecordError(
             f"At line {line}, the file asks for lvm version {version[1]}; versions up to "
             f"{_NEWEST_VERSION} can be read. Export it as TDMS or CSV."
         )
-    separator = "," if re.search(r"(?m)^Separator\WComma", text) else "\t"
+    named = re.search(r"(?m)^Separator *([\t,;])", text)
+    separator = named[1] if named else "\t"
     segments = _segments(text.split("\n"), separator)
     attrs = {}
     stated, held = segments[-1].entry("Samples", 1), len(segments[-1].rows)
     # LabVIEW states the length of one block, and stops wherever the acquisition does.
-    if stated.isdigit() and held < int(stated):
+    if held < (parse_number(stated) or 0):
         attrs["note"] = f"The header states {stated} samples, and the file holds {held}."
     # A channel with an X column keeps no clock of its own, but its header still has the date.
     if (clock := _stated_clock(segments[0], 1)) and clock.origin > 0:
         attrs |= origin_attribute(round(clock.origin, 6))
     joined = _join([_channels(segment) for segment in segments])
+    for channel in joined:
+        channel.clock = _unrounded(channel.clock)
     lines = np.concatenate([segment.lines for segment in segments])
     is_whole = all(len(channel.values) == len(lines) for channel in joined)
     return Contents("LabVIEW lvm", joined, attrs, lines=lines if is_whole else None)
@@ -77,9 +84,7 @@ def _segments(lines: list[str], separator: str) -> list[_Segment]:
         elif cells[0] == "X_Value":
             segments.append(_Segment(header, cells))
             header, in_header = dict(header), False
-        elif (
-            in_header or cells[0] in ("Channels", "Notes") or cells[0].startswith(("Test_", "UUT"))
-        ):
+        elif in_header or cells[0] in _HEADER_STARTS or cells[0].startswith(("Test_", "UUT")):
             header[cells[0]], in_header = cells, True
         else:
             segments[-1].rows.append(cells)
@@ -89,7 +94,9 @@ def _segments(lines: list[str], separator: str) -> list[_Segment]:
             f"The file is cut short at line {len(lines)}: no samples follow a header."
         )
     if lines[-1].strip() and _ends_inside_a_row(segments[-1]):
-        raise RecordError(f"The file is cut short at line {len(lines)}. Delete that line.")
+        raise RecordError(
+            f"The file is cut short at line {len(lines)}. Copy it again, or delete that line."
+        )
     return [segment for segment in segments if segment.rows]
 
 
@@ -98,11 +105,18 @@ def _ends_inside_a_row(segment: _Segment) -> bool:
     if len(segment.rows) == 1:
         return True
     width = len(segment.names) - ("Comment" in segment.names)
-    before, last = (
-        (len(row[:width]), len(re.sub(r"^.*[.,]", "", row[:width][-1])))
-        for row in segment.rows[-2:]
-    )
-    return last < before
+    before, last = (row[:width] for row in segment.rows[-2:])
+    if len(last) != len(before):
+        # A slower channel's cells end sooner, so only a row that no other resembles is cut.
+        return (
+            len(last) < len(before) and len(set(segment.header.get("Delta_X", [])[1:]) - {""}) < 2
+        )
+    digits = [re.fullmatch(r"[-+]?\d*[.,]?(\d*)([eE][-+]?\d+)?", row[-1]) for row in (before, last)]
+    if not (digits[0] and digits[1] and last[-1]):
+        return False
+    # LabVIEW gives an exponent to numbers under 1e-4 alone, so one above 1 may have lost its own.
+    lost_exponent = digits[0][2] and not digits[1][2] and last[-1].lstrip("+-")[:1] != "0"
+    return len(digits[1][1]) < len(digits[0][1]) or bool(lost_exponent)
 
 
 def _channels(segment: _Segment) -> list[Channel]:
@@ -122,15 +136,37 @@ def _channels(segment: _Segment) -> list[Channel]:
             dimension = segment.entry("X_Dimension", column)
             if dimension.lower() not in ("time", ""):
                 channel.fault = f"Channel {name!r} runs over {dimension}, not time."
-            channel.clock = _stated_clock(segment, column)
-            length = max(i for i, cell in enumerate(cells) if cell) + 1
-            if x_values is not None:
-                is_own = segment.names.count("X_Value") > 1
-                length = length if is_own else len(cells)
-                channel.clock = replace(x_values, values=x_values.values[:length])
-            channel.values = values[:length]
+            channel.clock = stated = _stated_clock(segment, column)
+            filled = np.flatnonzero([bool(cell) for cell in cells])
+            rows: Any = slice(filled[-1] + 1)
+            if _has_own_rate(segment, column):
+                rows = filled
+            elif x_values is not None:
+                rows = rows if segment.names.count("X_Value") > 1 else slice(None)
+                channel.clock = replace(x_values, values=x_values.values[rows], clock=stated)
+            channel.values = values[rows]
             channels.append(channel)
     return channels
+
+
+def _has_own_rate(segment: _Segment, column: int) -> bool:
+    """Whether a waveform's step is not the first channel's, which a single X column goes by."""
+    if segment.names.count("X_Value") > 1 or segment.entry("Samples", column) == "1":
+        return False  # a single reading has no step, though its header states one
+    own, first = (_stated_clock(segment, place) for place in (column, 1))
+    return bool(own and first and own.step != first.step)
+
+
+def _unrounded(clock: Clock | Channel | None) -> Clock | Channel | None:
+    """Put an X column on the stated step, if it differs only by being rounded."""
+    if not (isinstance(clock, Channel) and isinstance(stated := clock.clock, Clock)):
+        return clock
+    time = clock.values
+    # Absolute times are seconds since 1904, which `time_axis` counts from the first.
+    is_plain = not clock.fault and np.isfinite(time).all() and abs(time).max() < _ABSOLUTE_FROM
+    if is_plain and stated.step > 0 and fits_step(time, np.array(_X_ROUNDING), stated.step):
+        return replace(stated, start=float(time[0]))
+    return replace(clock, clock=None)
 
 
 def _numbers(cells: list[str]) -> tuple[np.ndarray, tuple[int, str] | None]:

@@ -1,24 +1,22 @@
-"""MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
+"""MATLAB files: v4 to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
 
 import math
+import re
 import struct
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5py
-import numpy as np
 import scipy.io
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.arrays import array_contents
 from bayesdyn.io.formats.contents import Contents, Options
 from bayesdyn.io.formats.guards import check_samples, reporting_damage
+from bayesdyn.io.formats.hdf5 import hdf5_variables
+from bayesdyn.io.formats.variables import array_contents
 
 _HEADER_BYTES = 128  # fixed by the MAT-file format
 _V5, _V73 = 0x0100, 0x0200  # the header's version field
-_NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 
 
 def read_matlab(path: Path, options: Options) -> Contents:
@@ -37,11 +35,31 @@ def read_matlab(path: Path, options: Options) -> Contents:
             "v7.3 or damaged. Save it again with save(..., '-v7')."
         )
     _check_lengths(path, order)
+    return _read_variables(path, "MATLAB v5")
+
+
+def is_matlab_4(head: bytes) -> bool:
+    """Whether a file starts with a v4 matrix's type, shape and name; there is no signature."""
+    for order, machine in (("<", "0"), (">", "1")):
+        kind, *shape, is_complex, length = struct.unpack_from(f"{order}5i", head.ljust(20))
+        is_type = re.fullmatch(f"{machine}0[0-5][0-2]", f"{kind:04}")
+        is_named = re.fullmatch(rb"[ -~]+\0", head[20 : 20 + max(length, 0)])
+        if is_type and is_named and min(shape) >= 0 and is_complex in (0, 1):
+            return True
+    return False
+
+
+def read_matlab_4(path: Path, options: Options) -> Contents:
+    """Read the matrices of a v4 file, which many analysers still write."""
+    return _read_variables(path, "MATLAB v4")
+
+
+def _read_variables(path: Path, format_name: str) -> Contents:
     with reporting_damage("the MATLAB file"), path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.io.matlab.MatReadWarning)
         check_samples(_declared_samples(file))
         variables = scipy.io.loadmat(file, simplify_cells=True)
-    return array_contents("MATLAB v5", {k: v for k, v in variables.items() if k[:2] != "__"})
+    return array_contents(format_name, {k: v for k, v in variables.items() if k[:2] != "__"})
 
 
 def _declared_samples(file: Any) -> int:
@@ -64,37 +82,3 @@ def _check_lengths(path: Path, order: str) -> None:
                     f"{position}. Copy or save it again."
                 )
             position += 8 + length
-
-
-def hdf5_variables(path: Path) -> dict[str, np.ndarray | None]:
-    """Return the arrays of an HDF5 file by dotted name, with None for non-numeric ones."""
-    with reporting_damage("the HDF5 data"), h5py.File(path, "r") as file:
-        found = dict(_datasets(file, "", set()))
-        check_samples(sum(item.size or 0 for item in found.values() if item is not None))
-        return {name: None if item is None else _array(item) for name, item in found.items()}
-
-
-def _array(dataset: h5py.Dataset) -> np.ndarray:
-    return dataset[...].T if "MATLAB_class" in dataset.attrs else dataset[...]  # MATLAB transposes
-
-
-def _datasets(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
-    seen.add(group.id)
-    for key in group:
-        # Links and external storage could bring in other files.
-        if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
-            continue
-        item = group[key]
-        kind = item.attrs.get("MATLAB_class", "double")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        if isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs:
-            if item.id not in seen:
-                yield from _datasets(item, f"{prefix}{key}.", seen)
-            continue
-        is_numeric = (
-            isinstance(item, h5py.Dataset)
-            and kind.startswith(_NUMERIC_CLASSES)
-            and item.dtype.kind in "biuf"
-            and not (item.attrs.get("MATLAB_empty") or item.external or item.is_virtual)
-        )
-        yield prefix + key, item if is_numeric else None

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.arrays import array_contents
 from bayesdyn.io.formats.contents import Channel, Contents, Options
 from bayesdyn.io.formats.guards import check_channels, check_samples, reporting_damage
+from bayesdyn.io.formats.hdf5 import hdf5_variables, plain_attributes
 from bayesdyn.io.formats.labels import time_name
-from bayesdyn.io.formats.matlab import hdf5_variables
+from bayesdyn.io.formats.stated_steps import stated_clock
+from bayesdyn.io.formats.variables import array_contents
 
 
 def read_hdf5(path: Path, options: Options) -> Contents:
@@ -53,12 +54,13 @@ def _read_dataset(path: Path, engine: str) -> Contents:
     channels, skipped = [], {}
     for key, variable in dataset.variables.items():
         name, units = str(key), str(variable.attrs.get("units", "")) or None
+        clock = None if timed else stated_clock(plain_attributes(variable.attrs))
         if along not in variable.dims or variable.ndim > 2 or variable.dtype.kind not in "biufMm":
             skipped[name] = f"{variable.dtype} data along {variable.dims}"
         elif variable.ndim == 1:
             # A record's own time coordinate is in seconds, and does not say so.
             units = units or ("s" if name == along == "time" else None)
-            channels.append(Channel(name, variable.values, units))
+            channels.append(Channel(name, variable.values, units, clock))
         else:
             (across,) = set(variable.dims) - {along} or {along}
             check_channels(dataset.sizes[across])
@@ -66,7 +68,8 @@ def _read_dataset(path: Path, engine: str) -> Contents:
             labels = dataset[across].values if across in dataset.variables else count
             series = variable.values.T if variable.dims[0] == along else variable.values
             channels += [
-                Channel(f"{name}_{label}", values, units)
+                Channel(f"{name}_{label}", values, units, clock)
                 for label, values in zip(labels, series, strict=True)
             ]
-    return Contents("netCDF", channels, dict(dataset.attrs), skipped)
+    clock = stated_clock(plain_attributes(dataset.attrs))
+    return Contents("netCDF", channels, dict(dataset.attrs), skipped, clock=clock)

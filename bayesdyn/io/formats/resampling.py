@@ -19,30 +19,37 @@ def resample(record: xr.Dataset, window: Window | None, factor: int) -> xr.Datas
     kept = record.isel(time=slice(first, stop, factor))
     if factor == 1:
         return kept if window is None else kept.copy(deep=True)  # a view would hold the whole file
-    from scipy import signal  # slow to import, and seldom needed
+    # These are slow to import, and seldom needed.
+    from scipy import signal
+
+    from bayesdyn.io.signals.grid import JITTER, bridged
 
     length, _ = signal.kaiserord(_ATTENUATION_DB, (1 - _PASSBAND) / factor)
     # Samples just outside the window keep the filter's transient away from its ends.
     margin = factor * (length // (2 * factor) + 1)
     lead = min(margin, first - first % factor)
     rows = slice(first - lead, stop + margin)
-    if not is_even(time[rows], tolerance=0.02):  # allows slight jitter, but no gap
+    if not is_even(time[rows], JITTER):
         at = time[rows][np.argmax(np.abs(np.diff(time[rows], 2))) + 1]
         raise RecordError(
             f"decimate needs even sampling, but the step changes at {at:.10g} s. Choose a window "
             "away from there, or give dt=<seconds> if the unevenness is only clock jitter."
         )
-    if len(time[rows]) < length:
+    # The record is mirrored once at each end, which must cover the filter's reach.
+    if len(time[rows]) <= length // 2:
         raise RecordError(
-            f"decimate={factor} needs at least {length} samples for its filter, "
+            f"decimate={factor} needs at least {length // 2 + 1} samples for its filter, "
             f"and there are {len(time[rows])}. Use a smaller factor."
         )
     taps = anti_alias_taps(factor)
     filtered = {}
     for name in record.data_vars:
         source = record[name].values[rows]
-        values = signal.resample_poly(source, 1, factor, window=taps, padtype="antireflect")
-        filtered[name] = values[lead // factor :][: kept.sizes["time"]]
+        values = signal.resample_poly(
+            bridged(source), 1, factor, window=taps, padtype="antireflect"
+        )
+        values = values[lead // factor :][: kept.sizes["time"]]
+        filtered[name] = np.where(np.isnan(kept[name].values), np.nan, values)  # gaps stay gaps
         if np.isnan(filtered[name]).all() and not np.isnan(source).all():
             raise RecordError(
                 f"Channel {name!r} has too many gaps to be filtered. "

@@ -11,34 +11,55 @@ _JITTER = 2e-3
 _MIN_SAMPLES = 8
 # When the last digit is as large as the step, a few odd steps are likelier lost or doubled rows.
 _MIN_ODD_STEPS = 5
+# A stated step and a true one differ by at most this share if the first is only rounded.
+AGREEMENT = 5e-3
+_SHORTEST_STEP = 1e-30  # no clock is so fast, or as slow as its inverse; the sums would overflow
+_HALF_DIGIT = 0.5001  # the rounding of a printed number, with room for the float's own
+# A last digit above this share of the step is too coarse to tell rounding from lost rows.
+_COARSEST_DIGIT = 1 / 0.6
+# Of a ramp's steps, this share lie within that of the usual one; the rest may be gaps.
+_RAMP_SHARE, _RAMP_TOLERANCE = 0.8, 0.01
 
 
 def unrounded_step(step: float, resolution: float) -> float:
     """Return the step of a usual sampling rate within 0.5 % that prints as `step`, if any."""
-    if not 0 < step < math.inf:
+    if not _SHORTEST_STEP < step < 1 / _SHORTEST_STEP:
         return step
     for rate in (_significant(1 / step, 1), *_binary_rates(1 / step), _significant(1 / step, 2)):
-        if abs(1 / rate - step) <= 0.5001 * resolution and abs(rate * step - 1) < 5e-3:
+        if abs(1 / rate - step) <= _HALF_DIGIT * resolution and abs(rate * step - 1) < AGREEMENT:
             return 1 / rate
     return step
 
 
 def is_even(time: np.ndarray, tolerance: float = 1e-6) -> bool:
-    """Whether all steps are equal, to within that share of a step."""
+    """Whether all steps are equal, to within that share of a step; by default, float error."""
     steps = np.diff(time)
     return len(time) < 3 or bool(steps[0] > 0 and np.ptp(steps) <= tolerance * steps[0])
 
 
+@np.errstate(all="ignore")
+def is_ramp(series: np.ndarray) -> bool:
+    """Whether a series rises in near-equal steps, as time does. Faults in it are found later."""
+    values = series.astype(float)
+    steps = np.diff(values)
+    steps = steps[np.isfinite(steps)]
+    if not steps.size or (usual := np.median(steps)) <= 0:
+        return False
+    if np.mean(np.abs(steps - usual) < _RAMP_TOLERANCE * usual) > _RAMP_SHARE:
+        return True
+    return bool(np.isfinite(values).all()) and is_even(snap_to_grid(values, rounding_error(values)))
+
+
 def rounding_error(time: np.ndarray) -> np.ndarray:
     """Return how far each time may be from the truth, judging by the digits in use."""
-    slack = 4 * np.spacing(np.abs(time).max())
+    slack = 4 * np.spacing(np.abs(time).max())  # the error of parsing, scaling and subtracting
     # Programs print a fixed number of decimals, or of significant digits, or a float32.
     probe = np.r_[time[:50], time[:: len(time) // 50 + 1], time[-50:]]
     error = np.full(len(time), slack)
     for scale in (lambda _: np.float64(1), _decade):
         for digits in range(10):
             unit = scale(probe) / 10.0**digits
-            if unit.max() < 10 * slack:
+            if unit.max() < 10 * slack:  # every float is a multiple of so small a digit
                 break
             if not _are_multiples(probe, unit, slack):
                 continue
@@ -71,7 +92,7 @@ def snap_to_grid(time: np.ndarray, error: np.ndarray) -> np.ndarray:
     centred = rows - rows.mean()
     slope = float((centred * (time[rows] - time[0])).sum() / (centred**2).sum())
     digit = 2 * error.max()
-    if slope <= 0 or digit > slope / 0.6:  # too coarse to tell rounding from lost rows
+    if not _SHORTEST_STEP < slope < 1 / _SHORTEST_STEP or digit > _COARSEST_DIGIT * slope:
         return time
     if digit > slope / 2:
         steps = np.diff(time)
@@ -89,7 +110,7 @@ def snap_to_grid(time: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def _decade(values: np.ndarray) -> np.ndarray:
-    return 10 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-30)))
+    return 10 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-30)))  # zero has no logarithm
 
 
 def _are_multiples(values: np.ndarray, unit: np.ndarray | float, slack: float) -> bool:

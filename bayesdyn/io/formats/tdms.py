@@ -14,13 +14,14 @@ from bayesdyn.io.formats.labels import seconds_in
 
 _LEAD_IN_BYTES = 28  # the fixed header of each segment
 _BIG_ENDIAN = 1 << 6  # a flag in that header's table of contents
+_OPEN = 2**64 - 1  # stands for a segment's length until its writer closes it
 _VERSIONS = (4712, 4713)  # TDMS 1.0 and 2.0
 
 
 def read_tdms(path: Path, options: Options) -> Contents:
     """Read every channel, scaled as the file says. A name used in two groups gets its group's."""
     nptdms = optional_library("nptdms", "a TDMS file")
-    _check_segments(path)
+    is_open = _check_segments(path)
     channels, skipped = [], {}
     with reporting_damage("the TDMS file"), path.open("rb") as file:
         groups = nptdms.TdmsFile.open(file).groups()
@@ -38,7 +39,9 @@ def read_tdms(path: Path, options: Options) -> Contents:
             else:
                 units = str(properties.get("unit_string", "")) or None
                 channels.append(Channel(name, source[:], units, _clock(properties, seconds)))
-    return Contents("TDMS", channels, skipped=skipped)
+    note = "The last segment was never closed, so the recording may have been stopped early."
+    attrs = {"note": note} if is_open else {}
+    return Contents("TDMS", channels, attrs, skipped, is_ragged=is_open)
 
 
 def _clock(properties: dict[str, Any], seconds: float) -> Clock | None:
@@ -53,8 +56,11 @@ def _clock(properties: dict[str, Any], seconds: float) -> Clock | None:
     )
 
 
-def _check_segments(path: Path) -> None:
-    """Walk the segments, as npTDMS only logs a cut file or an unknown version and reads on."""
+def _check_segments(path: Path) -> bool:
+    """Walk the segments, and tell whether the last is open.
+
+    npTDMS only logs a cut file or an unknown version, and reads on.
+    """
     size, position = path.stat().st_size, 0
     with path.open("rb") as file:
         while position < size:
@@ -69,10 +75,13 @@ def _check_segments(path: Path) -> None:
                         f"The segment at byte {position} has TDMS version {version}; only "
                         "versions 4712 and 4713 (1.0 and 2.0) can be read. Export it as CSV."
                     )
+                if length == _OPEN:
+                    return True
                 end = position + _LEAD_IN_BYTES + length
             if end > size:
                 raise RecordError(
                     f"The file is cut short or damaged in the segment at byte {position}. "
-                    "Copy it again once the acquisition has closed it."
+                    "Copy it again."
                 )
             position = end
+    return False

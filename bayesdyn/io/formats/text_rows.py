@@ -163,7 +163,8 @@ def _wrong_width(line: int, count: int, width: int) -> RecordError:
     cause = "The file may be cut short there" if count < width else "Two rows may have run together"
     return RecordError(
         f"The table has {width} columns, but line {line} has {count}. {cause}. "
-        "Correct or delete that line; if it comes before the table, give skip_rows=...."
+        "If one series runs on from each line to the next, give layout='wrapped'. If the line "
+        "comes before the table, give skip_rows=...; if it is faulty, correct or delete it."
     )
 
 

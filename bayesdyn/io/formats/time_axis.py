@@ -7,42 +7,18 @@ import pandas as pd
 
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.contents import Channel, Clock, Contents, Options, listing
-from bayesdyn.io.formats.labels import is_tick_counter, looks_like_unit, seconds_in, time_name
-from bayesdyn.io.formats.sampling import fits_step, is_even, rounding_error, snap_to_grid
-from bayesdyn.io.formats.timestamps import join_date_and_time, origin_attribute, timestamp_seconds
+from bayesdyn.io.formats.labels import is_tick_counter, seconds_in, time_name
+from bayesdyn.io.formats.orientation import LAYOUTS
+from bayesdyn.io.formats.sampling import AGREEMENT, fits_step, is_even, rounding_error, snap_to_grid
+from bayesdyn.io.formats.timestamps import origin_attribute, timestamp_seconds
 
-# Within this share, dt refines the file's step. Beyond it, they contradict each other.
-_AGREEMENT = 5e-3
 _UNIX_TIME_FROM = 1e8  # seconds; over three years, so a date rather than an elapsed time
 _NEVER_SECONDS_FROM = 1e11  # as Unix time in seconds, this is past the year 5000
 _SPREADSHEET_DAYS = (25_569, 73_050)  # 1970 to 2100
+_NANOSECONDS_FROM = 1e17  # in any larger unit, this is past the year 5000
+_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "day": 86400.0}
+_SAME_RATE = 1e-9  # steps this close stay within a sample of each other in the largest file
 _OVERRIDE = "or give time=False and dt=<seconds> to ignore the file's times."
-
-
-def find_time_column(contents: Contents, options: Options) -> tuple[Channel | None, list[Channel]]:
-    """Return the column that holds time, if any, and all the columns that are not channels."""
-    stamps = [channel for channel in contents.channels if not channel.is_numeric]
-    named = [channel for channel in contents.channels if channel.is_numeric and _is_time(channel)]
-    if options.time is False:
-        return None, stamps + [channel for channel in named if channel.name.lower() != "t"]
-    if options.time is not None:
-        chosen = contents.find(options.time)
-        return chosen, [chosen, *stamps, *(c for c in named if c.name == "time")]
-    if len(named) > 1:  # beside a column called time, T is more likely a temperature or a torque
-        named = [channel for channel in named if channel.name != "T"]
-    if named:
-        if not all(np.array_equal(c.values, named[0].values, equal_nan=True) for c in named[1:]):
-            raise _several_times(named)
-        return named[0], named + stamps
-    if len(stamps) == 2 and [_is_time_of_day(stamp) for stamp in stamps].count(True) == 1:
-        return join_date_and_time(*sorted(stamps, key=_is_time_of_day)), stamps
-    if len(stamps) > 1:
-        raise _several_times(stamps)
-    if stamps:
-        return stamps[0], stamps
-    if contents.unnamed and len(contents.channels) > 1 and _is_ramp(first := contents.channels[0]):
-        return first, [first]
-    return None, []
 
 
 def time_axis(
@@ -53,12 +29,20 @@ def time_axis(
     count = len(channels[0].values)
     if any(len(channel.values) != count for channel in channels):
         raise _mixed_sampling(channels)
+    if column is None and clock is None and options.time is not False:
+        clock = contents.clock
     if column is None and isinstance(clock, Channel):
         column = clock
     if column is not None:
         if options.dt is None and isinstance(clock, Clock) and contents.unnamed:
             options = replace(options, dt=clock.step)
         return _column_axis(column, contents, options, count)
+    if contents.restarts and options.time is not False:
+        raise RecordError(
+            f"The header comes again at line {contents.restarts[0]}, and no time column shows "
+            "whether the samples follow on. Choose one block with sheet=<its position from 0>; "
+            "if they do follow on, give time=False and dt=<seconds>."
+        )
     if contents.blank_line is not None:
         raise RecordError(
             f"The empty row at {contents.line_word} {contents.blank_line} may be a missing sample "
@@ -67,41 +51,29 @@ def time_axis(
         )
     if isinstance(clock, Clock):
         if not (0 < clock.step < np.inf and np.isfinite(clock.start)):
-            raise RecordError(f"The file states a step of {clock.step} s. Correct it, {_OVERRIDE}")
-        if options.dt is not None and abs(options.dt / clock.step - 1) > _AGREEMENT:
+            raise RecordError(
+                f"The file states a step of {clock.step} s. Export it again, {_OVERRIDE}"
+            )
+        if options.dt is not None and abs(options.dt / clock.step - 1) > AGREEMENT:
             raise _contradiction(options.dt, clock.step)
         # LabVIEW dates a relative time to 1904.
         origin = origin_attribute(round(clock.origin, 6)) if clock.origin > 0 else {}
-        return clock.start + (options.dt or clock.step) * np.arange(count), origin
+        origin = {key: stamp + "+00:00" * clock.is_utc for key, stamp in origin.items()}
+        time = clock.start + (options.dt or clock.step) * np.arange(count)
+        if not (np.isfinite(time).all() and (np.diff(time) > 0).all()):
+            raise RecordError(
+                f"The file states a start of {clock.start:g} s and a step of {clock.step:g} s, "
+                f"which no clock has. Export it again, {_OVERRIDE}"
+            )
+        return time, origin
     if options.dt is None:
+        is_bare = contents.unnamed and contents.lines is not None and len(channels) > 1
         raise RecordError(
             "The file has no recognisable time column and states no sampling step. Give "
             f"dt=<seconds>, or time=<name> if one of {listing(repr(c.name) for c in channels)} "
-            "is time."
+            "is time." + (f" {LAYOUTS}" if is_bare and options.layout is None else "")
         )
     return float(options.dt) * np.arange(count), {}
-
-
-def _is_time(channel: Channel) -> bool:
-    if channel.units and not seconds_in(channel.units) and channel.name.lower() == "t":
-        return not looks_like_unit(channel.units)  # T in °C is not time
-    return time_name(channel.name)[0] or time_name(channel.name.rpartition(".")[2])[0]
-
-
-def _is_time_of_day(stamp: Channel) -> bool:
-    return str(stamp.values[0]).strip().partition(":")[0].isdigit()
-
-
-def _is_ramp(channel: Channel) -> bool:
-    """Whether an unnamed column rises in near-equal steps. Faults in it are reported later."""
-    values = channel.values.astype(float)
-    steps = np.diff(values)
-    steps = steps[np.isfinite(steps)]
-    if not steps.size or (usual := np.median(steps)) <= 0:
-        return False
-    if np.mean(np.abs(steps - usual) < 0.01 * usual) > 0.8:  # tolerates some gaps
-        return True
-    return bool(np.isfinite(values).all()) and is_even(snap_to_grid(values, rounding_error(values)))
 
 
 def _shared_clock(channels: list[Channel]) -> Clock | Channel | None:
@@ -109,7 +81,10 @@ def _shared_clock(channels: list[Channel]) -> Clock | Channel | None:
     for clock in (channel.clock for channel in channels[1:]):
         if isinstance(first, Clock) and isinstance(clock, Clock):
             lag = (clock.origin - first.origin) + (clock.start - first.start)
-            same = abs(clock.step - first.step) <= 1e-9 * first.step and abs(lag) <= first.step / 2
+            same = (
+                abs(clock.step - first.step) <= _SAME_RATE * first.step
+                and abs(lag) <= first.step / 2
+            )
         elif isinstance(first, Channel) and isinstance(clock, Channel):
             same = np.array_equal(first.values, clock.values, equal_nan=True)
         else:
@@ -142,14 +117,16 @@ def _column_axis(
     if is_tick_counter(column.name):  # it wraps, and its zero means nothing
         time = np.unwrap(time - time[0], period=2.0**32)
     unit = _unit_seconds(column, time, options) if column.is_numeric else 1.0
-    needs_digits = options.dt is not None or not is_even(time)
+    # Whole nanoseconds since 1970 are too large for a float to hold exactly.
+    elapsed = (values - values.min()).astype(float) if values.dtype.kind in "iu" else time - time[0]
+    needs_digits = options.dt is not None or not (is_even(time) or is_even(elapsed))
     error = rounding_error(time) * unit if needs_digits else None
     if unit == seconds_in("day") or time[0] * unit > _UNIX_TIME_FROM:
-        start = {"start_time": f"{time[0]:.17g} {options.time_unit or column.units or 's'}"}
+        name = next((name for name, size in _UNITS.items() if size == unit), None)
+        first = values[0] if values.dtype.kind in "iu" else f"{time[0]:.17g}"
+        start = {"start_time": f"{first} {name or _stated_unit(column, options)}"}
         start |= origin_attribute(values[0], unit)
-        # Whole nanoseconds since 1970 are too large for a float to hold exactly.
-        is_integer = values.dtype.kind in "iu"
-        time = (values - values.min()).astype(float) if is_integer else time - time[0]
+        time = elapsed
     time = time * unit if unit >= 1 else time / round(1 / unit)
     if error is not None:
         time = (
@@ -159,15 +136,21 @@ def _column_axis(
     return time, start
 
 
-def _unit_seconds(column: Channel, time: np.ndarray, options: Options) -> float:
+def _stated_unit(column: Channel, options: Options) -> str | None:
     own = column.units if column.units != "-" else None
-    stated = options.time_unit or own or time_name(column.name)[1]
+    return options.time_unit or own or time_name(column.name)[1]
+
+
+def _unit_seconds(column: Channel, time: np.ndarray, options: Options) -> float:
+    stated = _stated_unit(column, options)
     if stated and (seconds := seconds_in(stated)):
         return seconds
+    if not stated and time[0] > _NANOSECONDS_FROM:
+        return _UNITS["ns"]
     step = float(np.median(np.diff(time[:10_000]))) if len(time) > 1 else 0.0
     if options.dt is not None:
         mean = (time[-1] - time[0]) / max(len(time) - 1, 1)
-        for unit in (1.0, 1e-3, 1e-6, 1e-9, 86400.0):
+        for unit in _UNITS.values():
             if abs(mean * unit / options.dt - 1) < 0.1:  # loose, as the units lie far apart
                 return unit
         if step == 1:  # it counts samples
@@ -179,12 +162,13 @@ def _unit_seconds(column: Channel, time: np.ndarray, options: Options) -> float:
     elif time[0] > _NEVER_SECONDS_FROM:
         reason = f"starts at {time[0]:.15g}, which is too large for seconds"
     elif _SPREADSHEET_DAYS[0] < time[0] < _SPREADSHEET_DAYS[1] and step < 1e-3:
+        # That step is 86 s in days, and no vibration is logged more slowly.
         reason = f"starts at {time[0]:.10g}, which may be seconds or a spreadsheet's date in days"
     else:
         return 1.0
     raise RecordError(
         f"The time column {column.name!r} {reason}. "
-        f"Give time_unit='s', 'ms', 'us' or 'day', {_OVERRIDE}"
+        f"Give time_unit='s', 'ms', 'us', 'ns' or 'day', {_OVERRIDE}"
     )
 
 
@@ -193,15 +177,18 @@ def _at_step(time: np.ndarray, error: np.ndarray, dt: float) -> np.ndarray:
     steps = np.diff(time)
     if not steps.size:
         return time
-    agrees = abs(steps.mean() / dt - 1) <= _AGREEMENT
-    is_jitter = agrees and np.abs(steps - dt).max() < 0.5 * dt
+    agrees = abs(steps.mean() / dt - 1) <= AGREEMENT
+    is_jitter = agrees and np.abs(steps - dt).max() < 0.5 * dt  # more would be a lost row
     # If all steps are multiples of dt, an odd one is a lost or doubled row, not rounding.
-    on_grid = np.allclose(steps / dt, np.round(steps / dt), atol=1e-3) and steps.max() < 2.5 * dt
+    # Steps of three or more come instead from times that are printed more coarsely than dt.
+    on_grid = np.allclose(steps / dt, np.round(steps / dt), atol=1e-3)  # allows for float32
+    on_grid = on_grid and steps.max() < 2.5 * dt
     is_rounding = not on_grid and not is_even(time) and fits_step(time, error, dt)
+    # With a last digit under half of dt, even times can be a rounding of only one such grid.
     is_coarse = is_even(time) and error.max() < dt / 4 and fits_step(time, error, dt)
     if is_jitter or is_rounding or is_coarse:
         return time[0] + dt * np.arange(len(time))
-    if abs(np.median(steps) / dt - 1) <= _AGREEMENT:
+    if abs(np.median(steps) / dt - 1) <= AGREEMENT:
         return time  # the step is right, and the gaps are real
     raise _contradiction(dt, float(np.median(steps)))
 
@@ -209,18 +196,22 @@ def _at_step(time: np.ndarray, error: np.ndarray, dt: float) -> np.ndarray:
 def _check_increasing(time: np.ndarray, column: Channel, contents: Contents) -> None:
     if (not_rising := np.flatnonzero(np.diff(time) <= 0)).size:
         row = int(not_rising[0]) + 1
-        fault, remedy = "repeats", "Delete the row; if the times are rounded, give dt=<seconds>;"
+        fault, remedy = (
+            "repeats",
+            "If the times are rounded, give dt=<seconds>; if not, delete the row,",
+        )
+        above, below = (0, 0) if contents.lines is None else contents.lines[row - 1 : row + 1]
+        if again := [line for line in contents.restarts if above < line < below]:
+            raise RecordError(
+                f"The header comes again at line {again[0]}, and {column.name!r} starts anew, so "
+                "the file holds several records. Choose one with sheet=<its position from 0>."
+            )
         if time[row] < time[row - 1]:
             fault, remedy = "runs backwards", "Sort the rows or split the file there,"
         raise RecordError(
             f"The time in {column.name!r} {fault} at {contents.place(row)}: "
             f"{time[row - 1]:.10g} s, then {time[row]:.10g} s. {remedy} {_OVERRIDE}"
         )
-
-
-def _several_times(columns: list[Channel]) -> RecordError:
-    names = listing(repr(column.name) for column in columns)
-    return RecordError(f"Several columns may be time: {names}. Choose one with time=<name>.")
 
 
 def _contradiction(dt: float, step: float) -> RecordError:
@@ -240,5 +231,5 @@ def _mixed_sampling(channels: list[Channel]) -> RecordError:
     found = listing(f"{listing(names, 3)} ({sampling})" for sampling, names in groups.items())
     return RecordError(
         f"The channels do not share one time axis: {found}. "
-        "Choose some that do with channels=[...]."
+        "Choose some that do with channels=[...]; bd.merge can then join them."
     )
