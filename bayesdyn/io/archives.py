@@ -27,6 +27,7 @@ from bayesdyn.errors import BayesdynError, RecordError
 from bayesdyn.io.atomic import buffering
 from bayesdyn.io.compression import compress, decompress, is_compressible
 from bayesdyn.io.formats.guards import check_memory
+from bayesdyn.limits import free_memory
 
 VERSION = 3  # of the file format; a file with a later one is rejected
 GROUP = "bayesdyn"
@@ -67,6 +68,10 @@ def write_archive(
 
     with buffering(path) as buffer, h5netcdf.File(buffer, "w") as file:
         text = json.dumps(encode(dict(document))).encode()
+        size = sum(part.nbytes for parts in stores.values() for part in parts)
+        size += sum(data.nbytes for data in (groups or {}).values())
+        if 2 * size > free_memory():  # the buffer grows by copying
+            raise MemoryError  # here, since HDF5 would not survive it
         group = file.create_group(GROUP)
         group.attrs.update(kind=kind, format_version=VERSION, written_by=__version__)
         group.attrs["document_crc32"] = zlib.crc32(text)

@@ -54,11 +54,26 @@ def check_writable(path: str | os.PathLike) -> None:
 
 
 @contextmanager
+def reporting_failure(path: str | os.PathLike) -> Iterator[None]:
+    """Turn a lack of room, on the disk or in memory, into a WriteError."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except (OSError, MemoryError) as error:
+        code = error.errno if isinstance(error, OSError) else errno.ENOMEM
+        raise WriteError(
+            f"{path}: Cannot write the file: {os.strerror(code) if code else error}. "
+            "Any earlier file there is unchanged. Make room, or write somewhere else."
+        ) from error
+
+
+@contextmanager
 def _beside(path: str | os.PathLike) -> Iterator[tuple[Path, Path]]:
-    """Yield the file that `path` names and a temporary one beside it, and explain any failure."""
+    """Yield the file that `path` names, and a temporary one beside it."""
     if not isinstance(path, str | os.PathLike):
         raise WriteError(f"Expected the path of a file to write, not {type(path).__name__}.")
-    try:
+    with reporting_failure(path):
         # Following a link replaces the file that it points to, and leaves the link.
         target = Path(os.path.realpath(os.path.expanduser(path)))
         if not target.parent.is_dir():
@@ -71,11 +86,3 @@ def _beside(path: str | os.PathLike) -> Iterator[tuple[Path, Path]]:
         finally:
             with suppress(OSError):
                 temporary.unlink()
-    except WriteError:
-        raise
-    except (OSError, MemoryError) as error:
-        code = error.errno if isinstance(error, OSError) else errno.ENOMEM
-        raise WriteError(
-            f"{path}: Cannot write the file: {os.strerror(code) if code else error}. "
-            "Any earlier file there is unchanged. Make room, or write somewhere else."
-        ) from error

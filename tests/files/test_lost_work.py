@@ -1,4 +1,4 @@
-"""A full disk, a damaged cache, an interrupt or a lack of memory loses nothing that was finished."""
+"""A full disk, a damaged cache, an interrupt or a lack of memory loses no finished work."""
 
 import importlib.util
 import os

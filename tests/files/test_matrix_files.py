@@ -64,6 +64,7 @@ def test_the_way_of_saving_does_not_change_the_modes(frequencies, name):
         (GOOD.replace(SYMMETRIC, ""), "without its banner"),
         (GOOD[:-5], "cut short at line 5"),
         ("2000,-1000\n-1000,1000\n5,6\n", "3 rows of 2 numbers"),
+        (SAME_MATRIX["Abaqus"].replace("1,", "about 1,", 1), "line 1, 'about 1'"),
         ("2,1,1\n1,2,1\n1,1,2\n", "a square table, or a list of entries"),
         ("2.000;-1.000\n-1.000;1.000\n", "decimal="),
     ],

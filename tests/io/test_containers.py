@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import json
 import wave
 import zipfile
 
@@ -123,6 +124,10 @@ def test_pandas_json(saved, orient):
         assert_ramp(read(saved(FRAME.set_index("time").to_json(orient=orient))))
     else:
         assert_ramp(read(saved(FRAME.to_json(orient=orient, lines=True))))
+
+
+def test_json_rows_go_by_their_labels_in_any_order(saved):
+    assert_ramp(read(saved(json.dumps(json.loads(FRAME.to_json()), sort_keys=True))))
 
 
 def test_parquet(saved):

@@ -108,6 +108,7 @@ def test_catman_channels_keep_their_own_rates(saved):
         "a\tTime\ng\ts\n" + "Filter: none\tFilter: none\n" * 6,
         "a（g）\t時間（s）\n",
         "a [g]\tPrüfzeit [s]\n",
+        "a\tTime\n\ng\ts\nSmp\t\n",
         "a\tStoppuhr\n(g)\t(s)\n",
     ],
 )
@@ -143,3 +144,8 @@ def test_unix_times_keep_their_unit(saved):
     assert (list(record), record.start_time) == (["z"], "1709287200000000000 ns")
     np.testing.assert_allclose(np.diff(record.time), 0.010009, rtol=1e-12)
     assert read(saved("time_ms,a\n1709287200000,1\n1709287200010,2\n")).start_time.endswith("0 ms")
+
+
+def test_a_unit_typed_into_every_cell_is_the_columns(saved):
+    record = read(saved("t,a,b\n0,1.5 kN,1\n0.1,,2\n0.2,-2 kN,3\n"), units={"a": "N"})
+    np.testing.assert_array_equal(record["a"], [1500, np.nan, -2000])

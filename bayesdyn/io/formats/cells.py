@@ -99,7 +99,7 @@ def parse_column(
     fault = ambiguity = None
     grouping_is_proven = decimal_is_stated
     for row, cell in enumerate(cells):
-        if isinstance(cell, int | float):
+        if isinstance(cell, float | bool):  # an int may be too large, and so goes by its text
             values[row] = cell
             continue
         text = "" if cell is None else str(cell).strip()

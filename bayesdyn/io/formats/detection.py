@@ -102,6 +102,7 @@ def choose_reader(path: Path, options: Options) -> Reader | None:
             "NumPy, netCDF, HDF5, Parquet, WAV, miniSEED, SAC, zip). Export it as CSV."
         )
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub("\xc2?\xa0", " ", text)  # a no-break space, in UTF-8 or in a code page
     for pattern, reader in (_TEXT_SIGNATURES | ({} if options.skip_rows else _HEADERS)).items():
         if re.match(pattern, text):
             return reader

@@ -52,12 +52,19 @@ def json_frame(tree: Any) -> pd.DataFrame | None:
                 frame = pd.DataFrame.from_dict(tree, orient)
                 numbers = [parse_number(label) for label in frame.index]
                 frame = frame if None in numbers else frame.set_axis(numbers)
+                frame = frame if _is_in_time_order(frame) else frame.sort_index()
                 return (
                     None
                     if frame.map(lambda cell: isinstance(cell, list | dict)).any(axis=None)
                     else frame
                 )
     return None
+
+
+def _is_in_time_order(frame: pd.DataFrame) -> bool:
+    """Whether a time column vouches for the rows' order, which a JSON object does not keep."""
+    times = (series for label, series in frame.items() if may_name_time(split_label(str(label))[0]))
+    return any(series.is_monotonic_increasing for series in times)
 
 
 def frame_contents(format_name: str, frame: pd.DataFrame) -> Contents:

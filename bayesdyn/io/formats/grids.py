@@ -28,7 +28,7 @@ def grid_contents(format_name: str, rows: Grid, options: Options, word: str) -> 
     decimal = options.decimal or decimal_mark(typed)
     if options.layout == "wrapped":
         return _unwrapped(format_name, rows, decimal, options, word)
-    skipped, above = options.skip_rows, []
+    skipped, above = options.skip_rows, list[list[str]]()
     if options.layout == "rows":
         above, rows = _transposed(rows, skipped, word)
         skipped, word = 0, "column"

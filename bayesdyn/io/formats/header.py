@@ -1,6 +1,7 @@
 """The names and units in the rows above a table's samples."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 from bayesdyn.errors import RecordError
@@ -80,13 +81,20 @@ def find_header(
 
 def _header_with_time_unit(above: list[list[str]], width: int, spaced: bool) -> Header | None:
     """Find names that have a unit of time below a name for it, above any rows of settings."""
-    last = max((index for index, row in enumerate(above) if any(row)), default=0)
-    for index in reversed(range(last)):
-        names, units = (_header_cells(row, spaced) for row in above[index : index + 2])
+    filled = [index for index, row in enumerate(above) if any(row)]
+    for index, below in reversed(list(pairwise(filled))):
+        names, units = (_header_cells(above[i], spaced) for i in (index, below))
         if not any(units) or any(kind_of(cell) in VALUES for cell in (*names, *units)):
             break
+        if (
+            below > index + 1
+            and all(units)
+            and len(set(units)) == len(units)
+            and not _is_units(units)
+        ):
+            break  # these are names, and what lies above the blank row is a preamble
         pairs = zip(names, map(unbracketed, units), strict=False)
-        under_time = [unit for name, unit in pairs if _names_time(name)]
+        under_time = [unit for name, unit in pairs if _names_time(name) or unit == "TS"]
         fits = len(names) == len(units) == width if spaced else len(names) >= width
         if fits and any(seconds_in(unit) or _TIMESTAMP_UNIT.fullmatch(unit) for unit in under_time):
             return Header(list(names), list(units), index)
@@ -154,6 +162,8 @@ def _names_time(label: str) -> bool:
 
 def _is_units(row: list[str]) -> bool:
     cells = [cell for cell in row if cell]
+    if cells[0] == "TS":
+        return True
     if seconds_in(unbracketed(cells[0])) is not None and unbracketed(cells[0]) not in ("d", "h"):
         return True
     units = [cell for cell in cells if cell != unbracketed(cell) or looks_like_unit(cell)]

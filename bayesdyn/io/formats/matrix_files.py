@@ -195,10 +195,13 @@ def _unmarked(table: _Table) -> Matrix:
 def _is_title(row: list[str], last: list[str]) -> bool:
     """Whether a row is a title or names the columns. A faulty row of numbers is neither."""
     kinds = [kind_of(cell) for cell in row]
+    if Kind.NUMBER not in kinds:
+        return not set(row) <= MISSING
+    if len(row) == len(last) and set(kinds[1:]) == {Kind.NUMBER}:
+        counts = [[str(i) for i in range(first, first + len(row) - 1)] for first in (0, 1)]
+        return kinds[0] is not Kind.NUMBER and row[1:] in counts
     is_text = kinds[0] is Kind.TEXT and not re.match(r"[-+.\d]", row[0])
-    is_corner = row[0] == "" and len(row) == len(last)
-    no_numbers = Kind.NUMBER not in kinds and not set(row) <= MISSING
-    return no_numbers or is_corner or (is_text and kind_of(last[0]) is not Kind.TEXT)
+    return is_text and (len(row) != len(last) or kinds.count(Kind.TEXT) > 1)
 
 
 def _square(values: np.ndarray) -> np.ndarray | None:

@@ -1,13 +1,15 @@
 """Channels from the columns of a text table or a worksheet."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayesdyn.errors import RecordError
-from bayesdyn.io.formats.cells import Kind, parse_column
+from bayesdyn.io.formats.cells import MISSING, Kind, parse_column
 from bayesdyn.io.formats.contents import Channel, Contents, Options
+from bayesdyn.io.formats.labels import looks_like_unit
 from bayesdyn.io.formats.layout import Layout
 
 
@@ -45,6 +47,8 @@ def table_contents(
             count += bool(count)  # margins left of the table are not columns of it
             continue
         count += 1
+        if kind is Kind.TEXT and (typed := _without_unit(cells)):
+            kind, (cells, units) = Kind.NUMBER, typed
         channel = Channel(label or f"column_{count}", cells, units)
         if kind is Kind.TEXT and channel.name == options.time:
             kind = Kind.TIMESTAMP  # in a form that only date_format can describe
@@ -71,3 +75,20 @@ def table_contents(
         line_word=word,
         blank_line=blank_line,
     )
+
+
+def _without_unit(cells: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """Return the numbers and the unit of a column whose every cell is such as ``2.5 kN``."""
+    first = (
+        re.fullmatch(r"\s*[-+]?[\d.,]*\d(?:[eE][-+]?\d+)? ?(\D\S*)\s*", str(cells[0]))
+        if len(cells)
+        else None
+    )
+    if first is None or not looks_like_unit(unit := first[1]):
+        return None
+    texts = ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
+    if not all(text.endswith(unit) or text in MISSING for text in texts):
+        return None
+    return np.array(
+        [text if text in MISSING else text.removesuffix(unit) for text in texts], object
+    ), unit

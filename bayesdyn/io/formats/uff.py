@@ -61,7 +61,8 @@ def read_uff(path: Path, options: Options) -> Contents:
     if marked_encoding(data) or not re.search(rb"    58[bB] ", data):
         check_memory(STRING_OVERHEAD * len(data))
         data = decode_text(data, options.encoding).encode()
-    functions, sets, system = {}, {}, {}
+    functions: dict[int, dict[str, Any]] = {}
+    sets, system = {}, {}
     for found, header in _headers(data_sets(data)):
         if found.kind == _UNITS:
             system = header

@@ -14,6 +14,7 @@ from bayesdyn.diagnostics.finding import Finding, worst_first
 from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath, Path
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.io.archives import write_archive
+from bayesdyn.io.atomic import reporting_failure
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
@@ -32,7 +33,13 @@ ROUNDED_FROM = 2**17  # numbers, or 1 MB; shorter roots are not worth rounding
 
 def save_fit(fit: Fit, path: str | os.PathLike) -> None:
     """Write a fit, with its model, records and method, beside the groups that ArviZ reads."""
-    document = {
+    with reporting_failure(path):
+        groups = arviz_groups(fit.problem, fit.posterior, fit.extras)
+        write_archive(path, "fit", _pack_fit(fit), groups)
+
+
+def _pack_fit(fit: Fit) -> dict[str, Any]:
+    return {
         "problem": pack_problem(fit.problem),
         "method": pack(fit.method),
         "posterior": _pack_posterior(fit.posterior),
@@ -47,7 +54,6 @@ def save_fit(fit: Fit, path: str | os.PathLike) -> None:
         "stats": pack(fit.stats),
         "widened": fit.widened,
     }
-    write_archive(path, "fit", document, arviz_groups(fit.problem, fit.posterior, fit.extras))
 
 
 def unpack_fit(document: Mapping[str, Any]) -> Fit:
