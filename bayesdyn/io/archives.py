@@ -68,10 +68,6 @@ def write_archive(
 
     with buffering(path) as buffer, h5netcdf.File(buffer, "w") as file:
         text = json.dumps(encode(dict(document))).encode()
-        size = sum(part.nbytes for parts in stores.values() for part in parts)
-        size += sum(data.nbytes for data in (groups or {}).values())
-        if 2 * size > free_memory():  # the buffer grows by copying
-            raise MemoryError  # here, since HDF5 would not survive it
         group = file.create_group(GROUP)
         group.attrs.update(kind=kind, format_version=VERSION, written_by=__version__)
         group.attrs["document_crc32"] = zlib.crc32(text)
@@ -104,7 +100,14 @@ def escaped(name: object) -> str:
     )
 
 
+def _require_room(size: int) -> None:
+    """Run out of memory before HDF5 does, since it would not survive that."""
+    if 2 * size > free_memory():  # for the file in memory, and a working copy
+        raise MemoryError
+
+
 def _write_flat(group: Any, name: str, parts: list[np.ndarray]) -> None:
+    _require_room(sum(part.nbytes for part in parts))
     group.dimensions[f"{name}_index"] = max(1, sum(part.size for part in parts))
     variable, start = group.create_variable(name, (f"{name}_index",), parts[0].dtype), 0
     for part in parts:
@@ -118,6 +121,7 @@ def _write_group(group: Any, data: xr.Dataset) -> None:
         is_reserved = name in ("chain", "draw", "record") and name in data.dims
         return str(name) if is_reserved else escaped(name)
 
+    _require_room(data.nbytes)
     group.dimensions = {named(dimension): size for dimension, size in data.sizes.items()}
     for name, variable in data.variables.items():
         values, dimensions = variable.values, tuple(map(named, variable.dims))
@@ -126,9 +130,8 @@ def _write_group(group: Any, data: xr.Dataset) -> None:
             values = np.array(texts, h5py.string_dtype()).reshape(values.shape)
         is_bool = values.dtype == bool
         values = values.astype("i1") if is_bool else values
-        filters = (
-            _NETCDF_FILTERS if values.dtype.kind in "if" and values.size > _FILTER_FROM else {}
-        )
+        is_long = values.dtype.kind in "if" and values.size > _FILTER_FROM
+        filters = _NETCDF_FILTERS if is_long else {}
         written = group.create_variable(
             named(name), dimensions, values.dtype, data=values, **filters
         )

@@ -135,9 +135,8 @@ def _unit_attribute(values: Any) -> dict[str, str]:
 def _channel(name: str, values: Any) -> np.ndarray:
     values = values if (quantity := _quantity(values)) is None else quantity.magnitude
     try:
-        kind = (
-            getattr(getattr(values, "dtype", None), "kind", None) or np.asarray(values).dtype.kind
-        )
+        typed = values if hasattr(values, "dtype") else np.asarray(values)
+        kind = getattr(typed.dtype, "kind", "f")
         if kind in "cmM":
             raise TypeError("it is complex" if kind == "c" else "it holds dates or durations")
         if isinstance(values, pd.Series):

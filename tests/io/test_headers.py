@@ -212,3 +212,8 @@ def test_each_variable_goes_with_its_own_time(matlab, variables, slow):
     with pytest.raises(RecordError, match="do not share one time axis"):
         read(matlab(variables))
     assert_record(read(matlab(variables), channels=slow), 0.02, **{slow: RAMP})
+
+
+def test_dewesofts_one_time_vector_serves_every_channel(matlab):
+    variables = {"Data1_a": RAMP, "Data1_time_a": TIME, "Data1_b": -RAMP, "Events": [0, 1]}
+    assert_record(read(matlab(variables)), Data1_a=RAMP, Data1_b=-RAMP)

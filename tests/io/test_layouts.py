@@ -109,6 +109,8 @@ def test_catman_channels_keep_their_own_rates(saved):
         "a（g）\t時間（s）\n",
         "a [g]\tPrüfzeit [s]\n",
         "a\tTime\n\ng\ts\nSmp\t\n",
+        "Results\nPeak\tEnergy\n1.5\t2.5\n\na\tTime\n(g)\t(s)\n",
+        "g\ts\na\tTime\n",
         "a\tStoppuhr\n(g)\t(s)\n",
     ],
 )
@@ -149,3 +151,9 @@ def test_unix_times_keep_their_unit(saved):
 def test_a_unit_typed_into_every_cell_is_the_columns(saved):
     record = read(saved("t,a,b\n0,1.5 kN,1\n0.1,,2\n0.2,-2 kN,3\n"), units={"a": "N"})
     np.testing.assert_array_equal(record["a"], [1500, np.nan, -2000])
+
+
+def test_names_may_run_over_two_rows_or_lie_above_settings(saved):
+    two_rows = "Time,Axial,Axial\n,Force,Strain\ns,kN,mm/mm\n0,1,2\n0.1,3,4\n"
+    assert list(read(saved(two_rows))) == ["Axial Force", "Axial Strain"]
+    assert read(saved("a,b\ng,mm\nSmp,Avg\n1.5,2\n3,1\n"), 0.1)["b"].units == "mm"

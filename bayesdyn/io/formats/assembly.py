@@ -29,11 +29,8 @@ def assemble(
     """Return the `wanted` channels, or all, under their new names."""
     check_channels(len(contents.channels))
     column, times = find_time_column(contents, options)
-    if (
-        contents.lines is not None
-        and options.layout is None
-        and not any(c.clock for c in contents.channels)
-    ):
+    is_table = contents.lines is not None and not any(c.clock for c in contents.channels)
+    if is_table and options.layout is None:
         check_orientation(contents, column)
     channels = _select(contents, wanted, column, times)
     for channel in [column, *channels] if column else channels:
@@ -45,9 +42,8 @@ def assemble(
     if not len(seconds):
         raise RecordError("The file holds no samples.")
     if wanted is None and column:
-        channels = [
-            c for c in channels if c.name in rename or not repeats_time(c, seconds)
-        ] or channels
+        others = [c for c in channels if c.name in rename or not repeats_time(c, seconds)]
+        channels = others or channels
     new_names = {contents.find(old).name: new for old, new in rename.items()}
     variables: dict[str, Any] = {}
     for channel in channels:
@@ -84,25 +80,22 @@ def _select(
     else:
         channels = [channel for channel in contents.channels if channel.name not in not_channels]
         # A workspace often holds a few other vectors beside those that go with its time vector.
-        if column and any(len(c.values) == len(column.values) for c in channels):
-            other = [c.name for c in channels if len(c.values) != len(column.values)]
+        other = [c.name for c in channels if not _fits(c, column or c.clock)]
+        if len(other) < len(channels):
             contents.skipped |= dict.fromkeys(other, "of another length")
-            channels = [c for c in channels if len(c.values) == len(column.values)]
-        stray = [
-            c.name
-            for c in channels
-            if isinstance(c.clock, Channel)
-            and not c.clock.fault
-            and len(c.clock.values) != len(c.values)
-        ]
-        if len(stray) < len(channels):
-            contents.skipped |= dict.fromkeys(stray, "of another length")
-            channels = [channel for channel in channels if channel.name not in stray]
+            channels = [channel for channel in channels if channel.name not in other]
     if not channels:
         others = listing(f"{name!r} is {what}" for name, what in contents.skipped.items())
         only_time = "it has only time" if times else "it is empty"
         raise RecordError(f"The file holds no time history: {others or only_time}.")
     return channels
+
+
+def _fits(channel: Channel, time: Clock | Channel | None) -> bool:
+    """Whether a channel is as long as its time vector. A faulty one is reported later."""
+    if not isinstance(time, Channel) or time.fault:
+        return True
+    return len(time.values) == len(channel.values)
 
 
 def _common_span(contents: Contents, channels: list[Channel]) -> list[Channel]:
@@ -116,10 +109,8 @@ def _common_span(contents: Contents, channels: list[Channel]) -> list[Channel]:
     )
     starts, lengths = np.round(lags), np.array([len(channel.values) for channel in channels])
     count = (starts + lengths).min() - starts.max()
-    if not (
-        _LEAST_SHARED * lengths.max() <= count < lengths.max()
-        and np.abs(lags - starts).max() <= _ON_SAMPLE
-    ):
+    is_on_samples = np.abs(lags - starts).max() <= _ON_SAMPLE
+    if not (is_on_samples and _LEAST_SHARED * lengths.max() <= count < lengths.max()):
         return channels
     note = f"Channels of up to {lengths.max()} samples are cut to the {count:.0f} that they share."
     contents.attrs["note"] = f"{contents.attrs.get('note', '')} {note}".strip()

@@ -36,28 +36,27 @@ def json_frame(tree: Any) -> pd.DataFrame | None:
             return pd.DataFrame(tree["data"], tree.get("index"), tree["columns"])
         if tree.keys() == {"schema", "data"}:
             frame = pd.DataFrame(tree["data"])
-            keys = tree["schema"].get("primaryKey")
-            return (
-                frame.set_index(keys).rename_axis(None if keys == ["index"] else keys)
-                if keys
-                else frame
-            )
-        if not all(isinstance(part, dict) and part for part in tree.values()):
-            return None
-        inner = dict.fromkeys(key for part in tree.values() for key in part)
-        check_samples(len(tree) * len(inner))
-        # Row labels are numbers or dates. If the columns' are too, pandas' default order holds.
-        for labels, orient in ((inner, "columns"), (tree, "index")):
-            if len(labels) > 1 and all(kind_of(label) is not Kind.TEXT for label in labels):
-                frame = pd.DataFrame.from_dict(tree, orient)
-                numbers = [parse_number(label) for label in frame.index]
-                frame = frame if None in numbers else frame.set_axis(numbers)
-                frame = frame if _is_in_time_order(frame) else frame.sort_index()
-                return (
-                    None
-                    if frame.map(lambda cell: isinstance(cell, list | dict)).any(axis=None)
-                    else frame
-                )
+            if keys := tree["schema"].get("primaryKey"):
+                frame = frame.set_index(keys).rename_axis(None if keys == ["index"] else keys)
+            return frame
+        return _from_labelled_cells(tree)
+
+
+def _from_labelled_cells(tree: dict[str, Any]) -> pd.DataFrame | None:
+    """Read cells under a column's and a row's label, in either order."""
+    if not all(isinstance(part, dict) and part for part in tree.values()):
+        return None
+    if any(isinstance(cell, list | dict) for part in tree.values() for cell in part.values()):
+        return None
+    inner = dict.fromkeys(key for part in tree.values() for key in part)
+    check_samples(len(tree) * len(inner))
+    # Row labels are numbers or dates. If the columns' are too, pandas' default order holds.
+    for labels, orient in ((inner, "columns"), (tree, "index")):
+        if len(labels) > 1 and all(kind_of(label) is not Kind.TEXT for label in labels):
+            frame = pd.DataFrame.from_dict(tree, orient)
+            numbers = [parse_number(label) for label in frame.index]
+            frame = frame if None in numbers else frame.set_axis(numbers)
+            return frame if _is_in_time_order(frame) else frame.sort_index()
     return None
 
 

@@ -77,10 +77,8 @@ class _Walk:
             # A cell array serves only as a list of labels.
             return parts if not kind or all(isinstance(part, str) for part in parts) else None
         is_table = not kind and item.dtype.names and not item.dtype.hasobject
-        if not (
-            is_table
-            or (item.dtype.kind in "biuf" and (kind or "double").startswith(_NUMERIC_CLASSES))
-        ):
+        is_numeric = item.dtype.kind in "biuf" and (kind or "double").startswith(_NUMERIC_CLASSES)
+        if not (is_table or is_numeric):
             return None
         self.samples += size * len(item.dtype.names or [None])
         check_samples(self.samples)

@@ -46,7 +46,7 @@ def find_header(
         row = _header_cells(above[index], spaced)
         if len(row) == 1 < width:  # a header typed by hand may have another delimiter
             typed = _header_cells(re.split(r"[\s,;]+", row[0]), spaced=True)
-            row = typed if len(typed) == width and _names_time(typed[0]) else row
+            row = typed if len(typed) == width and names_time(typed[0]) else row
         if all(re.fullmatch(r"[-=_* ]{3,}|", cell) for cell in row):  # blank, or a ruled line
             if block and not all(map(_is_units, block.values())):
                 break
@@ -54,9 +54,9 @@ def find_header(
         filled = max(i for i, cell in enumerate(row) if cell) + 1
         fits = len(row) >= width and (filled <= len(columns) or not spaced)
         is_title = width > 1 and not any(row[1:]) and not _is_units(row)
-        is_title = is_title and not any(map(_names_time, row))
+        is_title = is_title and not any(map(names_time, row))
         has_values = any(kind_of(cell) in VALUES for cell in row)
-        is_remark = has_values or not fits or (index and any(map(_names_time, above[index - 1])))
+        is_remark = has_values or not fits or (index and any(map(names_time, above[index - 1])))
         is_header = fits and (_is_numbered_header(row) or _is_units(row))
         if not block and is_comment(above[index]) and is_remark and not is_header:
             continue
@@ -86,19 +86,15 @@ def _header_with_time_unit(above: list[list[str]], width: int, spaced: bool) -> 
         names, units = (_header_cells(above[i], spaced) for i in (index, below))
         if not any(units) or any(kind_of(cell) in VALUES for cell in (*names, *units)):
             break
-        if (
-            below > index + 1
-            and all(units)
-            and len(set(units)) == len(units)
-            and not _is_units(units)
-        ):
+        is_distinct = all(units) and len(set(units)) == len(units)
+        if below > index + 1 and is_distinct and not _is_units(units):
             break  # these are names, and what lies above the blank row is a preamble
         pairs = zip(names, map(unbracketed, units), strict=False)
-        under_time = [unit for name, unit in pairs if _names_time(name) or unit == "TS"]
+        under_time = [unit for name, unit in pairs if names_time(name) or unit == "TS"]
         fits = len(names) == len(units) == width if spaced else len(names) >= width
         if fits and any(seconds_in(unit) or _TIMESTAMP_UNIT.fullmatch(unit) for unit in under_time):
             return Header(list(names), list(units), index)
-        if any(_names_time(cell) and not seconds_in(cell) for cell in units):
+        if any(names_time(cell) and not seconds_in(cell) for cell in units):
             break  # the names are lower down
     return None
 
@@ -108,22 +104,30 @@ def _names_and_units(found: dict[int, list[str]]) -> Header:
     block = list(found.values())
     plain = [i for i, row in enumerate(block) if not _is_units(row)]
     # A row that starts "Date" above other names is a note about the test.
-    timed = [i for i in plain if any(_names_time(c) and c.lower() != "date" for c in block[i])]
-    # One word in every column, such as "Smp", is a setting if a row above names each column.
+    timed = [i for i in plain if any(names_time(c) and c.lower() != "date" for c in block[i])]
+    # Rows below the units, or with one word such as "Smp" in every column, are settings.
     distinct = [i for i in plain if all(block[i]) and len(set(block[i])) == len(block[i])]
+    above_units = [i for i in distinct if i and i - 1 not in plain]
     is_setting = bool(plain) and len(set(filter(None, block[plain[0]]))) == 1
-    names = (timed or (distinct if is_setting else []) or plain or [len(block) - 1])[0]
-    units = next((row for row in block[:names] if _is_units(row)), [])
+    at = (timed or above_units or (distinct if is_setting else []) or plain or [len(block) - 1])[0]
+    names = list(block[at])
+    units = next((row for row in (*block[:at], *block[at + 1 : at + 2]) if _is_units(row)), [])
     # Unknown units still count, or a time in ticks would pass for seconds.
-    if not units and names == 1:
+    if not units and at == 1:
         units = block[0]
-    return Header(list(block[names]), list(units), list(found)[names])
+    elif at - 1 in plain:  # names that repeat may go on in the row below
+        rest = dict(enumerate(block[at - 1]))
+        names = [
+            f"{n} {rest.get(i, '')}".strip() if names.count(n) > 1 else n
+            for i, n in enumerate(names)
+        ]
+    return Header(names, list(units), list(found)[at])
 
 
 def _states_time_unit(row: list[str]) -> bool:
     """Whether a row that does not fit the columns is too informative to pass as a title."""
     stated = (seconds_in(split_label(cell)[1] or time_name(cell)[1] or cell) for cell in row)
-    return any(map(_names_time, row)) and any(stated)
+    return any(map(names_time, row)) and any(stated)
 
 
 def _header_cells(row: list[str], spaced: bool) -> list[str]:
@@ -153,10 +157,11 @@ def _is_metadata(row: list[str], in_table: bool) -> bool:
 def _is_numbered_header(row: list[str]) -> bool:
     """Whether a row names its channels by number, as ``time,1,2`` does."""
     numbers = [cell for cell in row if kind_of(cell) in VALUES]
-    return any(map(_names_time, row)) and all(cell.isdigit() for cell in numbers)
+    return any(map(names_time, row)) and all(cell.isdigit() for cell in numbers)
 
 
-def _names_time(label: str) -> bool:
+def names_time(label: str) -> bool:
+    """Whether a header's cell may be the name of time."""
     return may_name_time(split_label(label)[0])
 
 

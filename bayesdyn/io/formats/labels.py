@@ -167,9 +167,8 @@ def _words(name: str) -> str:
 
 def unbracketed(unit: str) -> str:
     """Return a unit without the brackets around it."""
-    return (
-        unit[1:-1].strip() if (unit[:1] + unit[-1:]).translate(_BRACKETS) in ("()", "[]") else unit
-    )
+    ends = (unit[:1] + unit[-1:]).translate(_BRACKETS)
+    return unit[1:-1].strip() if ends in ("()", "[]") else unit
 
 
 def conversion(stated: str, wanted: str) -> tuple[float, str]:

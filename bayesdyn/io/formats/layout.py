@@ -7,7 +7,7 @@ from itertools import groupby
 from bayesdyn.errors import RecordError
 from bayesdyn.io.formats.cells import MISSING, VALUES, Kind, kind_of
 from bayesdyn.io.formats.guards import check_channels
-from bayesdyn.io.formats.header import find_header, is_comment
+from bayesdyn.io.formats.header import find_header, is_comment, names_time
 from bayesdyn.io.formats.labels import split_label, unbracketed
 
 SAMPLE_ROWS = 1000  # searched for the table; more would pass a longer preamble, but cost time
@@ -41,6 +41,8 @@ def find_layout(
     kinds = [[] if is_comment(row) else [kind_of(cell) for cell in row] for row in rows]
     columns = _column_kinds(kinds)
     start = _first_sample(kinds, columns)
+    if (below := _below_summary(rows, kinds, columns, start)) is not None:
+        start = below
     # Rows that spell out NaN are samples too, and dropping them would shift the time axis.
     while start and _is_all_missing(rows[start - 1], len(columns)):
         start -= 1
@@ -99,6 +101,19 @@ def _first_sample(kinds: list[list[Kind]], columns: list[Kind]) -> int:
     text_rows = [i for i in range(full) if set(kinds[i]) == {Kind.TEXT}]
     stray = sum(i < text_rows[-1] for i in samples) if text_rows else 0
     return samples[stray if stray <= _MAX_STRAY_ROWS else 0]
+
+
+def _below_summary(
+    rows: list[list[str]], kinds: list[list[Kind]], columns: list[Kind], start: int
+) -> int | None:
+    """Return the first sample under a later header, if a short table with no time comes first."""
+    headers = (i for i, row in enumerate(kinds) if set(row) - {Kind.MISSING} == {Kind.TEXT})
+    timed = next((i for i in headers if any(map(names_time, rows[i]))), 0)
+    if timed <= start or all(map(any, rows[start:timed])):  # a blank row parts two tables
+        return None
+    samples = [i for i, row in enumerate(kinds) if _is_sample(row, columns)]
+    later = [i for i in samples if i > timed]
+    return later[0] if 2 * len(later) > len(samples) else None
 
 
 def _check_not_numbered(rows: list[list[str]], place: str) -> None:

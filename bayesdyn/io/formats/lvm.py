@@ -107,10 +107,9 @@ def _ends_inside_a_row(segment: _Segment) -> bool:
     width = len(segment.names) - ("Comment" in segment.names)
     before, last = (row[:width] for row in segment.rows[-2:])
     if len(last) != len(before):
-        # A slower channel's cells end sooner, so only a row that no other resembles is cut.
-        return (
-            len(last) < len(before) and len(set(segment.header.get("Delta_X", [])[1:]) - {""}) < 2
-        )
+        # A slower channel's cells end sooner, so with several rates a short row shows nothing.
+        steps = set(segment.header.get("Delta_X", [])[1:]) - {""}
+        return len(last) < len(before) and len(steps) < 2
     digits = [re.fullmatch(r"[-+]?\d*[.,]?(\d*)([eE][-+]?\d+)?", row[-1]) for row in (before, last)]
     if not (digits[0] and digits[1] and last[-1]):
         return False

@@ -84,11 +84,8 @@ def _set_clocks(contents: Contents, steps: list[float]) -> None:
             channels.append((replace(channel, values=values), step))
             continue
         unit = seconds_in(channel.units or "s")
-        if not (
-            unit
-            and np.isfinite(values).all()
-            and fits_step(values, rounding_error(values), step / unit)
-        ):
+        is_whole = np.isfinite(values).all()
+        if not (unit and is_whole and fits_step(values, rounding_error(values), step / unit)):
             return  # the export has lost rows or was thinned, which only its times show
         starts[step] = float(values[0] * unit)
         times.append(channel.name)

@@ -220,20 +220,12 @@ def _entries(values: np.ndarray) -> Matrix | None:
     places, half = values[:, :-1], values.shape[1] // 2
     # Abaqus gives its own internal nodes negative numbers.
     counted = places if half == 1 else places[:, 1::2]
-    if (
-        values.shape[1] not in (3, 5)
-        or (places % 1).any()
-        or not places.all()
-        or (counted < 1).any()
-    ):
+    are_indices = not (places % 1).any() and places.all() and (counted >= 1).all()
+    if values.shape[1] not in (3, 5) or not are_indices:
         return None
     if np.abs(places).max() > (MAX_ROWS if half == 1 else np.iinfo(np.int32).max):
         return None
-    if (
-        half == 1
-        and values[0].tolist() == [places.max(), places.max(), len(values) - 1]
-        and len(values) > 1
-    ):
+    if len(values) > 1 and values[0].tolist() == [places.max(), places.max(), len(values) - 1]:
         raise RecordError(
             "The first line may be an entry, or the sizes of Matrix Market without its banner. "
             "Export the matrix again as Matrix Market."

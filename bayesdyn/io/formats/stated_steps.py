@@ -17,6 +17,7 @@ _NAME = re.compile(rf"(?:(?P<step>{_STEP})|{_RATE})(?:_(?:in_)?(?P<unit>s|sec|ms
 _HERTZ = {"hz": 1.0, "khz": 1e3, "s/s": 1.0, "ks/s": 1e3, "sps": 1.0, "samples/s": 1.0}
 _VALUE = r"(\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)[ \t,;\"]*([^\W\d][\w/]*)?"
 _ENTRY = re.compile(rf"\W*([^\W\d][\w ()\[\]]{{1,30}}?)[ \t\":=,;-]+{_VALUE}[ \t,;\".]*")
+_AMBIGUOUS = re.compile(r"\s*([1-9]\d{0,2},\d{3}(?!\d)|[1-9]\.\d{3} *Hz)")  # one, or a thousand
 _SAME_STEP = 1.001  # the ratio that a step or a rate rounded to four digits may be off by
 
 
@@ -27,10 +28,8 @@ def stated_step(name: str, value: Any) -> float | None:
         return None
     unit = key["unit"]
     if isinstance(value, str):
-        # 1,000 Hz and 1.000 Hz may each be one or a thousand.
-        if re.match(r"\s*[1-9]\d{0,2},\d{3}(?!\d)|\s*[1-9]\.\d{3}(?!\d) *Hz", value) or not (
-            found := re.fullmatch(_VALUE, value.strip())
-        ):
+        found = re.fullmatch(_VALUE, value.strip())
+        if not found or _AMBIGUOUS.match(value):
             return None
         value, unit = parse_number(found[1].replace(",", ".")), found[2] or unit
     if not isinstance(value, float) or not 0 < value < math.inf:

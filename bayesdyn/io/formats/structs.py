@@ -13,6 +13,7 @@ from bayesdyn.io.formats.labels import conversion, seconds_in
 
 _VALUES = ("values", "Values", "data", "Data")
 _LABELS = ("label", "name", "Name")
+_SCOPE_SETTINGS = ("dimensions", "plotStyle")  # numbers that Simulink keeps beside a signal
 UNITS = ("units", "unit", "Units", "Unit", "unit_string")
 
 
@@ -73,7 +74,9 @@ def _elements(elements: list[Any], prefix: str, key: str) -> Iterator[tuple[str,
     labels = [text_in(element, _LABELS) for element in elements]
     are_named = all(labels) and len(set(labels)) == len(labels)
     for number, (label, element) in enumerate(zip(labels, elements, strict=True), 1):
-        arrays = [k for k, v in element.items() if k != "dimensions" and not isinstance(v, str)]
+        arrays = [
+            k for k, v in element.items() if k not in _SCOPE_SETTINGS and not isinstance(v, str)
+        ]
         if are_named and len(arrays) == 1 and arrays[0] in _VALUES:
             yield (
                 f"{prefix}{label}",

@@ -12,6 +12,8 @@ from bayesdyn.io.formats.contents import Channel, Contents, Options
 from bayesdyn.io.formats.labels import looks_like_unit
 from bayesdyn.io.formats.layout import Layout
 
+_WITH_UNIT = re.compile(r"\s*[-+]?[\d.,]*\d(?:[eE][-+]?\d+)? ?(\D\S*)\s*")
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -79,16 +81,11 @@ def table_contents(
 
 def _without_unit(cells: np.ndarray) -> tuple[np.ndarray, str] | None:
     """Return the numbers and the unit of a column whose every cell is such as ``2.5 kN``."""
-    first = (
-        re.fullmatch(r"\s*[-+]?[\d.,]*\d(?:[eE][-+]?\d+)? ?(\D\S*)\s*", str(cells[0]))
-        if len(cells)
-        else None
-    )
+    first = _WITH_UNIT.fullmatch(str(cells[0])) if len(cells) else None
     if first is None or not looks_like_unit(unit := first[1]):
         return None
     texts = ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
     if not all(text.endswith(unit) or text in MISSING for text in texts):
         return None
-    return np.array(
-        [text if text in MISSING else text.removesuffix(unit) for text in texts], object
-    ), unit
+    bare = [text if text in MISSING else text.removesuffix(unit) for text in texts]
+    return np.array(bare, object), unit

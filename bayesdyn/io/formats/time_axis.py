@@ -81,10 +81,8 @@ def _shared_clock(channels: list[Channel]) -> Clock | Channel | None:
     for clock in (channel.clock for channel in channels[1:]):
         if isinstance(first, Clock) and isinstance(clock, Clock):
             lag = (clock.origin - first.origin) + (clock.start - first.start)
-            same = (
-                abs(clock.step - first.step) <= _SAME_RATE * first.step
-                and abs(lag) <= first.step / 2
-            )
+            drift = abs(clock.step - first.step)
+            same = drift <= _SAME_RATE * first.step and abs(lag) <= first.step / 2
         elif isinstance(first, Channel) and isinstance(clock, Channel):
             same = np.array_equal(first.values, clock.values, equal_nan=True)
         else:
@@ -196,10 +194,8 @@ def _at_step(time: np.ndarray, error: np.ndarray, dt: float) -> np.ndarray:
 def _check_increasing(time: np.ndarray, column: Channel, contents: Contents) -> None:
     if (not_rising := np.flatnonzero(np.diff(time) <= 0)).size:
         row = int(not_rising[0]) + 1
-        fault, remedy = (
-            "repeats",
-            "If the times are rounded, give dt=<seconds>; if not, delete the row,",
-        )
+        fault = "repeats"
+        remedy = "If the times are rounded, give dt=<seconds>; if not, delete the row,"
         above, below = (0, 0) if contents.lines is None else contents.lines[row - 1 : row + 1]
         if again := [line for line in contents.restarts if above < line < below]:
             raise RecordError(

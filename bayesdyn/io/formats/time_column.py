@@ -37,12 +37,8 @@ def find_time_column(contents: Contents, options: Options) -> tuple[Channel | No
         raise _several_times(stamps)
     if stamps:
         return stamps[0], stamps
-    if (
-        contents.unnamed
-        and contents.channels[1:]
-        and is_ramp((first := contents.channels[0]).values)
-    ):
-        return first, [first]
+    if contents.unnamed and contents.channels[1:] and is_ramp(contents.channels[0].values):
+        return contents.channels[0], contents.channels[:1]
     return None, []
 
 

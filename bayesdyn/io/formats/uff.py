@@ -158,11 +158,9 @@ def _degree_of_freedom(node: int, direction: int) -> str:
 
 
 def _direction(code: int | None) -> str:
-    return (
-        f"{'+' if code > 0 else '-'}{_DIRECTIONS[abs(code)]}"
-        if code and abs(code) in _DIRECTIONS
-        else ""
-    )
+    if not code or abs(code) not in _DIRECTIONS:
+        return ""
+    return f"{'+' if code > 0 else '-'}{_DIRECTIONS[abs(code)]}"
 
 
 def _stated(label: str | None) -> str:

@@ -51,7 +51,7 @@ def array_contents(format_name: str, variables: Mapping[str, Any]) -> Contents:
     for name, signal in signals.items():
         clock = None if times and not are_tied else signal.clock or _nearest_clock(name, steps)
         if are_tied and name not in times:
-            clock = _own_time(name, times) or clock
+            clock = _own_time(name, times) or (clock if differ else next(iter(times.values())))
         own = signal.label if signal.label and labels[signal.label] == 1 else name
         if (series := _series(own, signal.values, lengths)) is None:
             skipped[name] = "a square matrix"
