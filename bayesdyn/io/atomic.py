@@ -36,7 +36,8 @@ def buffering(path: str | os.PathLike) -> Iterator[io.BytesIO]:
     """
     with replacing(path) as temporary:
         yield (buffer := io.BytesIO())
-        temporary.write_bytes(buffer.getbuffer())
+        with buffer.getbuffer() as written:
+            temporary.write_bytes(written)
 
 
 def make_folder(folder: Path) -> None:

@@ -18,6 +18,7 @@ from bayesdyn.results.prediction import require_load_scales
 
 SAMPLE = ("chain", "draw")
 PRIOR_DRAWS = 500  # as PyMC's prior predictive takes
+_TIE = 1e-9  # in a log density: far above its rounding, and far below anything that matters
 
 
 def arviz_groups(
@@ -61,7 +62,7 @@ def arviz_groups(
         predicted = [r for own, drawn in parts for r in _predicted(own, drawn, predictive, rng)]
         shape = (*standard.shape[:2], -1, len(sensors))
         if log_likelihood:
-            densities = (density.reshape(shape) for density, _ in predicted)
+            densities = (_untied(density).reshape(shape) for density, _ in predicted)
             groups["log_likelihood"] = _without_gaps(over_time(sensors, times, densities, SAMPLE))
         if predictive:
             replicas = (replica.reshape(shape) for _, replica in predicted)
@@ -110,6 +111,15 @@ def _predicted(
             )
         is_read = (sds > 0).any(axis=0)
         yield np.where(is_read, log_densities(innovations, sds), np.nan), replicas
+
+
+def _untied(densities: np.ndarray) -> np.ndarray:
+    """Spread a reading's log density if all draws share it, as they do while a structure rests.
+
+    ArviZ 1 refuses to fit a Pareto tail to equal values.
+    """
+    ramp = np.linspace(-_TIE / 2, _TIE / 2, len(densities))[:, None, None]
+    return densities + ramp * (np.ptp(densities, axis=0) < _TIE)
 
 
 def _without_gaps(densities: xr.Dataset) -> xr.Dataset:
