@@ -36,8 +36,7 @@ def buffering(path: str | os.PathLike) -> Iterator[io.BytesIO]:
     """
     with replacing(path) as temporary:
         yield (buffer := io.BytesIO())
-        with buffer.getbuffer() as written:
-            temporary.write_bytes(written)
+        temporary.write_bytes(buffer.getvalue())
 
 
 def make_folder(folder: Path) -> None:
