@@ -12,10 +12,10 @@ import bayesdyn as bd
 
 PACKAGE = Path(bd.__file__).parent
 ORDER = [
-    *("errors", "limits", "progress", "stacks", "structure", "io", "kernels", "codegen"),
-    "dynamics",
+    *("errors", "limits", "progress", "stacks", "threads", "structure", "io", "kernels"),
+    *("codegen", "dynamics"),
     *("likelihoods", "estimation", "diagnostics", "results", "reports", "sequential", "batch"),
-    *("inference", "loading", "workflows", "demo", "cli"),
+    *("modal", "inference", "loading", "workflows", "demo", "cli"),
 ]
 # Kernels take only arrays, and generated code knows no mechanics.
 UNKNOWN_TO = {"kernels": ("structure", "io"), "codegen": ("structure.model", "structure.layout")}
