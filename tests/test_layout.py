@@ -12,17 +12,8 @@ import bayesdyn as bd
 
 PACKAGE = Path(bd.__file__).parent
 ORDER = [
-    *(
-        "errors",
-        "progress",
-        "stacks",
-        "threads",
-        "structure",
-        "io",
-        "kernels",
-        "codegen",
-        "dynamics",
-    ),
+    *("errors", "limits", "progress", "stacks", "threads", "structure", "io", "kernels"),
+    *("codegen", "dynamics"),
     *("likelihoods", "estimation", "diagnostics", "results", "reports", "sequential", "batch"),
     *("modal", "inference", "loading", "workflows", "demo", "cli"),
 ]

@@ -11,6 +11,7 @@ from bayesdyn.cli.inputs import read_records, select_rows
 from bayesdyn.cli.outcome import Outcome, show_progress
 from bayesdyn.cli.tables import aligned
 from bayesdyn.errors import BayesdynError
+from bayesdyn.io.atomic import check_writable
 from bayesdyn.modal.identify import identify_modes
 
 
@@ -18,6 +19,8 @@ def run(options: Namespace) -> Outcome:
     """Identify the modes of one recording, or of several setups."""
     if options.plot:
         check_image_path(options.plot)
+    for path in options.out:
+        check_writable(path)
     records = [select_rows(record, options.rows) for record in read_records(options)]
     show_progress(options, "Identifying the modes")
     modes = identify_modes(

@@ -56,7 +56,8 @@ def shear_frame(
 
 
 def _by_storey(argument: str, given: Quantity, storeys: int) -> list[Quantity]:
-    values = list(given) if isinstance(given, list | tuple | np.ndarray) else [given] * storeys
+    given = given.tolist() if isinstance(given, np.ndarray) else given  # one of no axes is a number
+    values = list(given) if isinstance(given, list | tuple) else [given] * storeys
     if len(values) != storeys:
         raise ModelError(f"{argument} has {len(values)} values for {storeys} storeys.")
     return [v.replace("{}", str(i)) if isinstance(v, str) else v for i, v in enumerate(values, 1)]
