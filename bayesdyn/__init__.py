@@ -65,6 +65,7 @@ _OTHERS = {
     "batch.pymc_models": "to_pymc likelihood",
     "workflows.repeatability": "repeatability",
     "workflows.suggestions.suggest": "suggest improve",
+    "workflows.placement": "place_sensors",
     "workflows.many": "infer_many",
     "workflows.calibration": "calibrate",
 }

@@ -45,6 +45,7 @@ from bayesdyn.sequential.particles.mixture import MixturePF as MixturePF
 from bayesdyn.sequential.particles.mutation import MutationPF as MutationPF
 from bayesdyn.sequential.particles.rao_blackwell import RaoBlackwellPF as RaoBlackwellPF
 from bayesdyn.sequential.particles.sigma_point import SigmaPointPF as SigmaPointPF
+from bayesdyn.sequential.recursive.method import RecursiveLaplace as RecursiveLaplace
 from bayesdyn.sequential.streaming.stream import stream as stream
 from bayesdyn.structure.builders import shear_frame as shear_frame
 from bayesdyn.structure.damping import ModalDamping as ModalDamping
@@ -83,6 +84,7 @@ from bayesdyn.structure.simulator import Simulator as Simulator
 from bayesdyn.workflows.calibration import calibrate as calibrate
 from bayesdyn.workflows.many import infer_many as infer_many
 from bayesdyn.workflows.multistart import MultiStart as MultiStart
+from bayesdyn.workflows.placement import place_sensors as place_sensors
 from bayesdyn.workflows.repeatability import repeatability as repeatability
 from bayesdyn.workflows.suggestions.suggest import improve as improve
 from bayesdyn.workflows.suggestions.suggest import suggest as suggest

@@ -17,6 +17,7 @@ ORDER = [
     *("likelihoods", "estimation", "diagnostics", "results", "reports", "sequential", "batch"),
     *("modal", "inference", "loading", "workflows", "demo", "cli"),
 ]
+OFFERED = ("reports.", "sequential.recursive.method")  # by Fit, inside a method
 # Kernels take only arrays, and generated code knows no mechanics.
 UNKNOWN_TO = {"kernels": ("structure", "io"), "codegen": ("structure.model", "structure.layout")}
 
@@ -46,7 +47,7 @@ def graph():
         for name, lazy in imports(ast.parse(path.read_text("utf-8"))):
             package, _, name = name.partition(".")
             target = name if name in paths else name.rpartition(".")[0]
-            offered = lazy and module == "results.fit" and target.startswith("reports.")
+            offered = lazy and module == "results.fit" and target.startswith(OFFERED)
             if package == "bayesdyn" and target in paths and not offered:
                 found.add_edge(module, target)
     return found

@@ -99,6 +99,9 @@ def _parser() -> argparse.ArgumentParser:
     _check(command("check", "check a model, its data and what they can determine, without fitting"))
     _suggest(command("suggest", "list the changes to a model that would explain the data better"))
     _repeatability(command("repeatability", "test how well fits to parts of the data agree"))
+    _monitor(command("monitor", "follow a logger's folder, and keep a page of any changes"))
+    _place(command("place", "choose the sensors that would tell most"))
+    _fatigue(command("fatigue", "give a saved fit's damage-equivalent ranges"))
     _simulate(command("simulate", "run a model from rest under recorded inputs"))
     _modes(command("modes", "give a model's natural frequencies, damping and shapes"))
     _report(command("report", "write the HTML report of saved fits"))
@@ -198,6 +201,69 @@ def _repeatability(parser: argparse.ArgumentParser) -> None:
     flags.add_fit_flags(parser)
     flags.add_output(parser)
     flags.add_reading(parser)
+
+
+def _monitor(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  bayesdyn monitor frame.toml logger --pattern '*.csv' --drift k1"
+    parser.usage = "%(prog)s MODEL FOLDER [--out DIR] [--once] [options]"
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=MODEL)
+    add("folder", metavar="FOLDER", type=Path, help="the logger's files, taken in order of name")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        default=Path("bayesdyn-monitor"),
+        help="folder for the checkpoint and the page",
+    )
+    add("--pattern", default="*", help="the files to take, such as '*.csv'")
+    add("--once", action="store_true", help="take the files that are there, and stop")
+    add("--interval", type=flags.positive, default=5.0, metavar="SECONDS", help="between looks")
+    add(
+        "--settle",
+        type=flags.positive,
+        default=2.0,
+        metavar="SECONDS",
+        help="how long a file must be unchanged",
+    )
+    add("--samples", type=flags.count, metavar="N", help="in each update; by default it adapts")
+    add(
+        "--drift",
+        type=flags.drift,
+        action="append",
+        default=[],
+        metavar="NAME[=RATE]",
+        help="a parameter that changes slowly; with no rate, that is learnt",
+    )
+    add("--strict", action="store_true", help="with --once, exit with 3 if there are findings")
+    flags.add_reduction(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
+def _place(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL [DATA] --count N [options]"
+    add, names = parser.add_argument, dict[str, Any](nargs="+", default=[], metavar="NAME")
+    add("model", metavar="MODEL", help="a model file, whose sensors are the candidates")
+    add("data", metavar="DATA", nargs="*", help="the planned inputs")
+    add("--count", type=flags.count, required=True, metavar="N", help="how many to choose")
+    add("--duration", type=flags.positive, metavar="SECONDS", help="with --dt, in place of DATA")
+    add("--installed", help="sensors that are already in place", **names)
+    add("--target", help="the parameters that matter; by default, all", **names)
+    add("--sense", help="sensors that are virtual, and the target", **names)
+    add("--out", type=Path, metavar="FILE", help="the plot, such as gain.png")
+    flags.add_reduction(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
+def _fatigue(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT", type=Path, help="a saved fit")
+    add("model", metavar="MODEL", nargs="?", help="a model file with the virtual sensors")
+    add("--slope", type=flags.positive, default=3.0, help="of the S-N curve; 3 by default")
+    add("--cycles", type=flags.positive, metavar="N", help="by default, one for each second")
+    flags.add_output(parser)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:

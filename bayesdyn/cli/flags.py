@@ -17,6 +17,7 @@ _IN_FLAGS = (
     (r"(?<![\w(])band=", "--band"),
     (r"in inputs=\.$", "with --input."),
     (r"\bnear=", "--near"),
+    (r"See fit\.changes\(\); if", "If"),
     (r"robust=False", "--robust false"),
     (r"plot_(innovations|spectra|fit)\(\)", "the report"),
     (r"rename=\{\.\.\.\}", "--rename OLD=NEW"),
@@ -73,6 +74,12 @@ def named_number(text: str) -> tuple[str, float]:
     """Read ``NAME=NUMBER``."""
     name, value = pair(text)
     return name, number(value)
+
+
+def drift(text: str) -> tuple[str, float | str]:
+    """Read ``NAME`` or ``NAME=RATE``."""
+    name, rate = pair(text) if "=" in text else (text, "auto")
+    return name, rate if rate == "auto" else number(rate)
 
 
 def _covariate(text: str) -> tuple[str, list[float]]:

@@ -36,7 +36,8 @@ def model_and_values(options: Namespace) -> tuple[Model, dict[str, float]]:
         raise ModelError(f"{path} is the fit of a Simulator, whose function no file holds.")
     problem, posterior = at_centre(fit.problem, fit.posterior)
     medians = zip(problem.unknowns.names, problem.unknowns.values(posterior.mean), strict=True)
-    values = dict([*medians, *options.set])
+    known = {*fit.model.parameters, *fit.model.implicit_names()}  # not a drift rate, for one
+    values = dict([*(pair for pair in medians if pair[0] in known), *options.set])
     return _reduced(fit.model, options, values), values
 
 

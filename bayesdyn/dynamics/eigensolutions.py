@@ -50,7 +50,7 @@ def exact_modes(
 
 
 class Eigensolver:
-    """Solves an eigenproblem for its `count` lowest modes; a large one, exactly at the `anchors`."""
+    """Finds the `count` lowest modes; those of a large model, exactly at the `anchors`."""
 
     def __init__(
         self, eigenproblem: Eigenproblem, count: int, anchors: Sequence[np.ndarray]

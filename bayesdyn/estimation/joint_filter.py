@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,6 +18,7 @@ from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.kernels.gaussian.moments import Rule
 from bayesdyn.likelihoods.base import Moments, log_density
+from bayesdyn.likelihoods.drift import rate_places
 from bayesdyn.likelihoods.filtering import Filter, Keep, make_samples
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT, Progress
@@ -72,19 +74,19 @@ class Pass:
 class JointFilter:
     """The filter whose state is a problem's structural parameters, then its states and loads.
 
-    `drift` gives some parameters a random walk, in prior sd for each root second.
+    `drift` gives some parameters a random walk, in prior sd for each root second. A rate of
+    "auto" or NaN is one of the problem's scales.
     """
 
     def __init__(
-        self, problem: ModelProblem, rule: Rule, drift: Mapping[str, float] | None = None
+        self, problem: ModelProblem, rule: Rule, drift: Mapping[str, Any] | None = None
     ) -> None:
         self.problem, self.count = problem, problem.unknowns.structural
         self.filter = Filter(
             problem.system, rule, list(problem.unknowns.priors.values())[: self.count]
         )
-        self.drift = np.array(
-            [(drift or {}).get(n, 0.0) for n in problem.unknowns.names[: self.count]]
-        )
+        rates = [(drift or {}).get(name, 0.0) for name in problem.unknowns.names[: self.count]]
+        self.drift = np.array([np.nan if rate == "auto" else rate for rate in rates])
 
     def for_learning_scales(self) -> "JointFilter":
         """Return the filter with a beta of at most 2, which is itself unless beta is enlarged.
@@ -111,7 +113,9 @@ class JointFilter:
             noise = np.zeros((len(track.steps), *initial.shape))
         if self.drift.any():
             noise = np.pad(noise, [(0, 0), (count, 0), (count, 0)])
-            noise[:, range(count), range(count)] = track.steps[:, :1] * self.drift**2
+            places = rate_places(problem.unknowns)
+            rates = np.array([p[places[i]] if np.isnan(r) else r for i, r in enumerate(self.drift)])
+            noise[:, range(count), range(count)] = track.steps[:, :1] * rates**2
         levels = system.white_noise(p)
         if count and not noise.any() and not levels.all():
             # Nothing else could absorb the error of linearising and of the time step.

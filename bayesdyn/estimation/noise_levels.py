@@ -6,11 +6,13 @@ import numpy as np
 
 from bayesdyn.estimation.scoring import Optimum, Part, maximize
 from bayesdyn.likelihoods.base import Moments
+from bayesdyn.likelihoods.drift import rate_places
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
 
 Run = Callable[[np.ndarray], Moments]  # standard scales -> a filter's innovations
 ROUNDS = 12  # a guard: each round is nearly exact, so a few suffice
+HIGH_RATE = 1.5  # in sd of its prior: a tenth of the parameter's prior sd in a period
 CONVERGED = 0.01  # the relative change in every noise level that ends the rounds
 
 
@@ -18,9 +20,20 @@ def learn_scales(
     problem: Problem, run: Run, start: np.ndarray, progress: Progress, increment: float = 2e-3
 ) -> Optimum:
     """Return the scales' MAP estimate; `run` gives a filter's innovations at some."""
-    if problem.unknowns.scales and not (problem.has_process_noise or problem.heavy_tailed.any()):
+    only_noise = not (problem.has_process_noise or rate_places(problem.unknowns))
+    if problem.unknowns.scales and only_noise and not problem.heavy_tailed.any():
         return _rescale_noise(problem, run, start, progress)
     return score_scales(problem, run, start, progress, increment)
+
+
+def first_scales(problem: Problem) -> np.ndarray:
+    """Return where to start: at the medians, but with each drift rate high.
+
+    A filter with too low a rate loses the parameter, and its likelihood then has no slope.
+    """
+    standard = np.zeros(len(problem.unknowns))
+    standard[list(rate_places(problem.unknowns).values())] = HIGH_RATE
+    return standard[problem.unknowns.structural :]
 
 
 def score_scales(

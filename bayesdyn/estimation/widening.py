@@ -112,4 +112,4 @@ def mapped_path(problem: Problem, path: Path, before: np.ndarray, after: np.ndar
         room = np.maximum(1.0, 1.05 * own) - own
         shares = np.min(room / np.maximum(wide - own, room), axis=1, initial=1.0)
         rows += shares[:, None, None] * (wider - rows)
-    return replace(path, roots=tuple(roots))
+    return GaussianPath(path.means, tuple(roots))

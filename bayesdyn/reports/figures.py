@@ -68,12 +68,13 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
         wanted |= {name: [] for name in ("response", "spectra", "residuals", "hysteresis", "loads")}
     wanted["pairing"] = each(fit.plot_fit, isinstance(fit, ModalFit))
     made = {
-        name: [attempt(name, partial(_image, d)) for d in draws] for name, draws in wanted.items()
+        name: [attempt(name, partial(image, d)) for d in draws] for name, draws in wanted.items()
     }
-    return {name: [image for image in images if image] for name, images in made.items()}
+    return {name: [own for own in images if own] for name, images in made.items()}
 
 
-def _image(draw: Callable[[], Figure]) -> dict[str, Any]:
+def image(draw: Callable[[], Figure]) -> dict[str, Any]:
+    """Return a figure as text for a page, with its width."""
     before, buffer = set(plt.get_fignums()), io.BytesIO()
     try:
         with plt.ioff(), plt.rc_context(STYLE), warnings.catch_warnings():

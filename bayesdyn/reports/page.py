@@ -27,19 +27,20 @@ def write_report(
     """Write the report of a fit, with other fits set beside it."""
     fits = _labelled(fit, others)
     with replacing(path) as temporary:
-        page = _templates().get_template("report.html").render(_contents(fits))
+        page = templates().get_template("report.html").render(_contents(fits))
         temporary.write_bytes(page.encode(errors="xmlcharrefreplace"))
 
 
 def fit_html(fit: Fit) -> str:
     """Return a fit's findings and parameters, for a notebook."""
-    template = _templates().get_template("fit.html")
+    template = templates().get_template("fit.html")
     rows = tables.parameter_rows(fit, fit.problem.unknowns.names)
     return template.render(fit=fit, method=type(fit.method).__name__, parameters=rows)
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
+    """Return the pages' templates."""
     return jinja2.Environment(
         loader=jinja2.PackageLoader("bayesdyn.reports"),
         autoescape=True,
@@ -104,6 +105,7 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
         ),
         "scales": tables.parameter_rows(fit, shared.scales),
         "varying": tables.parameter_rows(fit, problem.unknowns.names[len(shared) :]),
+        "changes": tables.change_rows(fit),
         "correlated": tables.correlated_pairs(fit),
         "modes": attempt("modes", lambda: tables.mode_rows(fit))
         if declared and not is_modal

@@ -171,6 +171,16 @@ def pairing_rows(fit: Any) -> list[list[str]]:
     ]
 
 
+def change_rows(fit: Fit) -> list[list[str]]:
+    """Give the sudden changes that a fit has already looked for."""
+    return [
+        [str(name), f"{time:.10g}", f"{100 * size:+.1f}".replace("-", "−"), f"{chance:.3f}"]
+        for name, time, size, chance in (
+            fit.changes().to_numpy() if "changes" in fit.extras else ()
+        )
+    ]
+
+
 def with_units(record: xr.Dataset, name: Any) -> str:
     """Return a channel's name, with the units that its file stated."""
     units = record[name].attrs.get("units") if name in record else None

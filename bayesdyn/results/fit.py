@@ -25,6 +25,7 @@ from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.results.bands import Bands, make_bands, over_time
 from bayesdyn.results.changes import changes_table
 from bayesdyn.results.discrepancy import Discrepancy
+from bayesdyn.results.fatigue import fatigue_table
 from bayesdyn.results.inference_data import arviz_groups
 from bayesdyn.results.prediction import of_record, posterior_modes, predict
 from bayesdyn.structure.model import Model
@@ -289,6 +290,39 @@ class Fit:
         if "changes" in self.extras:
             return changes_table(self.extras["changes"])
         return changes_table(changes_in(self.problem, getattr(self.method, "drift", None)))
+
+    def fatigue(
+        self,
+        sensors: Mapping[str, Sensor],
+        slope: float = 3,
+        *,
+        cycles: float | None = None,
+        draws: int = 256,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the posterior of each virtual sensor's damage-equivalent range.
+
+        That is the constant range whose `cycles` do the damage of the rainflow cycles of all the
+        records. It is counted on whole paths drawn from the posterior, since the mean path
+        understates ranges. The interval leaves out any error of the model itself.
+
+        Parameters
+        ----------
+        sensors : mapping
+            Virtual sensors by name, as in `sense`.
+        slope : float
+            That of the S-N curve.
+        cycles : float, optional
+            By default, one for each second of the records.
+        draws, seed : int
+            About how many paths to draw, and their seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``sd`` and central 95 % interval, a row for each sensor.
+        """
+        return fatigue_table(self, sensors, slope, cycles, draws, seed)
 
     def to_arviz(
         self,

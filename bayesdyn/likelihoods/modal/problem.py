@@ -162,7 +162,7 @@ def _kind(sensor: Sensor) -> str:
 
 
 def make_modal_problem(model: Any, given: Sequence[xr.Dataset], trusting: bool) -> ModalProblem:
-    """Make the problem of a model and some tests. If `trusting`, stated sds are the only errors."""
+    """Make the problem of a model and some tests. If `trusting`, stated sds are all the error."""
     if not isinstance(model, Model):
         raise ModelError(
             f"Modes update a bd.Model, whose mass and stiffness are known to it, and not a "
@@ -213,8 +213,8 @@ def _candidates(
     most = max(record.sizes["mode"] for record in records)
     if most > eigenproblem.massive:
         raise RecordError(
-            f"There are {most} measured modes, and the model has only {eigenproblem.massive}. Pick those "
-            "that it can have, as in modes[[0, 1]], or add degrees of freedom."
+            f"There are {most} measured modes, and the model has only {eigenproblem.massive}. Pick "
+            "those that it can have, as in modes[[0, 1]], or add degrees of freedom."
         )
     top = 2 * np.pi * HEADROOM * max(float(record["frequency"].max()) for record in records)
     for spare in (2 * SPARE_MODES, MOST_SPARE):

@@ -18,6 +18,7 @@ from bayesdyn.estimation.method import Method, refuse_noise_models
 from bayesdyn.estimation.noise_levels import scale_evidence, score_scales
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.likelihoods.drift import with_learnt_rates
 from bayesdyn.likelihoods.filtering import Keep
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
@@ -76,6 +77,7 @@ class EM(Method):
         The covariance that each step adds to the states (in the order of ``fit.states``), to the
         unknown parameters (in their units, at the priors' medians) and to the random-walk loads.
         Each is one variance, a list of them or a matrix, and is the start of what is learnt.
+        The learnt variances of `Q_parameters` start where the likelihood puts them instead.
     R, R_pseudo : array_like, optional
         Likewise for the sensors, in place of their declared noise, and the pseudo-measurements.
     P0 : array_like, optional
@@ -84,6 +86,8 @@ class EM(Method):
         For any of those but P0: "diagonal", "full", "fixed", or the names of the rows to learn.
         Naming one that was not given learns it from a default start. A variance of 0, and the
         stated noise of a sensor, stay fixed.
+    drift : mapping, optional
+        As in `UKF`: the plain way to let parameters change, in place of `Q_parameters`.
     polish : {"auto", False}
         "auto" lets the batch optimiser start the iterations and, under process noise, give the
         final posterior; ``fit.stats`` says which it did. False never calls it.
@@ -100,12 +104,16 @@ class EM(Method):
     R_pseudo: Any = None
     P0: Any = None
     learn: Mapping[str, Any] | None = None
+    drift: Mapping[str, float | str] | None = None
     polish: str | bool = "auto"
-    serves_noise_models = True
+    serves_noise_models = learns_drift = True
 
     def __post_init__(self) -> None:
         self.require_count("iterations")
         self.require_polish()
+        self.freeze_drift()
+        if self.drift and (self.Q_parameters is not None or "Q_parameters" in (self.learn or ())):
+            raise MethodError("drift and Q_parameters both let the parameters change. Give one.")
         if not (is_number(self.tolerance) and self.tolerance >= 0):
             raise MethodError(f"EM's tolerance must be 0 or more, not {self.tolerance!r}.")
         for option in (*setup.BLOCKS, "P0"):
@@ -123,14 +131,19 @@ class EM(Method):
         object.__setattr__(self, "learn", Frozen(self.learn))
 
     @property
+    def has_covariances(self) -> bool:
+        """Whether some discrete covariance adds to the declared noise."""
+        return bool(self.learn) or any(getattr(self, name) is not None for name in setup.BLOCKS)
+
+    @property
     def fits_declared_likelihood(self) -> bool:
-        """Whether no discrete covariance adds to the declared noise."""
-        return not self.learn and all(getattr(self, option) is None for option in setup.BLOCKS)
+        """Whether none does, and the parameters are constant."""
+        return not (self.has_covariances or self.drifts)
 
     def admit(self, model: Model | Simulator) -> None:
         """Also refuse noise models beside discrete covariances, whose M-step is a Gaussian's."""
         super().admit(model)
-        if isinstance(model, Model) and not self.fits_declared_likelihood:
+        if isinstance(model, Model) and self.has_covariances:
             refuse_noise_models(model, "EM with discrete covariances")
 
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
@@ -143,13 +156,22 @@ class EM(Method):
         opening = partial(
             setup.opening_blocks, problem, names=names, given=given, learn=self.learn or {}
         )
-        opening(problem.unknowns.medians)  # refuse bad options before long work
-        smoother = UKF(passes=OPENING_PASSES, polish=self.polish)
+        walk = opening(problem.unknowns.medians).get("Q_parameters")  # refuses bad options early
+        smoother = UKF(passes=OPENING_PASSES, drift=self.drift, polish=self.polish)
         log = [f"EM started from {OPENING_PASSES} passes of the unscented smoother."]
-        first = smoother.filtered(problem, progress, log)
-        found = dict(zip(problem.unknowns.names, first.standard, strict=True))
+        # EM raises a small variance so slowly that it seems to converge, so scoring finds these.
+        rates = self.drift if walk is None else setup.rates_of(walk, problem.data.dt)
+        extended = with_learnt_rates(problem, rates)
+        first = replace(smoother, drift=rates).filtered(extended, progress, log)
+        found = dict(zip(extended.unknowns.names, first.standard, strict=True))
         blocks, error = opening(problem.unknowns.values(first.standard)), first.integration_error
-        joint, problem = first.joint, _handing_over(first.joint.problem, blocks)
+        joint, declared = first.joint, first.joint.problem
+        if walk is not None and rates:
+            values = dict(zip(found, extended.unknowns.values(first.standard), strict=True))
+            blocks["Q_parameters"] = setup.at_rates(walk, values, problem.data.dt)
+            declared = declared.changed(unknowns=problem.unknowns)
+            log.append("Fisher scoring on the drift rates gave Q_parameters its start.")
+        problem = _handing_over(declared, blocks)
         steps = Steps(
             smoother.joint_filter(setup.with_pseudo_sensors(problem, held_near_zero)), rows, initial
         )
@@ -158,11 +180,12 @@ class EM(Method):
         del first  # or two passes' covariances would be held at once
         state, run, paths, stop = self._iterate(steps, state, progress)
         log += ["The iterations stalled, so the result is their best one."] * (stop == "stalled")
-        problem, standard = _handing_over(joint.problem, state.blocks), state.standard
+        problem, standard = _handing_over(declared, state.blocks), state.standard
         posterior, source = joined_posterior(run, state.scales), "filter"
         evidence, covariance = run.log_likelihood + scale_evidence(state.scales), run.covariance
         noisy = problem.has_process_noise or "Q" in blocks
-        biased = joint.count and noisy and "Q_parameters" not in blocks
+        is_changing = walk is not None or self.drifts
+        biased = joint.count and noisy and not is_changing
         if biased and self.polish:
             best = steps.marginal_map(standard, state.blocks, progress)
             posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
@@ -187,7 +210,7 @@ class EM(Method):
             posterior,
             run.path,
             [(errors[:, :sensors], sds[:, :sensors]) for errors, sds in run.errors],
-            run.parameter_paths() if "Q_parameters" in blocks else paths,
+            run.parameter_paths() if is_changing else paths,
             findings,
             None if blocks else evidence,
             extras={"em": _summary(problem, state, stop)},

@@ -154,3 +154,20 @@ def _default_variances(
         [problem.system.loads[n].start for n in names]
     ]
     return 100 * sizes if option == "R_pseudo" else sizes / problem.period(np.zeros(len(p)))
+
+
+def rates_of(walk: Block, dt: float) -> dict[str, float | str] | None:
+    """Return a block of the parameters' steps as a filter's ``drift``, if any of it is learnt."""
+    rates = np.sqrt(np.diag(walk.value) / dt).tolist()
+    own = zip(walk.names, walk.free, rates, strict=True)
+    return {name: "auto" if free else rate for name, free, rate in own} if walk.free.any() else None
+
+
+def at_rates(walk: Block, values: Mapping[str, float], dt: float) -> Block:
+    """Scale a block's learnt rows to the rates among some `values`, keeping its correlations."""
+    sds = np.sqrt(np.diag(walk.value))
+    own = zip(walk.names, walk.free, sds, strict=True)
+    factors = [
+        values[f"{name}.drift"] * np.sqrt(dt) / sd if free else 1.0 for name, free, sd in own
+    ]
+    return replace(walk, value=walk.value * np.outer(factors, factors))

@@ -49,7 +49,7 @@ class InputUKF(UKF):
     _: KW_ONLY
     cutoff: float | None = None
     polish: ClassVar[bool] = False  # type: ignore[misc]  # no option here
-    serves_noise_models = False
+    serves_noise_models = learns_drift = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

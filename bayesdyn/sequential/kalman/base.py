@@ -26,6 +26,7 @@ from bayesdyn.estimation.retries import (
     with_step_control,
 )
 from bayesdyn.kernels.gaussian.moments import Rule
+from bayesdyn.likelihoods.drift import with_learnt_rates
 from bayesdyn.likelihoods.filtering import Keep
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
@@ -45,10 +46,10 @@ class GaussianFilter(Method):
 
     smooth: bool = True
     passes: int = 1
-    drift: Mapping[str, float] | None = None
+    drift: Mapping[str, float | str] | None = None
     _: KW_ONLY
     polish: str | bool = "auto"
-    serves_noise_models = True
+    serves_noise_models = learns_drift = True
 
     def __post_init__(self) -> None:
         self.require_count("passes")
@@ -93,6 +94,7 @@ class GaussianFilter(Method):
             return end, end.run.log_likelihood
 
         log: list[str] = []
+        problem = with_learnt_rates(problem, self.drift)
         end, evidence = scored(problem, log)
         if any(problem.data.guessed_rest) and not end.run.is_white:
             end = with_rest_retested(end.joint.problem, end.standard, (end, evidence), scored, log)

@@ -56,7 +56,7 @@ class UKF(GaussianFilter):
         parameters under an unknown load, so a polished smoother takes at least three.
     drift : mapping, optional
         Parameters that change, each with the sd of its change over one second, as a share of its
-        prior's sd.
+        prior's sd. A rate of "auto" is learnt, as the parameter ``"<name>.drift"``.
     polish : {"auto", False}
         "auto" lets the batch optimiser start the filter, restart passes that do not converge and,
         under an unknown load, give the final posterior; ``fit.stats`` says which it did. False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.estimation.joint_filter import JointFilter, Pass
-from bayesdyn.estimation.noise_levels import learn_scales
+from bayesdyn.estimation.noise_levels import first_scales, learn_scales
 from bayesdyn.estimation.optimiser import local_map, map_by_windows, path_at
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.scoring import Optimum
@@ -62,7 +62,7 @@ class Passes:
             )
         else:
             trial = partial(_innovations, joint.for_learning_scales(), structure, None)
-            scales = learn_scales(problem, trial, np.zeros(unknown_scales), progress)
+            scales = learn_scales(problem, trial, first_scales(problem), progress)
         run = joint.run(np.r_[structure, scales.standard], self._keep(1), progress=progress)
         if self.count == 1:
             return Filtered(joint, run, scales)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +21,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.partial_fits import carrying
 from bayesdyn.sequential.particles.cloud import ParticleSet
 from bayesdyn.sequential.particles.loop import ParticleLoop
+from bayesdyn.sequential.particles.replicas import ReplicatedLoop, ReplicatedPath, Replication
 from bayesdyn.sequential.particles.results import Segment, better_methods, make_fit
 
 
@@ -60,20 +61,25 @@ class ParticleMethod(Method):
     def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
         """Draw this method's particles from the priors."""
 
-    def online(self, problem: ModelProblem) -> ParticleLoop:
-        """Return the filter before its first sample."""
+    def loop(self, problem: ModelProblem, is_replica: bool = False) -> ParticleLoop:
+        """Return the filter before its first sample, or one with other random numbers."""
         require_noise(problem, "every particle would have a weight of zero")
         self.drift_rates(problem)
-        seed = int(np.random.default_rng(self.seed).integers(2**62))
-        return ParticleLoop(self.draw_particles(for_stepping(problem), seed))
+        seed = int(np.random.default_rng(self.seed).integers(2**62, size=2)[int(is_replica)])
+        method = replace(self, paths=False) if is_replica else self
+        return ParticleLoop(method.draw_particles(for_stepping(problem), seed))
+
+    def online(self, problem: ModelProblem) -> ReplicatedLoop:
+        """Return the running estimator."""
+        return ReplicatedLoop(self.loop(problem), self.loop(problem, is_replica=True))
 
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
         """Filter, and repeat with more substeps if they were too few."""
-        loop, log = self.online(problem), list[str]()
+        loop, log = self.loop(problem), list[str]()
 
         def attempt(problem: ModelProblem) -> tuple[list[Segment], np.ndarray]:
             nonlocal loop
-            loop = loop if problem is loop.particles.problem else self.online(problem)
+            loop = loop if problem is loop.particles.problem else self.loop(problem)
             segments, particles = _through_records(loop, progress), loop.particles
             estimate = segments[-1].log.means[-1, : particles.unknowns]
             return segments, np.r_[estimate, particles.fixed]
@@ -86,18 +92,30 @@ class ParticleMethod(Method):
         findings = [*loop.health.findings(particles), *integration_findings(error)]
         fit = make_fit(problem, particles, segments, findings, loop.log_evidence)
         fit.stats["log"] += log
-        if self.has_batch_likelihood and all(f.code != "diversity_collapsed" for f in findings):
-            remedy = f"Use more particles, or {better_methods(particles)}."
-            fit.findings = partial(self._batch_findings, problem, fit.posterior, remedy, findings)
+        replication = Replication(
+            partial(self.loop, problem, True), problem, [s.log for s in segments]
+        )
+        fit.path = ReplicatedPath(replication)
+        fit.findings = partial(self._findings, fit.posterior, replication, particles, findings)
         return fit
 
-    def _batch_findings(
-        self, problem: ModelProblem, posterior: Posterior, remedy: str, findings: list[Finding]
+    def _findings(
+        self,
+        posterior: Posterior,
+        replication: Replication,
+        particles: ParticleSet,
+        own: list[Finding],
     ) -> list[Finding]:
-        found = likelihood_findings(problem, posterior, remedy, True, self.student_t)
-        if problem.unknowns:
-            found += load_model_findings(problem, posterior.mean, posterior.covariance)
-        return [*findings, *found]
+        problem = particles.problem
+        if any(finding.code == "diversity_collapsed" for finding in own):
+            return own
+        found = [*own, *replication.result[0].findings(particles)]
+        if self.has_batch_likelihood:
+            remedy = f"Use more particles, or {better_methods(particles)}."
+            found += likelihood_findings(problem, posterior, remedy, True, self.student_t)
+            if problem.unknowns:
+                found += load_model_findings(problem, posterior.mean, posterior.covariance)
+        return found
 
 
 def _through_records(loop: ParticleLoop, progress: Progress) -> list[Segment]:

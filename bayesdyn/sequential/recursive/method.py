@@ -81,7 +81,7 @@ class RecursiveLaplace(Method):
 
 
 def _from_first_window(problem: ModelProblem) -> ModelProblem:
-    """Take the default priors and the first state from the first window, so as not to look ahead."""
+    """Take the default priors and the first state from the first window, not to look ahead."""
     data, rates = problem.data, rate_places(problem.unknowns).values()
     problem = problem.changed(
         unknowns=problem.unknowns.without([problem.unknowns.names[i] for i in rates])

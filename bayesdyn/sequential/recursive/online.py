@@ -27,7 +27,7 @@ from bayesdyn.sequential.recursive.state import EVENTS, State
 
 LOG = {
     "searches": "The opening left correlated innovations, so {} more starts were drawn.",
-    "unconfirmed": "{} held stretches were replaced by a Gaussian before one had been seen to serve.",
+    "unconfirmed": "{} held stretches were too long to wait until a Gaussian fitted them.",
     "splits": "{} windows were halved, since their innovations changed in size.",
     "level_changes": "A noise level or a load's scale moved in {} windows.",
     "gaps": "The state began afresh after {} gaps.",
@@ -37,8 +37,6 @@ LOG = {
 
 class RecursiveOnline:
     """The `Online` form of `RecursiveLaplace`. `start` replaces the structure's priors."""
-
-    bridges_gaps = True
 
     def __init__(self, method: Any, problem: ModelProblem, start: Gaussian | None = None) -> None:
         self._method, self.problem = method, problem
@@ -52,7 +50,7 @@ class RecursiveOnline:
         self.append(track, self.problem.data.initial_covariances[0])
 
     def append(self, track: Track, initial: np.ndarray) -> None:
-        """Take in samples, whose state begins with the covariance `initial` if they open a record."""
+        """Take in samples. If they open a record, its state has the covariance `initial`."""
         state, rows = self.state, as_rows(track)
         last = state.waiting[-1, 0] if len(state.waiting) else state.time
         # A stream's steps are all even, so a longer wait than the step is a gap.
@@ -158,16 +156,17 @@ class RecursiveOnline:
     def _findings(self, state: State) -> Iterator[Finding]:
         names, method = list(self.problem.model.sensors), self._method
         if (dead := np.flatnonzero(np.isfinite(state.died) & np.isfinite(state.usual))).size:
+            since = state.died[dead].min()
             yield Finding(
                 "dead_channel",
-                f"{listed([names[i] for i in dead])} has been dead since t = {state.died[dead].min():.10g} s: "
-                "missing, stuck, or far weaker than the other sensors. The estimate carries on without it.",
+                f"{listed([names[i] for i in dead])} has been dead since t = {since:.10g} s: "
+                "missing, stuck, or far weaker than the others. The estimate goes on without it.",
             )
         if method.window and method.window < self.recursion.window:
             yield Finding(
                 "window_too_short",
-                f"window={method.window} samples is shorter than the slowest period, within which a "
-                f"stiffness cannot be told from the state. It was raised to {self.recursion.window}.",
+                f"window={method.window} samples is shorter than the slowest period, within which "
+                f"a stiffness cannot be told from the state. It became {self.recursion.window}.",
                 "note",
             )
 

@@ -44,7 +44,7 @@ class Bank(NamedTuple):
     def updated(
         self, observed: np.ndarray, precisions: np.ndarray, steps: np.ndarray, structural: int
     ) -> "Bank":
-        """Take an observation of each unknown, after each rate has added its variance in `steps`."""
+        """Take an observation of each unknown, after each rate has added its variance `steps`."""
         is_scale = (np.arange(len(observed)) >= structural)[:, None]
         arriving = np.where(is_scale, SWITCH_OF_SCALE, SWITCH_OF_PARAMETER) * _priors(
             len(observed), structural

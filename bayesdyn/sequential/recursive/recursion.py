@@ -220,7 +220,7 @@ class Recursion:
             row = int(np.argmax(np.isinf(best.run.errors).any(axis=(0, 2))))
             raise DivergenceError(
                 f"RecursiveLaplace diverged at time step {state.done + row} (t = "
-                f"{window.track.time[row]:g} s), from every start. Check the readings and inputs there.",
+                f"{window.track.time[row]:g} s). Check the readings and inputs there.",
                 state.done + row,
             )
         is_guess = any(self.problem.data.guessed_rest) and not (
@@ -343,7 +343,7 @@ class Recursion:
     def _restarted(
         self, before: State, after: State, hypotheses: Hypotheses, best: int, window: Window
     ) -> State:
-        """Declare a change. Every unknown is then as open as its prior left it, about its old value."""
+        """Declare a change. Each unknown is then as open as its prior, about its old value."""
         count, track, factor = self.count, window.track, before.dispersion.factor
         mean, covariance, time = (
             hypotheses.means[best],

@@ -1,4 +1,4 @@
-"""All that the recursion carries, in constant memory. Its names are part of the checkpoint's format."""
+"""What the recursion carries, in constant memory. Its names are in the checkpoint's format."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields

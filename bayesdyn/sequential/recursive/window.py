@@ -142,7 +142,7 @@ class Expansion:
         )
 
     def sensitivities(self, count: int) -> np.ndarray:
-        """Return the first unknowns' effect on the predictions, in sd: (count, samples, sensors)."""
+        """Return the first unknowns' effect on the predictions in sd, (count, samples, sensors)."""
         changes = (self.run.errors[0] - self.run.errors[1 : count + 1]) / INCREMENT
         return np.where(self.seen, changes / np.where(self.seen, self.run.sds[0], 1), 0.0)
 

@@ -13,6 +13,7 @@ from bayesdyn.io.records import as_record, channel
 from bayesdyn.structure.model import Model
 
 JITTER = 0.4  # of a step, by which a stated time may be off
+GAP = 0.6  # of a step, beyond the step, for a lost sample
 RATE_ERROR = 1e-4  # by which a logger's clock may run fast or slow
 
 
@@ -32,8 +33,11 @@ class Clock:
     epoch: int | None = None
     running: bool = False
 
-    def after(self, time: np.ndarray, stamp: int | None) -> tuple["Clock", np.ndarray]:
-        """Return the clock after a chunk, and the chunk's times on the stream's even grid."""
+    def after(self, time: np.ndarray, stamp: int | None, gaps: bool) -> tuple["Clock", np.ndarray]:
+        """Return the clock after a chunk, and the chunk's times on the stream's even grid.
+
+        With `gaps`, the grid and its origin move on by whatever time was skipped.
+        """
         if not self.count:
             self = replace(self, origin=float(time[0]), epoch=stamp, running=bool(time[0]))
         elif (stamp is None) != (self.epoch is None):
@@ -45,7 +49,10 @@ class Clock:
             time = time + (stamp - self.epoch) / 1e9
         elif restarted:
             time = time + grid[0]
-        self._check(time, grid)
+        waits = np.diff(time, prepend=self.latest if self.count else time[0]) - self.dt
+        skipped = np.cumsum(np.where(gaps & (waits > GAP * self.dt), waits, 0.0))
+        self._check(time - skipped, grid)
+        self, grid = replace(self, origin=self.origin + float(skipped[-1])), grid + skipped
         running = self.running or not restarted
         clock = replace(self, count=int(rows[-1]) + 1, latest=float(time[-1]), running=running)
         # A time that is on the grid keeps its last digit, so that results align with the record.
@@ -64,8 +71,9 @@ class Clock:
             row = int(np.argmax(uneven))
             raise RecordError(
                 f"The step to t = {time[row]:.10g} s is {steps[row]:.6g} s, and the stream's dt is "
-                f"{self.dt:.6g} s. Fill a gap with rows of NaN readings, or start a new stream "
-                "with prior=stream.fit(). For uneven steps, use bd.infer."
+                f"{self.dt:.6g} s. Fill a gap with rows of NaN readings, start a new stream "
+                "with prior=stream.fit(), or use bd.RecursiveLaplace(), which takes gaps. For "
+                "uneven steps, use bd.infer."
             )
         astray = np.abs(time - grid) > JITTER * self.dt + RATE_ERROR * (grid - self.origin)
         if astray.any():
@@ -81,7 +89,7 @@ def channel_names(model: Model) -> list[str]:
     return [*model.sensors, *(n for n, load in model.inputs.items() if load.unknown is None)]
 
 
-def read_chunk(model: Model, clock: Clock, chunk: Any) -> tuple[Clock, np.ndarray]:
+def read_chunk(model: Model, clock: Clock, chunk: Any, gaps: bool) -> tuple[Clock, np.ndarray]:
     """Return the clock after a chunk, and its rows: the time, and then each of `channel_names`."""
     names = channel_names(model)
     if isinstance(chunk, xr.Dataset) and "time" in chunk.coords and not chunk["time"].ndim:
@@ -92,7 +100,7 @@ def read_chunk(model: Model, clock: Clock, chunk: Any) -> tuple[Clock, np.ndarra
         return clock, np.empty((0, 1 + len(names)))
     data = chunk if _is_in_seconds(chunk) else as_record(chunk)
     rows = np.full((data.sizes["time"], 1 + len(names)), np.nan)
-    after, rows[:, 0] = clock.after(data["time"].values, _first_stamp(chunk))
+    after, rows[:, 0] = clock.after(data["time"].values, _first_stamp(chunk), gaps)
     for column, name in enumerate(names, start=1):
         is_sensor = name in model.sensors
         kind = f"{'Sensor' if is_sensor else 'Input'} {name!r}"

@@ -25,6 +25,7 @@ from bayesdyn.estimation.retries import INTEGRATION_SDS
 from bayesdyn.estimation.scoring import Optimum, scale_step
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.likelihoods.base import fisher_score, log_density
+from bayesdyn.likelihoods.drift import rate_places
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.reports.storage.fits import pack_findings, unpack_findings
@@ -89,7 +90,7 @@ class GaussianOnline:
         heavy = bool(problem.heavy_tailed.any())
         self._exact = isinstance(method, KF) and not heavy
         # Whether the scales do more than multiply the innovations' sds.
-        self._perturbs = problem.has_process_noise or heavy
+        self._perturbs = problem.has_process_noise or heavy or bool(rate_places(problem.unknowns))
         self._state: State | None = None
         self._filters: tuple[tuple, list[Steps]] = ((), [])
         self._last: list[tuple[State, Track, Segment]] = []

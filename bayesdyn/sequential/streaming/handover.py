@@ -10,9 +10,11 @@ from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.errors import MethodError, listed
 from bayesdyn.estimation.hierarchy import for_new_record
 from bayesdyn.estimation.posterior import Gaussian
+from bayesdyn.likelihoods.drift import rate_places
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.unknowns import order_unknowns
 from bayesdyn.results.fit import Fit
+from bayesdyn.sequential.recursive.method import RecursiveLaplace
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
 from bayesdyn.structure.quantities import Frozen
@@ -50,6 +52,8 @@ def hand_over(fit: Fit, model: Model, method: Any, joint: bool) -> Handover:
             f"The prior fit estimated {listed(fit.problem.unknowns.names) or 'nothing'}, and none "
             "of that is unknown in this model. Give the parameters the same names, and priors."
         )
+    # A method that follows the levels would only be held back by a narrow prior on them.
+    scales = () if isinstance(method, RecursiveLaplace) else scales
     separate = [name for name in [*scales, *([] if joint else structural)] if name in draws]
     narrowed = {name: _narrowed(name, priors.get(name), draws[name]) for name in separate}
     model, findings = model.replace(parameters={**model.parameters, **narrowed}), _doubts(fit)
@@ -77,6 +81,10 @@ def shifted(method: Any, problem: ModelProblem, start: Gaussian) -> tuple[Any, M
         name: Shifted(problem.unknowns.priors[name], float(mean), float(sd))
         for (name, sd), mean in zip(sds.items(), start.mean, strict=True)
     }
+    for parameter, place in rate_places(problem.unknowns).items():
+        name, rate = list(problem.unknowns.priors.items())[place]
+        assert isinstance(rate, LogNormal)
+        priors[name] = Shifted(rate, float(-np.log(list(sds.values())[parameter]) / rate.sigma))
     unknowns = replace(problem.unknowns, priors=Frozen({**problem.unknowns.priors, **priors}))
     return _same_drift(method, sds), problem.changed(unknowns=unknowns)
 
@@ -86,7 +94,8 @@ def _same_drift(method: Any, sds: Mapping[str, float]) -> Any:
     drift = getattr(method, "drift", None)
     if not isinstance(drift, Mapping):
         return method
-    return replace(method, drift={n: float(r / sds.get(n, 1.0)) for n, r in drift.items()})
+    rates = {n: r if r == "auto" else float(r / sds.get(n, 1.0)) for n, r in drift.items()}
+    return replace(method, drift=rates)
 
 
 def _standardised(name: str, prior: Prior, values: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from bayesdyn.estimation.method import Method, Online, require_count, require_me
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.widening import require_robust
 from bayesdyn.likelihoods.building import INITIAL, make_problem
+from bayesdyn.likelihoods.drift import with_learnt_rates
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import SILENT
 from bayesdyn.reports.storage.fits import (
@@ -27,6 +28,7 @@ from bayesdyn.reports.storage.models import pack_model, unpack_model
 from bayesdyn.reports.storage.values import AbsentMethod, pack, unpack
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.kalman.base import GaussianFilter
+from bayesdyn.sequential.recursive.method import RecursiveLaplace
 from bayesdyn.sequential.streaming.chunks import Clock, channel_names
 from bayesdyn.sequential.streaming.gaussian import GaussianOnline, of_the_opening
 from bayesdyn.sequential.streaming.handover import Handover, hand_over
@@ -52,6 +54,11 @@ class Plan:
     substeps: int
     robust: str | bool = "auto"
 
+    @property
+    def is_recursive(self) -> bool:
+        """Whether the method needs no fit of the opening, and carries on across a gap."""
+        return isinstance(self.method, RecursiveLaplace)
+
     def make_problem(self, record: xr.Dataset) -> ModelProblem:
         """Return the problem of the opening samples."""
         try:
@@ -59,13 +66,14 @@ class Plan:
         except RecordError as error:
             count = record.sizes["time"]
             raise RecordError(f"In the stream's first {count} samples: {error}") from None
+        problem = with_learnt_rates(problem, getattr(self.method, "drift", None))
         return problem.changed(substeps=max(problem.substeps, self.substeps))
 
     def online(self, problem: ModelProblem) -> Online:
         """Return the running estimator."""
         if _is_gaussian(self.method):
             return GaussianOnline(self.method, problem, self.start)
-        return self.method.online(problem)
+        return self.method.online(problem, *[self.start] * self.is_recursive)
 
     def open(self, record: xr.Dataset) -> tuple[Online, dict[str, Any]]:
         """Return the estimator, and the fields of `Position` that the opening samples decide."""
@@ -73,6 +81,8 @@ class Plan:
         if _is_gaussian(method):
             head = problem.data.records[0].isel(time=slice(2)).copy(deep=True)
             return self.online(problem), {"problem": problem.with_data(records=(head,))}
+        if self.is_recursive:
+            return self.online(problem), {"problem": problem}
         # Only a whole run checks its substeps and its result. A stream makes one pass.
         method = replace(method, passes=1) if getattr(method, "passes", 1) != 1 else method
         trial = method.run(problem, SILENT)
@@ -87,7 +97,7 @@ class Plan:
     def first_snapshots(self, problem: ModelProblem, done: int) -> Snapshots | None:
         """Start the jackknife's sums after `done` samples, unless no jackknife would read them."""
         count = problem.unknowns.structural
-        if self.robust is False or not count or any((self.method.drift or {}).values()):
+        if self.robust is False or not count or self.method.drifts or self.is_recursive:
             return None
         empty = Snapshots(max(1, 2 * self.opening // MOST_BLOCKS))
         return (
@@ -156,7 +166,7 @@ def make_plan(
         raise MethodError(f"initial={initial!r} must be one of {INITIAL}.")
     for name, count in counts.items():
         require_count(name, count, FEWEST[name])
-    gaussian = _is_gaussian(method)
+    gaussian = _is_gaussian(method) or isinstance(method, RecursiveLaplace)
     method = replace(method, smooth=False) if getattr(method, "smooth", False) else method
     given = Handover(model, method) if prior is None else hand_over(prior, model, method, gaussian)
     whole: Any = {name: int(count) for name, count in counts.items()}
@@ -180,9 +190,9 @@ def _check_method(method: Any) -> None:
     require_method(method)
     if not (_is_gaussian(method) or hasattr(method, "online")):
         raise MethodError(
-            f"{type(method).__name__} cannot run as a stream. Use bd.KF(), bd.EKF(), bd.UKF(), "
-            "bd.AdaptiveVB(), a particle filter or bd.UniversalSmoother(). A fit by any method "
-            "can be their prior=."
+            f"{type(method).__name__} cannot run as a stream. Use bd.RecursiveLaplace(), bd.KF(), "
+            "bd.EKF(), bd.UKF(), bd.AdaptiveVB(), a particle filter or bd.UniversalSmoother(). A "
+            "fit by any method can be their prior=."
         )
 
 
@@ -195,7 +205,7 @@ def _rehearse(plan: Plan) -> None:
         made_up = xr.Dataset(channels, {"time": plan.dt * np.arange(count)})
         try:
             with suppress(DivergenceError, RecordError):
-                plan.online(make_problem(plan.model, made_up, "rest"))
+                plan.online(replace(plan, initial="rest").make_problem(made_up))
             return
         except (MethodError, ModelError):
             if count == plan.opening:

@@ -43,8 +43,8 @@ def stream(
     ----------
     model : Model
     method : Method
-        `KF`, `EKF` or `UKF`, which here never smooth; `AdaptiveVB`; a particle filter; or
-        `UniversalSmoother`.
+        `RecursiveLaplace`, for monitoring; `KF`, `EKF` or `UKF`, which here never smooth;
+        `AdaptiveVB`; a particle filter; or `UniversalSmoother`.
     dt : float
         The sampling step in seconds.
     prior : Fit, optional
@@ -99,10 +99,11 @@ class Stream:
         ----------
         chunk : xarray.Dataset, pandas.DataFrame or dict
             Any number of rows of the inputs and readings. Their times either carry on from the
-            last chunk's, or start from 0 in every chunk. A dict of arrays needs no times.
+            last chunk's, or start from 0 in every chunk. A dict of arrays needs no times. Only
+            `RecursiveLaplace` takes a gap in the times.
         """
         began, before, online = time.perf_counter(), self._at, self._online
-        clock, rows = read_chunk(self._plan.model, before.clock, chunk)
+        clock, rows = read_chunk(self._plan.model, before.clock, chunk, self._plan.is_recursive)
         present = online and online.checkpoint()
         try:
             self._at = replace(before, clock=clock, rows=np.concatenate([before.rows, rows]))
@@ -171,12 +172,17 @@ class Stream:
         self._at = replace(self._at, rows=self._at.rows[-needed:].copy())
 
     def _fit_opening(self) -> Fit:
-        problem = self._plan.make_problem(self._record(0, self.samples))
-        if self._plan.start is None:
-            return widened(self._plan.method.run(problem, SILENT), self._plan.robust)
-        online = self._plan.online(problem)
+        plan, record = self._plan, self._record(0, self.samples)
+        if plan.is_recursive:
+            even = plan.make_problem(self._record(0, self.samples, even=True))
+            (online := plan.online(even)).advance(self._track(0, self.samples))
+            return widened(online.fit(even.with_data(records=(record,))), plan.robust, by_spectrum)
+        problem = plan.make_problem(record)
+        if plan.start is None:
+            return widened(plan.method.run(problem, SILENT), plan.robust)
+        online = plan.online(problem)
         online.advance(problem.data.tracks[0])
-        return widened(online.fit(problem), self._plan.robust)
+        return widened(online.fit(problem), plan.robust)
 
     def _fit_latest(self, online: Online) -> Fit:
         """Replay from the older mark, so that no update has to keep any path."""

@@ -1,0 +1,1 @@
+"""Follow a logger's folder with a stream."""
