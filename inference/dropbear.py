@@ -48,7 +48,7 @@ def virtual_strain(fit, record):
     return (
         f"virtual strain {error:.0%} off. Its range is {1e3 * drawn['mean']:.3g} mV "
         f"({1e3 * drawn['lower']:.3g} to {1e3 * drawn['upper']:.3g}); the gauge's is "
-        f"{1e3 * ranges[0]:.3g} in the band, and {1e3 * ranges[1]:.3g} with its slow strain and noise"
+        f"{1e3 * ranges[0]:.3g} in the band, and {1e3 * ranges[1]:.3g} unfiltered"
     )
 
 

@@ -26,6 +26,10 @@ class JointBelief(NamedTuple):
         """Return the state's mean for each column of unknowns."""
         return self.state[:, None] + self.slopes @ (columns - self.mean[:, None])
 
+    def released(self, rows: np.ndarray, mean: np.ndarray) -> "JointBelief":
+        """Let some unknowns jump to a new `mean`, by as much as their prior allows."""
+        return self.drifted(1.0 * rows)._replace(mean=mean)
+
     def afresh(self, spread: np.ndarray) -> "JointBelief":
         """Forget the state, and start it again about zero."""
         return self._replace(state=0 * self.state, slopes=0 * self.slopes, spread=spread)

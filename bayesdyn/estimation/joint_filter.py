@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -75,8 +75,11 @@ class JointFilter:
     """The filter whose state is a problem's structural parameters, then its states and loads.
 
     `drift` gives some parameters a random walk, in prior sd for each root second. A rate of
-    "auto" or NaN is one of the problem's scales.
+    "auto" or NaN is one of the problem's scales. `levels`, if set, holds for each record every
+    sample's block, and each block's factor on the process noise.
     """
+
+    levels: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 
     def __init__(
         self, problem: ModelProblem, rule: Rule, drift: Mapping[str, Any] | None = None
@@ -111,6 +114,9 @@ class JointFilter:
             noise, initial = discrete.matrices.process_noise, initial + discrete.initial
         else:
             noise = np.zeros((len(track.steps), *initial.shape))
+        if self.levels:
+            blocks, factors = self.levels[index]
+            track, noise = replace(track, kinds=blocks), noise * factors[:, None, None]
         if self.drift.any():
             noise = np.pad(noise, [(0, 0), (count, 0), (count, 0)])
             places = rate_places(problem.unknowns)
@@ -166,7 +172,8 @@ class JointFilter:
                 shift[:count] = inverse @ (later.means[0, :count] - trace.means[-1, :count])
                 narrowed = inverse @ later.roots[0, :count, :count].T
                 shrunk[:count, :count] = narrowed @ narrowed.T
-            wanted = (self.problem.data.tracks[index].kinds, scores[index]) if scores else None
+            kinds = self.levels[index][0] if self.levels else self.problem.data.tracks[index].kinds
+            wanted = (kinds, scores[index]) if scores else None
             self.filter.smooth(trace, (shift, shrunk), wanted)
             later = trace
         return run.path

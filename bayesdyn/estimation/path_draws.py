@@ -32,7 +32,7 @@ def steady_paths(
     count: int,
     rng: np.random.Generator,
 ) -> Iterator[Batch]:
-    """Yield paths under constant parameters: a few given each draw of them, if loads are unknown."""
+    """Yield paths under constant parameters: a few for each draw, if loads are unknown."""
     data = problem.data
     columns = posterior.representatives(count)
     is_complete = len(columns) > len(problem.unknowns) or not np.any(data.initial_covariances)
@@ -145,6 +145,6 @@ def _backward(
 
 def _diverged(row: int) -> DivergenceError:
     return DivergenceError(
-        f"A draw from the posterior diverged at time step {row}. Narrow the priors, or fit more data.",
+        f"A posterior draw diverged at time step {row}. Narrow the priors, or fit more data.",
         row,
     )

@@ -20,7 +20,7 @@ from bayesdyn.structure.sensors import Sensor
 
 
 def damage_sum(path: np.ndarray, slope: float) -> float:
-    """Return the sum of each rainflow range to the `slope` (ASTM E1049), with half cycles as half."""
+    """Sum each rainflow range to the `slope` (ASTM E1049), with half cycles as half."""
     moving = path[np.r_[True, np.diff(path) != 0]]
     turns = np.r_[True, np.diff(np.diff(moving) > 0), True] if len(moving) > 1 else [True]
     points = moving[turns].tolist()
@@ -64,8 +64,8 @@ def _batches(
     is_declared = fit.method.fits_declared_likelihood or (method.drifts and method.learns_drift)
     if not (isinstance(problem, ModelProblem) and is_declared) or problem.data.band:
         raise MethodError(
-            "Whole paths are drawn from a bd.Model's own noise and loads, over all frequencies, and "
-            "this fit has others. Fit it with bd.Laplace(), bd.UKF() or bd.RecursiveLaplace()."
+            "Whole paths are drawn from a bd.Model's own noise and loads, over all frequencies, "
+            "and this fit has others. Use bd.Laplace(), bd.UKF() or bd.RecursiveLaplace()."
         )
     require_load_scales(problem.model, problem.unknowns.names, "State it")
     observer = problem.observer(sensors)

@@ -192,7 +192,7 @@ class _Test:
         return float(np.mean(gains)), np.exp(np.mean(logs, axis=0))
 
     def _perturbed(self, index: int, used: Chosen) -> tuple[Any, np.ndarray, np.ndarray]:
-        """Return one simulation's likelihood with only some sensors, and the columns to run it at."""
+        """Return one simulation's likelihood with some sensors, and the columns to run it at."""
         problem, point = self._problem, self._points[index]
         track = problem.data.tracks[index]
         kept = np.where([name in used for name in problem.model.sensors], track.readings, np.nan)
@@ -233,6 +233,7 @@ def _targets(target: Any, unknowns: Any) -> list[str]:
         )
     if unknown := [name for name in names if name not in unknowns.names]:
         raise MethodError(
-            f"target names {listed(unknown)}, which has no prior. {suggest(unknown[0], unknowns.names)}"
+            f"target names {listed(unknown)}, which has no prior. "
+            + suggest(unknown[0], unknowns.names)
         )
     return names

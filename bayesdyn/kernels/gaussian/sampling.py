@@ -15,7 +15,7 @@ def draw_readings(
     trace: Trace,
     drive: np.ndarray,
     p: np.ndarray,  # (parameters, lanes): those that the filter does not hold
-    standard: np.ndarray,  # (n, lanes): enters for the last sample, leaves for that before the first
+    standard: np.ndarray,  # (n, lanes): in at the last sample, out at that before the first
     rng: np.random.Generator,
     readings: np.ndarray,  # (T, m, lanes), written
 ) -> None:

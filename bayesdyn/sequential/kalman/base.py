@@ -16,6 +16,7 @@ from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.estimation.joint_filter import JointFilter, Pass, joined_posterior
+from bayesdyn.estimation.load_levels import is_unsteady, with_load_levels
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.noise_levels import scale_evidence
 from bayesdyn.estimation.optimiser import local_map
@@ -26,7 +27,7 @@ from bayesdyn.estimation.retries import (
     with_step_control,
 )
 from bayesdyn.kernels.gaussian.moments import Rule
-from bayesdyn.likelihoods.drift import with_learnt_rates
+from bayesdyn.likelihoods.drift import learnt, with_learnt_rates
 from bayesdyn.likelihoods.filtering import Keep
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
@@ -98,12 +99,21 @@ class GaussianFilter(Method):
         end, evidence = scored(problem, log)
         if any(problem.data.guessed_rest) and not end.run.is_white:
             end = with_rest_retested(end.joint.problem, end.standard, (end, evidence), scored, log)
+        end, least = self._with_levels(end, progress, log)
         joint, run, standard, passes = end.joint, end.run, end.standard, self.passes_on(problem)
         problem, paths = joint.problem, run.parameter_paths()
         if self.smooth:
             joint.smooth(run)
             paths = run.parameter_paths() if joint.drift.any() else paths
         posterior, source = joined_posterior(run, end.scales), end.posterior_from
+        if least:  # the levels are a point estimate, so the bands are no narrower than without them
+            paths = [(m, np.maximum(sd, own)) for (m, sd), own in zip(paths, least, strict=True)]
+            factors = np.pad(
+                paths[-1][1][-1] / np.sqrt(np.diag(run.covariance)),
+                (0, len(standard) - joint.count),
+                constant_values=1.0,
+            )
+            posterior = Gaussian(posterior.mean, posterior.covariance * np.outer(factors, factors))
         evidence = self._log_likelihood(end, passes, log) + scale_evidence(end.scales)
         biased = passes > 1 and _joint_map_is_biased(problem) and not joint.drift.any()
         if biased and self.polish:
@@ -123,8 +133,30 @@ class GaussianFilter(Method):
             return [*integration_findings(error), *loads, *found]
 
         stats = {"posterior_from": source, "passes": passes, "log": log}
-        parts = (posterior, run.path, run.errors, paths, findings, evidence)
+        parts = (posterior, run.path, run.errors, paths, findings, None if least else evidence)
         return Fit(problem, self, *parts, stats=stats)
+
+    def _with_levels(
+        self, end: Filtered, progress: Progress, log: list[str]
+    ) -> tuple[Filtered, list[np.ndarray]]:
+        """Beside a learnt drift, let a load that comes in bursts change its level.
+
+        Also returns the parameters' sds over time under the steady load, if it was replaced.
+        """
+        problem = end.joint.problem
+        is_even = all(len(track.steps) == 1 for track in problem.data.tracks)
+        is_wanted = self.smooth and learnt(self.drift) and problem.has_unknown_loads and is_even
+        if not (is_wanted and is_unsteady(end.run)):
+            return end, []
+        joint, scales = with_load_levels(end.joint, end.scales, progress)
+        run = joint.run(np.r_[np.zeros(joint.count), scales.standard], Keep.ALL)
+        if run.failure or run.log_likelihood < end.run.log_likelihood:
+            log.append("A load level that changes was tried, and did no better than a steady one.")
+            return end, []
+        log.append("The innovations came in bursts, so one more pass let the loads' level change.")
+        end.joint.smooth(end.run)
+        sds = [sd for _, sd in end.run.parameter_paths()]
+        return end._replace(joint=joint, run=run, scales=scales), sds
 
     def _log_likelihood(self, end: Filtered, passes: int, log: list[str]) -> float:
         """Return that of the filter linearised about the path that the fit reports.

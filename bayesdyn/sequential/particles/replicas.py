@@ -31,7 +31,7 @@ REPLICA = "replica."  # before the names of its arrays in a checkpoint
 
 
 class Gaps(NamedTuple):
-    """Sums of the outer products of the gaps in sd: a `recent` one with its `weight`, and a total."""
+    """Sums of the gaps' outer products, in sd: a `recent` one with its `weight`, and a total."""
 
     recent: np.ndarray
     weight: np.ndarray
@@ -76,11 +76,12 @@ class Gaps(NamedTuple):
         errors = np.sqrt(self.total[particles.unknowns :] / max(int(self.count), 1) / 2)
         if errors.size and (worst := errors.max()) > NOTICED:
             more = float(f"{particles.count * (worst / WANTED) ** 2:.1g}")
+            state = particles.system.states[errors.argmax()]
             yield Finding(
                 "monte_carlo_error",
-                f"With other random numbers, the mean of {particles.system.states[errors.argmax()]!r} "
-                f"moves by {worst:.2g} of its sd. The bands include that error, and are the wider for "
-                f"it. Use about particles={more:.0f}, or bd.UKF() if the model is nearly linear.",
+                f"With other random numbers, the mean of {state!r} moves by {worst:.2g} of its sd. "
+                "The bands include that error, and are the wider for it. Use about "
+                f"particles={more:.0f}, or bd.UKF() if the model is nearly linear.",
             )
 
 

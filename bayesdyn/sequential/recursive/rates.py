@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bayesdyn.estimation.beliefs import JointBelief
+
 # The rates of the bank, in sd of their prior. The first stands for none at all.
 NODES = np.r_[-np.inf, np.linspace(-2.5, 2.5, 26)]
 CONSTANT = 0.8  # the prior probability that a noise level or a load's scale has no drift
@@ -40,6 +42,11 @@ class Bank(NamedTuple):
     def of_priors(cls, size: int, structural: int) -> "Bank":
         """Return the bank before any sample."""
         return cls.started(np.zeros(size), np.ones(size), _priors(size, structural))
+
+    def restarted(self, rows: np.ndarray, belief: JointBelief) -> "Bank":
+        """Start some unknowns' filters again from a belief."""
+        fresh = self.started(belief.mean, np.diag(belief.covariance), self.weights)
+        return Bank(*(np.where(rows[:, None], *pair) for pair in zip(fresh, self, strict=True)))
 
     def updated(
         self, observed: np.ndarray, precisions: np.ndarray, steps: np.ndarray, structural: int

@@ -30,7 +30,7 @@ from bayesdyn.sequential.recursive.detection import (
     excess_variances,
     tested,
 )
-from bayesdyn.sequential.recursive.rates import NODES, Bank, observations
+from bayesdyn.sequential.recursive.rates import NODES, SWITCH_OF_SCALE, Bank, observations
 from bayesdyn.sequential.recursive.rows import as_track, column_count
 from bayesdyn.sequential.recursive.state import EVENTS, Changes, History, State
 from bayesdyn.sequential.recursive.window import Expansion, Window
@@ -41,6 +41,10 @@ GROWTH = 8  # a window is this share of the samples since the latest change
 MOST_HELD = 2000  # samples, or eight shortest windows, after which a Gaussian must serve
 SURPRISE = 3.0  # the most that a window may divide a variance by, and still be taken as linear
 STARTS = 3  # drawn from the prior, while the held samples leave correlated innovations
+TRACKED = 0.1  # in prior sd: a drifting parameter is followed this closely, even while it is unseen
+BURST = 4.0  # the innovations' mean square at which a load may have begun afresh
+RAISES = 0.25 * 1.5 ** np.arange(9)  # in prior sd: the levels that are then tried
+NOISE_STEP = 2e-4  # the most variance, in prior sd, that a noise level gains in a sample
 UNEVEN = 2.5  # the ratio of the innovations' power between quarters, at which a window is split
 
 
@@ -69,6 +73,9 @@ class Recursion:
         self.shortest = min(self.window or math.inf, max(self.period, fewest))
         self._squares = rate_prior(problem).value(NODES) ** 2
         self._filter = cache(lambda substeps: WindowFilter(problem.changed(substeps=substeps)))
+        self._is_noise = np.array([name.endswith(".noise") for name in problem.unknowns.names])
+        self._is_load = ~self._is_noise & (np.arange(len(problem.unknowns)) >= self.count)
+        self._is_load &= problem.has_unknown_loads
         self.pieces: list[Piece] = []
         self.estimates: list[tuple[int, np.ndarray, np.ndarray]] = []
         self.record_of: Callable[[int], int] = lambda row: 0
@@ -122,13 +129,18 @@ class Recursion:
         if (drift := self._drift(state, self.problem.data.dt)).any():
             # Over a window, a parameter drifts by at most half of its sd.
             length = min(
-                length, 0.25 * np.min(np.diag(state.covariance)[drift > 0] / drift[drift > 0])
+                length,
+                0.25
+                * np.min(
+                    np.diag(state.covariance).clip(max=TRACKED**2)[drift > 0] / drift[drift > 0]
+                ),
             )
         return int(max(length, self.shortest))
 
     def _drift(self, state: State, seconds: float) -> np.ndarray:
         """Return the variance that each unknown gains, the scales apart."""
         learnt = state.bank.likely(self._steps(seconds), self.count)[: self.count]
+        learnt = np.minimum(learnt, (1 - np.diag(state.covariance)[: self.count]).clip(0.0))
         variances = np.where(np.isnan(self.rates), learnt, self.rates**2 * seconds)
         return np.pad(variances, (0, len(state.mean) - self.count))
 
@@ -147,7 +159,11 @@ class Recursion:
         if expansion and math.isfinite(expansion.value):
             if rows >= 2 * self.shortest and not self.window and _is_uneven(expansion):
                 return self._update(_counted(state, "splits"), max(rows // 2, self.shortest), False)
-            if not self._is_surprising(expansion):
+            if raised := self._raised(expansion):
+                window, expansion = raised, raised.expanded(raised.prior.mean)
+                bank = state.bank.restarted(self._is_load, raised.prior)
+                state = replace(state, bank=bank, mean=raised.prior.mean)
+            if math.isfinite(expansion.value) and not self._is_surprising(expansion):
                 return self._committed(state, expansion, seconds)
         state, expansion = self._searched(state, window)
         if (finer := self._refined(state, expansion)) is not state:
@@ -163,6 +179,20 @@ class Recursion:
         if rows >= most:
             return self._committed(_counted(state, "unconfirmed"), expansion, seconds)
         return self._reported(replace(state, held=rows), track, mean, covariance)
+
+    def _raised(self, expansion: Expansion) -> Window | None:
+        """Return the window with its loads begun afresh, if that explains a burst.
+
+        A load that had become negligible has no slope, and would leave its burst to the noise.
+        """
+        window, loads = expansion.window, self._is_load
+        if not loads.any() or np.mean(expansion.normalized**2) < BURST:
+            return None
+        means = [window.prior.mean + shift * loads for shift in RAISES]
+        values = [window.value(mean)[0] for mean in means]
+        if max(values) < expansion.value - np.log(SWITCH_OF_SCALE):
+            return None
+        return replace(window, prior=window.prior.released(loads, means[np.argmax(values)]))
 
     def _screened(self, state: State, rows: int) -> tuple[State, Track]:
         """Blank the dead channels of the next rows, and judge the state at any fresh start."""
@@ -271,7 +301,10 @@ class Recursion:
             added = bank.likely(steps, self.count) * (np.arange(len(variances)) >= self.count)
             bank = state.bank.updated(*observations(*given, variances + added), steps, self.count)
         added = bank.likely(steps, self.count) * (np.arange(len(variances)) >= self.count)
-        return bank, prior.covariance + np.diag(added * bool(state.done))
+        # However fast a level changes, it is never less known than before any data.
+        room = (1 - np.diag(prior.covariance)).clip(0.0)
+        room[self._is_noise] = room[self._is_noise].clip(max=NOISE_STEP * len(expansion.seen))
+        return bank, prior.covariance + np.diag(np.minimum(added, room) * bool(state.done))
 
     def _committed(self, state: State, expansion: Expansion, seconds: float) -> State:
         """Replace a window by its Gaussian, and look for a change."""

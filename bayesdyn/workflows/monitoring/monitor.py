@@ -138,7 +138,7 @@ class Monitor:
         entry.update(rows=len(table), digest=digest)
 
     def _times(self, record: xr.Dataset, taken: int, dt: float, origin: str | None) -> np.ndarray:
-        """Return a file's times on the stream's clock. One with no clock follows on from the last."""
+        """Return a file's times on the stream's clock. One with no clock follows the last."""
         times, latest = record["time"].values, self.clock["latest"]
         if taken:
             return times - times[taken - 1] + latest
