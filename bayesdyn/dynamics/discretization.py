@@ -22,12 +22,12 @@ class _Series:
     """The exponential and the noise integral for a batch of step lengths."""
 
     def __init__(self, model: Continuous, lengths: np.ndarray, radius: float) -> None:
-        self.size = size = len(model.white)
+        self.size = size = model.white.shape[-1]
         self.noisy = bool(model.density.any())
         halvings = max(0, math.ceil(math.log2(max(4 * radius * lengths.max(), 1.0))))
         self.short = lengths[:, None, None] / 2**halvings
         self.scaled = scaled = model.generator * self.short
-        identity, source = np.eye(len(model.generator)), model.density * self.short
+        identity, source = np.eye(scaled.shape[-1]), model.density * self.short
         self.terms = [(np.broadcast_to(identity, scaled.shape), source)]
         for order in range(TERMS, 0, -1):
             moved, noise = self.terms[-1]
@@ -62,6 +62,26 @@ class _Series:
         return (generator * self.short).sum(0), (density * self.short).sum(0)
 
 
+def _radius(model: Continuous) -> float:
+    dynamics = np.nan_to_num(np.abs(model.dynamics), posinf=0.0)
+    return float(np.abs(np.linalg.eigvals(dynamics)).max(initial=0.0))
+
+
+def _matrices(
+    model: Continuous, steps: np.ndarray, moved: np.ndarray, noise: np.ndarray, sensors: np.ndarray
+) -> Matrices:
+    """Add the white loads and the noise states to a batch of exponentials and noise integrals."""
+    size, white = model.white.shape[-1], model.white[..., None, :]
+    moved[:, np.flatnonzero(white.reshape(-1, size).any(0))] = 0.0
+    transition = np.ascontiguousarray(moved[:, :size, :size] + model.jump)
+    noise = noise + np.eye(size) * model.shock[..., None, :]
+    if white.any():
+        now, following = (white / steps[:, i, None, None] for i in (0, 1))
+        noise = noise - (transition * now) @ transition.mT + np.eye(size) * following
+    forcing = np.ascontiguousarray(moved[:, :size, size:])
+    return Matrices(transition, forcing, noise, model.observation, model.direct, sensors)
+
+
 class Discrete:
     """A `Continuous` model over a track's kinds of step.
 
@@ -80,9 +100,7 @@ class Discrete:
     ) -> None:
         self._model, self._steps = model, steps
         self._opening = steps[first_kind, 1]
-        size = len(model.white)
-        dynamics = np.nan_to_num(np.abs(model.dynamics), posinf=0.0)
-        self._radius = float(np.abs(np.linalg.eigvals(dynamics)).max(initial=0.0))
+        self._radius, self._white = _radius(model), np.flatnonzero(model.white)
         batch = max(1, BATCH_ENTRIES // model.generator.size)
         self._batches = [slice(start, start + batch) for start in range(0, len(steps), batch)]
         results = []
@@ -90,17 +108,7 @@ class Discrete:
             self._series = _Series(model, steps[rows, 0], self._radius)
             results.append(self._series.terms[-1])
         moved, noise = (np.concatenate(parts) for parts in zip(*results, strict=True))
-        self._white = np.flatnonzero(model.white)
-        moved[:, self._white] = 0.0
-        transition = np.ascontiguousarray(moved[:, :size, :size] + model.jump)
-        noise = noise + np.diag(model.shock)
-        if len(self._white):
-            now, following = (model.white / steps[:, i, None, None] for i in (0, 1))
-            noise = noise - (transition * now) @ transition.mT + np.eye(size) * following
-        forcing = np.ascontiguousarray(moved[:, :size, size:])
-        self.matrices = Matrices(
-            transition, forcing, noise, model.observation, model.direct, sensor_noise
-        )
+        self.matrices = _matrices(model, steps, moved, noise, sensor_noise)
         self.initial = model.stationary + np.diag(model.white / self._opening)
 
     def pullback(self, weights: Matrices, initial: np.ndarray) -> Continuous:
@@ -133,3 +141,14 @@ def discretize(system: System, track: Track, p: np.ndarray) -> Discrete:
     return Discrete(
         system.at_rest(p), track.steps, track.kinds[0], np.diag(system.white_noise(p) ** 2)
     )
+
+
+def discretize_nearby(system: System, track: Track, p: np.ndarray) -> Matrices:
+    """Return the matrices of an even step at nearby columns of `p`, along each one's first axis."""
+    columns = p.T.copy()
+    models = [system.at_rest(own) for own in columns]
+    stacked = Continuous(*map(np.array, zip(*models, strict=True)))
+    moved, noise = _Series(stacked, track.steps[:, 0], _radius(models[0])).terms[-1]
+    variances = np.array([system.white_noise(own) for own in columns]) ** 2
+    sensors = variances[:, None] * np.eye(variances.shape[1])
+    return _matrices(stacked, track.steps, moved, noise, sensors)

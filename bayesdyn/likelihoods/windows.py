@@ -1,17 +1,20 @@
 """Filter a stretch of samples at several sets of parameters, from a state that was carried over."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.dynamics.discretization import discretize
+from bayesdyn.dynamics.discretization import discretize, discretize_nearby
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.calls import padded
 from bayesdyn.kernels.dense import root_of
+from bayesdyn.kernels.linear.kalman import Matrices
 from bayesdyn.kernels.simulation import simulate
 from bayesdyn.likelihoods.filtering import Filter, Keep, default_rule, make_samples
-from bayesdyn.likelihoods.kalman import kalman_pass
+from bayesdyn.likelihoods.kalman import KalmanPass, kalman_pass
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.steady import is_steady, steady_changes, steady_pass
 
 
 class Run(NamedTuple):
@@ -30,6 +33,11 @@ class Run(NamedTuple):
     ends: np.ndarray
     covariance: np.ndarray
 
+    def at(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the innovations and the sds of some readings, (columns, readings)."""
+        errors, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in self[:2])
+        return errors, sds
+
 
 class WindowFilter:
     """The filter of a problem's likelihood: exact if the model is linear, and else unscented.
@@ -42,10 +50,13 @@ class WindowFilter:
         self.is_exact = self.system.is_linear and not problem.heavy_tailed.any()
 
     def run(self, track: Track, p: np.ndarray, x: np.ndarray, covariance: np.ndarray) -> Run:
-        """Filter from each column of `x`, with that column of `p`."""
+        """Filter from each column of `x`, with that column of `p`. All are close to the first."""
         is_certain = not (self.system.has_process_noise or covariance.any())
         if is_certain and not (self.is_exact or self.problem.heavy_tailed.any()):
             return self._simulated(track, p, x)
+        if p.shape[1] > 1 and self._is_steady(track) and np.isfinite(p.sum() + x.sum()):
+            with suppress(np.linalg.LinAlgError):  # from a reading that is certain
+                return self._nearby(track, p, x, covariance)
         runs = [
             self._one(track, q.copy(), y.copy(), covariance) for q, y in zip(p.T, x.T, strict=True)
         ]
@@ -81,26 +92,39 @@ class WindowFilter:
                 trace.means,
                 trace.roots,
             )
-        if not is_first:
+        sweep = self._swept(model, track, x, covariance)
+        errors, sds = _innovations(sweep)
+        covariances, entries = sweep.schedule.filtered[: sweep.used], sweep.schedule.entries
+        roots = np.array([root_of(own) for own in covariances])[entries] if keep else None
+        end = sweep.filtered[-1].copy(), covariances[entries[-1]].copy()
+        return errors, sds, *end, sweep.filtered, roots
+
+    def _is_steady(self, track: Track) -> bool:
+        return self.is_exact and bool(track.drive[0, 0]) and is_steady(track)
+
+    def _swept(
+        self, model: Matrices, track: Track, x: np.ndarray, covariance: np.ndarray
+    ) -> KalmanPass:
+        if track.drive[0, 0]:
             transition, forcing, noise = (matrices[track.kinds[0]] for matrices in model[:3])
             x = transition @ x + forcing @ track.drive[0, 1:][: forcing.shape[1]]
             covariance = transition @ covariance @ transition.T + noise
-        sweep = kalman_pass(model, track, x, (covariance + covariance.T) / 2)
-        entries, precisions = sweep.schedule.entries, sweep.precisions()
-        sds = np.where(precisions > 0, 1 / precisions, 0.0)[entries] + 0 * track.readings
-        errors = sweep.standard * sds
-        if not np.isfinite(sweep.filtered[-1] @ sweep.filtered[-1]):
-            errors, sds = 0 * track.readings + np.inf, 0 * track.readings + 1
-        covariances = sweep.schedule.filtered[: sweep.used]
-        roots = np.array([root_of(own) for own in covariances])[entries] if keep else None
-        return (
-            errors,
-            sds,
-            sweep.filtered[-1].copy(),
-            covariances[entries[-1]].copy(),
-            sweep.filtered,
-            roots,
-        )
+        run = steady_pass if self._is_steady(track) else kalman_pass
+        return run(model, track, x, (covariance + covariance.T) / 2)
+
+    @np.errstate(all="ignore")
+    def _nearby(self, track: Track, p: np.ndarray, x: np.ndarray, covariance: np.ndarray) -> Run:
+        """Filter the first column, and take the others to first order."""
+        models = discretize_nearby(self.system, track, p)
+        first = Matrices(*(own[:1] for own in models[:3]), *(own[0] for own in models[3:]))
+        sweep = self._swept(first, track, x[:, 0], covariance)
+        changes, factors, ends = steady_changes(models, sweep, x)
+        errors, sds = np.empty((2, p.shape[1], *track.readings.shape))
+        errors[0], sds[0] = _innovations(sweep)
+        np.add(errors[0], changes, out=errors[1:])
+        np.multiply(sds[0], factors[:, None], out=sds[1:])
+        last = sweep.schedule.filtered[sweep.schedule.entries[-1]].copy()
+        return Run(errors, sds, sweep.filtered[-1][:, None] + np.insert(ends, 0, 0.0, 1), last)
 
     def _simulated(self, track: Track, p: np.ndarray, x: np.ndarray) -> Run:
         system, count = self.system, p.shape[1]
@@ -116,3 +140,11 @@ class WindowFilter:
         return Run(
             errors, levels[:, None] + 0 * track.readings, x[:, :count], np.zeros((len(x),) * 2)
         )
+
+
+def _innovations(sweep: KalmanPass) -> tuple[np.ndarray, np.ndarray]:
+    readings, precisions = sweep.track.readings, sweep.precisions()
+    if not np.isfinite(sweep.filtered[-1] @ sweep.filtered[-1]):
+        return 0 * readings + np.inf, 0 * readings + 1
+    sds = np.where(precisions > 0, 1 / precisions, 0.0)[sweep.schedule.entries] + 0 * readings
+    return sweep.standard * sds, sds

@@ -21,17 +21,18 @@ def dead_readings(
         runs = np.cumsum(np.diff(readings[:, column], prepend=np.nan) != 0)
         flags[:, column] = np.bincount(runs)[runs] >= STUCK
     alike = np.equal.outer(*[np.array([hash(kind) for kind in kinds])] * 2)
-    for rows in np.array_split(
-        np.arange(len(readings)), max(1, len(readings) // max(period, STRETCH))
-    ):
+    others = alike & ~np.eye(len(kinds), dtype=bool)
+    count = max(1, len(readings) // max(period, STRETCH))
+    for rows in np.array_split(np.arange(len(readings)), count):
         changes = log_sizes(readings[rows]) - usual
-        for column in np.flatnonzero(np.isfinite(changes)) if len(rows) >= STRETCH / 2 else ():
-            others = np.delete(changes, column)[
-                np.delete(alike[column] & np.isfinite(changes), column)
-            ]
-            flags[rows, column] |= bool(others.size) and changes[column] < np.median(
-                others
-            ) + np.log(FADED)
+        known = np.isfinite(changes)
+        if len(rows) < STRETCH / 2 or not known.any():
+            continue
+        for column in np.flatnonzero(changes < changes[known].max() + np.log(FADED)):
+            rest = changes[others[column] & known]
+            flags[rows, column] |= rest.size > 0 and changes[column] < np.median(rest) + np.log(
+                FADED
+            )
     return flags
 
 

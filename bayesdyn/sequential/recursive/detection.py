@@ -11,7 +11,8 @@ from scipy import special
 
 from bayesdyn.sequential.recursive.window import Expansion
 
-HAZARD = 1 / 3.6e6  # changes in a second, before any data: one in a thousand hours
+# Together these bound the false alarms of a right model at about one in a thousand hours.
+HAZARD = 1 / 36_000  # changes in a second, before any data
 ALARM = np.log(100)  # the log odds at which a change is declared
 MOST, RECENT = 24, 4  # hypotheses, of which the latest are always kept
 BLOCKS = 8  # in a window, to which a change's time is resolved

@@ -45,6 +45,7 @@ TRACKED = 0.1  # in prior sd: a drifting parameter is followed this closely, eve
 BURST = 4.0  # the innovations' mean square at which a load may have begun afresh
 RAISES = 0.25 * 1.5 ** np.arange(9)  # in prior sd: the levels that are then tried
 NOISE_STEP = 2e-4  # the most variance, in prior sd, that a noise level gains in a sample
+NEAR = 0.5  # in log density: from this near its optimum, a window's last step is a linear one
 UNEVEN = 2.5  # the ratio of the innovations' power between quarters, at which a window is split
 
 
@@ -155,7 +156,11 @@ class Recursion:
             self._drift(state, seconds) * bool(state.done or state.is_settled)
         )
         window = Window(self._filter(state.substeps), track, prior, state.spreads)
-        expansion = None if state.held or not state.is_settled else window.expanded(prior.mean)
+        expansion = (
+            None
+            if state.held or not state.is_settled
+            else window.expanded(self._level(state, window))
+        )
         if expansion and math.isfinite(expansion.value):
             if rows >= 2 * self.shortest and not self.window and _is_uneven(expansion):
                 return self._update(_counted(state, "splits"), max(rows // 2, self.shortest), False)
@@ -179,6 +184,19 @@ class Recursion:
         if rows >= most:
             return self._committed(_counted(state, "unconfirmed"), expansion, seconds)
         return self._reported(replace(state, held=rows), track, mean, covariance)
+
+    def _level(self, state: State, window: Window) -> np.ndarray:
+        """Return the prior's mean, with any loads that are on the move near their new level."""
+        mean, unknowns = window.prior.mean, self.problem.unknowns
+        moving = self._is_load & (state.bank.likely(self._steps(1.0), self.count) > 0)
+        if not moving.any() or len(window.track) < 4 * FEWEST:
+            return mean
+        errors, sds = (a[0] for a in window.value(mean)[1][:2])
+        power = np.mean((errors[sds > 0] / sds[sds > 0]) ** 2) if (sds > 0).any() else 1.0
+        if not 0 < power < BURST:
+            return mean
+        orders = np.array([1.0 * name.endswith(".intensity") for name in unknowns.names])
+        return unknowns.standard(unknowns.values(mean) * power ** (moving * orders))
 
     def _raised(self, expansion: Expansion) -> Window | None:
         """Return the window with its loads begun afresh, if that explains a burst.
@@ -314,7 +332,7 @@ class Recursion:
             mean, covariance, evidence = expansion.posterior(widened)
             if (at_mean := expansion.reaches(mean)) or not rounds_left:
                 break
-            if not math.isfinite((other := window.maximized(expansion.point, widened)).value):
+            if not math.isfinite((other := window.maximized(expansion, widened, NEAR)).value):
                 break
             expansion = other
         if not window.filter.is_exact and _is_checked(_count(state, "windows")):

@@ -75,22 +75,28 @@ class Window:
         return Window(self.filter, self.track.rows(0, rows), self.prior, self.spreads)
 
     def maximized(
-        self, start: np.ndarray, covariance: np.ndarray, tolerance: float = TOLERANCE
+        self, start: "np.ndarray | Expansion", covariance: np.ndarray, tolerance: float = TOLERANCE
     ) -> "Expansion":
         """Expand about the optimum nearest a start, under the prior's mean and a `covariance`."""
-        mean, root, last = self.prior.mean, np.linalg.cholesky(covariance), list[Expansion]()
-        seen = np.isfinite(self.track.readings)
+        mean, root = self.prior.mean, np.linalg.cholesky(covariance)
+        seen, last = np.isfinite(self.track.readings), list[Expansion]()
+        if isinstance(start, Expansion):
+            last, start = [start], start.point
+
+        def expanded(point: np.ndarray) -> Expansion:
+            if not (last and np.allclose(last[0].point, point, 0.0, 1e-4 * INCREMENT)):
+                last[:] = [self.expanded(point)]
+            return last[0]
 
         def innovations_of(whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             point = mean + root @ whitened[:, 0]
             if whitened.shape[1] == 1:
-                run = self.run(point[:, None])
-                return run.errors[:, seen], run.sds[:, seen]
+                return self.run(point[:, None]).at(seen)
             # A difference in posterior sd would be lost to rounding, so it is taken in prior sd.
-            last[:] = [self.expanded(point)]
             moves = (root @ (whitened - whitened[:, :1])).T / INCREMENT
-            errors, sds = (a[:, seen] for a in last[0].run[:2])
-            return errors[0] + moves @ (errors[1:] - errors[0]), sds[0] + moves @ (sds[1:] - sds[0])
+            moves = np.column_stack([1 - moves.sum(1), moves])
+            errors, sds = expanded(point).run.at(seen)
+            return moves @ errors, moves @ sds
 
         unknowns = self.filter.problem.unknowns
         heavy = self.filter.problem.heavy_readings(self.track.readings)
@@ -102,8 +108,7 @@ class Window:
             40,
             1e-3,
         )
-        point = mean + root @ best.standard
-        return last[0] if last and np.array_equal(last[0].point, point) else self.expanded(point)
+        return expanded(mean + root @ best.standard)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +127,7 @@ class Expansion:
     @cached_property
     def value(self) -> float:
         """The log-likelihood; minus infinity if any run diverged."""
-        if not np.isfinite(self.run.errors[:, self.seen]).all():
+        if not np.isfinite(self.run.at(self.seen)[0].sum()):
             return -math.inf
         return log_density([(self.run.errors[0], self.run.sds[0])])
 
@@ -130,9 +135,7 @@ class Expansion:
     def score(self) -> Score:
         """The gradient and the Fisher information."""
         heavy = self.window.filter.problem.heavy_readings(np.where(self.seen, 0.0, np.nan))
-        return fisher_score(
-            self.run.errors[:, self.seen], self.run.sds[:, self.seen], INCREMENT, heavy
-        )
+        return fisher_score(*self.run.at(self.seen), INCREMENT, heavy)
 
     @cached_property
     def normalized(self) -> np.ndarray:
