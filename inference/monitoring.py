@@ -77,18 +77,22 @@ def damage(runs):
     print(rows.quantile([0.05, 0.5, 0.95]).round(2).to_string(), flush=True)
 
 
-def false_alarms(hours, each=5):
+def false_alarms(hours, is_held, each=5):
     """Watch sound frames, while the load varies tenfold and the noise threefold."""
     alarms, covered, count = 0, [], round(3600 / DT)
     for run in range(-(-hours // each)):
-        frame = WindyFrame(5, DT, rng := np.random.default_rng(1000 + run))
+        frame = WindyFrame(5, DT, rng := np.random.default_rng(1000 + run), is_held=is_held)
         stream = bd.stream(frame.model(), METHOD, DT)
         for _ in range(each):
-            stream.update(frame.next(weather(count, DT, rng), weather(count, DT / 10, rng) ** 0.5))
+            stream.update(
+                frame.next(weather(count, DT, rng, 1800), weather(count, DT, rng, 7200) ** 0.5)
+            )
         fit, truth = stream.fit(), pd.Series(frame.truth)
         table = fit.parameters.loc[truth.index]
         alarms += fit.extras["changes"].sizes["change"]
         covered.append(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
+        if len(found := fit.changes()):
+            print(found.to_string())
         print(
             f"{each * (run + 1)} h: {alarms} false alarms, {np.mean(covered):.0%} covered",
             flush=True,
@@ -100,7 +104,7 @@ def halved(runs):
     case = impraimakis.CASES["3 DOF, sensors 2-3, damage"]
     learnt, truth = dict.fromkeys(case.truth, "auto"), pd.Series(case.after)
     tests = [impraimakis.experiment(case, seed)[:2] for seed in range(runs)]
-    for method in (METHOD, bd.UKF(drift=learnt), bd.EM(drift=learnt)):
+    for method in (METHOD, bd.UKF(drift=learnt)):
         errors = [impraimakis.error_of(*test, method, truth) for test in tests]
         print(f"{type(method).__name__}: median error {np.median(errors):.1%}", flush=True)
 
@@ -109,7 +113,8 @@ STUDIES = {
     "short": lambda runs: intervals(runs or 200, calibration.SAMPLES, 200),
     "long": lambda runs: intervals(runs or 200, 15_000, 30),
     "damage": lambda runs: damage(runs or 100),
-    "alarms": lambda hours: false_alarms(hours or 100),
+    "alarms": lambda hours: false_alarms(hours or 100, False),
+    "wrong": lambda hours: false_alarms(hours or 25, True),
     "halved": lambda runs: halved(runs or 20),
 }
 

@@ -1,7 +1,7 @@
 """A shear frame in the wind, stepped exactly with scipy alone, and the model that monitors it."""
 
 import numpy as np
-from scipy import signal
+from scipy import linalg, signal
 
 import bayesdyn as bd
 
@@ -9,14 +9,17 @@ MASS, STIFFNESS, DAMPING, FORCE, NOISE = 1e5, 2e8, 5e5, 1e3, 1e-3
 
 
 class WindyFrame:
-    """Gives the next readings of a frame with an independent held force on each loaded floor."""
+    """Gives the next readings of a frame with an independent white force on each loaded floor.
 
-    def __init__(self, storeys, dt, rng, sensed=None, loaded=None):
+    If the force `is_held` over each step, the model is a little wrong, as on a real structure.
+    """
+
+    def __init__(self, storeys, dt, rng, sensed=None, loaded=None, is_held=False):
         floors = range(1, storeys + 1)
         self.dt, self.rng, self.sensed, self.loaded = dt, rng, sensed or floors, loaded or floors
         self.k = STIFFNESS * np.exp(0.1 * rng.standard_normal(storeys))
         self.c = DAMPING * np.exp(0.3 * rng.standard_normal(storeys))
-        self.state, self.samples = np.zeros(2 * storeys), 0
+        self.state, self.samples, self.is_held = np.zeros(2 * storeys), 0, is_held
         self.next(np.ones(round(30 / dt)))
         self.samples = 0
 
@@ -47,8 +50,17 @@ class WindyFrame:
         continuous = (np.vstack([np.eye(size, 2 * size, size), lower]), b, lower, b[size:])
         a, b, c, d, _ = signal.cont2discrete(continuous, self.dt)
         forces = FORCE * level[:, None] * self.rng.standard_normal((count, len(self.loaded)))
+        kicks = b @ forces.T
+        if not self.is_held:  # what the force does within a step beyond its mean, by quadrature
+            nodes, weights = np.polynomial.legendre.leggauss(8)
+            within = [
+                np.sqrt(w / 2) * (self.dt * linalg.expm(continuous[0] * s) @ continuous[1] - b)
+                for s, w in zip(self.dt * (nodes + 1) / 2, weights, strict=True)
+            ]
+            root = np.linalg.qr(np.hstack(within).T, "r").T
+            kicks += root @ (FORCE * level * self.rng.standard_normal((root.shape[1], count)))
         poles, vectors = np.linalg.eig(a)
-        pushes = np.linalg.solve(vectors, np.column_stack([self.state, b @ forces.T]))
+        pushes = np.linalg.solve(vectors, np.column_stack([self.state, kicks]))
         modal = [signal.lfilter([1], [1, -p], own) for p, own in zip(poles, pushes, strict=True)]
         states = (vectors @ modal).real.T
         true = states[:-1] @ c.T + forces @ d.T
@@ -58,9 +70,9 @@ class WindyFrame:
         return bd.record(time=time, **{f"a{i}": true[:, i - 1] for i in self.sensed})
 
 
-def weather(count, dt, rng):
-    """Return a load's size between 1 and 10: slow swings, with a sudden shift about every 2 min."""
+def weather(count, dt, rng, period=300):
+    """Return a size that swings between 1 and 10, with two or three sudden shifts in a period."""
     time = dt * np.arange(count)
-    shifts = np.cumsum(rng.random(count) < dt / 120)
+    shifts = np.cumsum(rng.random(count) < 2.5 * dt / period)
     phases = rng.uniform(0, 2 * np.pi, shifts[-1] + 1)[shifts]
-    return 10 ** (0.5 + 0.5 * np.sin(2 * np.pi * time / 300 + phases))
+    return 10 ** (0.5 + 0.5 * np.sin(2 * np.pi * time / period + phases))

@@ -102,7 +102,7 @@ def place_sensors(
     if count > len(candidates):
         raise MethodError(f"count is {count}, and there are only {len(candidates)} candidates.")
     with single_threaded():
-        test = _Test(model, record, candidates, target, draws, np.random.default_rng(seed))
+        test = PlannedTest(model, record, candidates, target, draws, np.random.default_rng(seed))
         chosen = _ordered(_best(list(candidates), count, test.information), count, test.information)
         steps = [test.expected(frozenset(chosen[:size])) for size in range(count + 1)]
     placement = Placement({name: candidates[name] for name in chosen})
@@ -135,7 +135,7 @@ def _best(names: list[str], count: int, information: Any) -> Chosen:
         chosen = best
 
 
-class _Test:
+class PlannedTest:
     """A planned test with every candidate in place, simulated at draws from the priors."""
 
     def __init__(

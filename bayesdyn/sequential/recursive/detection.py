@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bayesdyn.sequential.recursive.level_effect import TERMS, LevelEffect
 from bayesdyn.sequential.recursive.window import Expansion
 
 # Together these bound the false alarms of a right model at about one in a thousand hours.
@@ -34,6 +35,8 @@ class Hypotheses(NamedTuple):
     times : ndarray, (2 BLOCKS + 1,)
         The edges of the blocks of the window before the jump, and of the window after.
     block_scores, block_informations : ndarray, (2 BLOCKS, parameters) and (2, parameters, ...)
+    crossed : ndarray, (parameters, TERMS parameters)
+        The information between the jump's size and the slopes of the `LevelEffect`.
     """
 
     log_priors: np.ndarray
@@ -45,26 +48,32 @@ class Hypotheses(NamedTuple):
     times: np.ndarray
     block_scores: np.ndarray
     block_informations: np.ndarray
+    crossed: np.ndarray
 
     @classmethod
     def none(cls, size: int, count: int) -> "Hypotheses":
         """Return no hypotheses, for `size` unknowns of which `count` are the structure's."""
         shapes = [(), (size, count), (count,), (count, count), (size,), (size, size)]
-        shapes += [(2 * BLOCKS + 1,), (2 * BLOCKS, count), (2, count, count)]
+        shapes += [
+            (2 * BLOCKS + 1,),
+            (2 * BLOCKS, count),
+            (2, count, count),
+            (count, TERMS * count),
+        ]
         return cls(*(np.zeros((0, *shape)) for shape in shapes))
 
-    def log_odds(self, dispersion: float) -> np.ndarray:
-        """Return each one's posterior log odds, for a jump in any one parameter or in all."""
+    def log_odds(self, dispersion: float, effect: LevelEffect) -> np.ndarray:
+        """Return each one's posterior log odds, where a level effect is as likely as not."""
         scores, informations = self.scores / dispersion, self.informations / dispersion
-        own, count = 1 + np.diagonal(informations, axis1=1, axis2=2), scores.shape[1]
-        single = special.logsumexp((scores**2 / own - np.log(own)) / 2, axis=1) - np.log(count)
-        joint = informations + np.eye(count)
-        pull = np.sum(scores * np.linalg.solve(joint, scores[..., None])[..., 0], axis=1)
-        return (
-            self.log_priors
-            + np.logaddexp(single, (pull - np.linalg.slogdet(joint)[1]) / 2)
-            - np.log(2)
+        crossed, score = self.crossed / dispersion, effect.score / dispersion
+        precision = effect.information / dispersion + np.eye(len(score))
+        inverse = np.linalg.inv(precision)
+        alone = (score @ inverse @ score - np.linalg.slogdet(precision)[1]) / 2
+        beside = _log_ratios(
+            scores - crossed @ (inverse @ score), informations - crossed @ inverse @ crossed.mT
         )
+        jumps = np.logaddexp(_log_ratios(scores, informations), alone + beside)
+        return self.log_priors + jumps - np.logaddexp(0.0, alone)
 
     def time_of(self, index: int) -> float:
         """Return the edge of a block after which one hypothesis's jump best explains the scores."""
@@ -76,6 +85,15 @@ class Hypotheses(NamedTuple):
         # A large jump gives less than its linear score, so the mark is half of what was seen.
         mark = np.minimum(expected, max(gains.max(), 0.0)) / 2
         return float(self.times[index, np.argmin(np.r_[0.0, np.cumsum(gains - mark)][:-1])])
+
+
+def _log_ratios(scores: np.ndarray, informations: np.ndarray) -> np.ndarray:
+    """Return the log Bayes factors of jumps in any one parameter, or in all."""
+    own, count = 1 + np.diagonal(informations, axis1=1, axis2=2), scores.shape[1]
+    single = special.logsumexp((scores**2 / own - np.log(own)) / 2, axis=1) - np.log(count)
+    joint = informations + np.eye(count)
+    pull = np.sum(scores * np.linalg.solve(joint, scores[..., None])[..., 0], axis=1)
+    return np.logaddexp(single, (pull - np.linalg.slogdet(joint)[1]) / 2) - np.log(2)
 
 
 class Dispersion(NamedTuple):
@@ -133,10 +151,11 @@ def excess_variances(expansion: Expansion, covariance: np.ndarray) -> tuple[floa
 def tested(
     hypotheses: Hypotheses,
     dispersion: Dispersion,
+    effect: LevelEffect,
     expansion: Expansion,
     covariance: np.ndarray,
     seconds: float,
-) -> tuple[Hypotheses, Dispersion]:
+) -> tuple[Hypotheses, Dispersion, LevelEffect]:
     """Add a window, whose prior had this `covariance`, and the hypothesis of a jump before it."""
     prior, track, count = expansion.window.prior, expansion.window.track, hypotheses.scores.shape[1]
     in_time, by_lines = excess_variances(expansion, covariance)
@@ -161,18 +180,26 @@ def tested(
         np.r_[earlier[0], times],
         np.vstack([earlier[1], own]),
         np.array([earlier[2], square]),
+        np.zeros((count, TERMS * count)),
     )
     if len(hypotheses.times) >= MOST:
-        idle = int(np.argmin(hypotheses.log_odds(dispersion.factor)[:-RECENT]))
+        idle = int(np.argmin(hypotheses.log_odds(dispersion.factor, effect)[:-RECENT]))
         hypotheses = Hypotheses(*(np.delete(array, idle, axis=0) for array in hypotheses))
     every = Hypotheses(
         *(np.concatenate([a, b[None]]) for a, b in zip(hypotheses, new, strict=True))
     )
-    signatures = every.signatures
+    signatures, effect = every.signatures, effect.moved_to(expansion)
+    pulled = precision @ effect.signature / excess
     every = every._replace(
         signatures=shrink.T @ signatures,
         scores=every.scores + score @ signatures / excess,
         informations=every.informations + signatures.mT @ precision @ signatures / excess,
+        crossed=every.crossed + signatures.mT @ pulled,
+    )
+    effect = effect._replace(
+        signature=shrink.T @ effect.signature,
+        score=effect.score + score @ effect.signature / excess,
+        information=effect.information + effect.signature.T @ pulled,
     )
     standardized = score[:count] / np.sqrt(excess * np.diag(precision)[:count].clip(1e-300))
-    return every, dispersion.updated(by_lines, standardized)
+    return every, dispersion.updated(by_lines, standardized), effect

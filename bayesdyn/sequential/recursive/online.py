@@ -101,11 +101,7 @@ class RecursiveOnline:
             np.r_[state.mean, rates], linalg.block_diag(state.covariance, np.diag(variances))
         )
         samples, cuts = latest.data.samples, np.cumsum([*map(len, latest.data.tracks)])[:-1]
-        stops = np.array([stop for stop, *_ in estimates])
-        known = [(self._before.mean, self._before.covariance), *(own for _, *own in estimates)]
-        picked = np.searchsorted(stops, np.arange(state.done - samples, state.done) + 1, "right")
-        moments = (np.array([m for m, _ in known]), np.sqrt([np.diag(c) for _, c in known]))
-        history = zip(*(np.split(array[picked], cuts) for array in moments), strict=True)
+        history = self._by_sample(estimates, np.arange(state.done - samples, state.done) + 1, cuts)
         errors = zip(
             *(np.split(np.vstack([p[i] for p in pieces])[-samples:], cuts) for i in (4, 5)),
             strict=True,
@@ -132,8 +128,18 @@ class RecursiveOnline:
         path = _windowed(pieces, cuts) if is_whole else self._gaussian(pieces, samples)
         evidence = None if len(state.changes.times) else state.log_evidence
         extras = {"changes": changes, "windows": self._history(state)}
-        parts = (posterior, path, list(errors), list(history), findings, evidence)
+        parts = (posterior, path, list(errors), history, findings, evidence)
         return Fit(fitted, self._method, *parts, extras=extras, stats=stats)
+
+    def _by_sample(self, estimates: list, counts: np.ndarray, cuts: np.ndarray) -> list:
+        """Return each record's means and sds, as they were known after `counts` samples."""
+        before = self._before
+        first = (min(before.done, counts[0]), before.mean, before.covariance, 0 * before.mean)
+        stops, means, covariances, drifts = map(np.array, zip(first, *estimates, strict=True))
+        picked = np.searchsorted(stops[1:], counts, "right")
+        variances = np.diagonal(covariances, axis1=1, axis2=2)[picked]
+        sds = np.sqrt(variances + drifts[picked] * (counts - stops[picked])[:, None])
+        return list(zip(np.split(means[picked], cuts), np.split(sds, cuts), strict=True))
 
     def _gaussian(self, pieces: list[Piece], samples: int) -> Path:
         needed = [piece for piece in pieces if piece.stop > pieces[-1].stop - samples]

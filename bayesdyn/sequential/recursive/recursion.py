@@ -22,7 +22,7 @@ from bayesdyn.likelihoods.building import initial_covariance
 from bayesdyn.likelihoods.drift import rate_prior, slowest_period
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.windows import Run, WindowFilter
-from bayesdyn.sequential.recursive.channels import dead_readings, log_sizes
+from bayesdyn.sequential.recursive.channels import STRETCH, dead_readings, log_sizes
 from bayesdyn.sequential.recursive.detection import (
     ALARM,
     Dispersion,
@@ -30,7 +30,9 @@ from bayesdyn.sequential.recursive.detection import (
     excess_variances,
     tested,
 )
-from bayesdyn.sequential.recursive.rates import NODES, SWITCH_OF_SCALE, Bank, observations
+from bayesdyn.sequential.recursive.level_effect import LevelEffect
+from bayesdyn.sequential.recursive.levels import Levels, is_uneven
+from bayesdyn.sequential.recursive.rates import NODES, Bank, observations
 from bayesdyn.sequential.recursive.rows import as_track, column_count
 from bayesdyn.sequential.recursive.state import EVENTS, Changes, History, State
 from bayesdyn.sequential.recursive.window import Expansion, Window
@@ -42,11 +44,7 @@ MOST_HELD = 2000  # samples, or eight shortest windows, after which a Gaussian m
 SURPRISE = 3.0  # the most that a window may divide a variance by, and still be taken as linear
 STARTS = 3  # drawn from the prior, while the held samples leave correlated innovations
 TRACKED = 0.1  # in prior sd: a drifting parameter is followed this closely, even while it is unseen
-BURST = 4.0  # the innovations' mean square at which a load may have begun afresh
-RAISES = 0.25 * 1.5 ** np.arange(9)  # in prior sd: the levels that are then tried
-NOISE_STEP = 2e-4  # the most variance, in prior sd, that a noise level gains in a sample
 NEAR = 0.5  # in log density: from this near its optimum, a window's last step is a linear one
-UNEVEN = 2.5  # the ratio of the innovations' power between quarters, at which a window is split
 
 
 class Piece(NamedTuple):
@@ -74,11 +72,9 @@ class Recursion:
         self.shortest = min(self.window or math.inf, max(self.period, fewest))
         self._squares = rate_prior(problem).value(NODES) ** 2
         self._filter = cache(lambda substeps: WindowFilter(problem.changed(substeps=substeps)))
-        self._is_noise = np.array([name.endswith(".noise") for name in problem.unknowns.names])
-        self._is_load = ~self._is_noise & (np.arange(len(problem.unknowns)) >= self.count)
-        self._is_load &= problem.has_unknown_loads
+        self._levels = Levels(problem)
         self.pieces: list[Piece] = []
-        self.estimates: list[tuple[int, np.ndarray, np.ndarray]] = []
+        self.estimates: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
         self.record_of: Callable[[int], int] = lambda row: 0
 
     def first_state(self, start: Gaussian | None) -> State:
@@ -105,6 +101,7 @@ class Recursion:
             Bank.started(mean, np.diag(covariance), Bank.of_priors(size, count).weights),
             Hypotheses.none(size, count),
             Dispersion.none(count),
+            LevelEffect.none(size, count),
             Changes.none(count),
             History(np.zeros((0, 1 + 2 * size)), np.array(1), np.array(0)),
             np.zeros((0, column_count(problem.data.tracks[0]))),
@@ -145,28 +142,32 @@ class Recursion:
         variances = np.where(np.isnan(self.rates), learnt, self.rates**2 * seconds)
         return np.pad(variances, (0, len(state.mean) - self.count))
 
+    def _changing(self, bank: Bank) -> np.ndarray:
+        """Tell which scales are not constant."""
+        return bank.likely(self._steps(1.0), self.count) > 0
+
     def _steps(self, seconds: float) -> np.ndarray:
         return np.minimum(self._squares * seconds, 1.0)
 
     def _update(self, state: State, rows: int, is_last: bool) -> State:
-        state, track = self._screened(state, rows)
+        state, track = self._screened(state, rows, is_last)
         # Records may each begin at zero, and a gap may come before this window.
         seconds = np.fmax(track.time[-1] - state.time, track.drive[:, 0].sum() + 1e-9 * track.dt)
         prior = state.belief.drifted(
             self._drift(state, seconds) * bool(state.done or state.is_settled)
         )
         window = Window(self._filter(state.substeps), track, prior, state.spreads)
-        expansion = (
-            None
-            if state.held or not state.is_settled
-            else window.expanded(self._level(state, window))
-        )
-        if expansion and math.isfinite(expansion.value):
-            if rows >= 2 * self.shortest and not self.window and _is_uneven(expansion):
-                return self._update(_counted(state, "splits"), max(rows // 2, self.shortest), False)
-            if raised := self._raised(expansion):
+        if state.is_settled and not state.held:
+            start = prior.mean
+            if rows >= 2 * self.shortest and math.isfinite((first := window.value(start))[0]):
+                if not self.window and is_uneven(first[1]):
+                    half = max(rows // 2, self.shortest)
+                    return self._update(_counted(state, "splits"), half, False)
+                start = self._levels.matched(start, first[1], self._changing(state.bank))
+            expansion = window.expanded(start)
+            if math.isfinite(expansion.value) and (raised := self._levels.raised(expansion)):
                 window, expansion = raised, raised.expanded(raised.prior.mean)
-                bank = state.bank.restarted(self._is_load, raised.prior)
+                bank = state.bank.restarted(self._levels.loads, raised.prior)
                 state = replace(state, bank=bank, mean=raised.prior.mean)
             if math.isfinite(expansion.value) and not self._is_surprising(expansion):
                 return self._committed(state, expansion, seconds)
@@ -185,38 +186,13 @@ class Recursion:
             return self._committed(_counted(state, "unconfirmed"), expansion, seconds)
         return self._reported(replace(state, held=rows), track, mean, covariance)
 
-    def _level(self, state: State, window: Window) -> np.ndarray:
-        """Return the prior's mean, with any loads that are on the move near their new level."""
-        mean, unknowns = window.prior.mean, self.problem.unknowns
-        moving = self._is_load & (state.bank.likely(self._steps(1.0), self.count) > 0)
-        if not moving.any() or len(window.track) < 4 * FEWEST:
-            return mean
-        errors, sds = (a[0] for a in window.value(mean)[1][:2])
-        power = np.mean((errors[sds > 0] / sds[sds > 0]) ** 2) if (sds > 0).any() else 1.0
-        if not 0 < power < BURST:
-            return mean
-        orders = np.array([1.0 * name.endswith(".intensity") for name in unknowns.names])
-        return unknowns.standard(unknowns.values(mean) * power ** (moving * orders))
-
-    def _raised(self, expansion: Expansion) -> Window | None:
-        """Return the window with its loads begun afresh, if that explains a burst.
-
-        A load that had become negligible has no slope, and would leave its burst to the noise.
-        """
-        window, loads = expansion.window, self._is_load
-        if not loads.any() or np.mean(expansion.normalized**2) < BURST:
-            return None
-        means = [window.prior.mean + shift * loads for shift in RAISES]
-        values = [window.value(mean)[0] for mean in means]
-        if max(values) < expansion.value - np.log(SWITCH_OF_SCALE):
-            return None
-        return replace(window, prior=window.prior.released(loads, means[np.argmax(values)]))
-
-    def _screened(self, state: State, rows: int) -> tuple[State, Track]:
+    def _screened(self, state: State, rows: int, is_last: bool) -> tuple[State, Track]:
         """Blank the dead channels of the next rows, and judge the state at any fresh start."""
         track = as_track(state.waiting[:rows], self.problem.data.tracks[0])
         kinds = [type(sensor) for sensor in self.problem.model.sensors.values()]
         dead = dead_readings(track.readings, state.usual, kinds, self.period)
+        if is_last and rows < STRETCH:  # too few to show that a channel is alive again
+            dead |= np.isfinite(state.died)
         died = np.where(dead[-1], np.fmin(state.died, track.time[dead.argmax(0)]), np.nan)
         died = np.where(np.isnan(track.readings).all(0), np.fmin(state.died, track.time[0]), died)
         track, spreads = (
@@ -319,9 +295,7 @@ class Recursion:
             added = bank.likely(steps, self.count) * (np.arange(len(variances)) >= self.count)
             bank = state.bank.updated(*observations(*given, variances + added), steps, self.count)
         added = bank.likely(steps, self.count) * (np.arange(len(variances)) >= self.count)
-        # However fast a level changes, it is never less known than before any data.
-        room = (1 - np.diag(prior.covariance)).clip(0.0)
-        room[self._is_noise] = room[self._is_noise].clip(max=NOISE_STEP * len(expansion.seen))
+        room = self._levels.room(prior, len(expansion.seen))
         return bank, prior.covariance + np.diag(np.minimum(added, room) * bool(state.done))
 
     def _committed(self, state: State, expansion: Expansion, seconds: float) -> State:
@@ -349,7 +323,7 @@ class Recursion:
         has_moved = np.any(np.diag(widened) > 2 * np.diag(window.prior.covariance))
         after = replace(
             _counted(_counted(state, "windows"), "level_changes", int(has_moved)),
-            belief=belief,
+            belief=self._levels.kept_up(belief, expansion, self._changing(bank)),
             bank=bank,
             waiting=state.waiting[rows:],
             spreads=state.spreads[fresh:],
@@ -361,22 +335,19 @@ class Recursion:
             time=float(window.track.time[-1]),
             log_evidence=state.log_evidence + evidence,
         )
-        if self.count and expansion.seen.any():
-            if state.is_settled:
-                given = (state.hypotheses, state.dispersion, expansion, widened, seconds)
-                hypotheses, dispersion = tested(*given)
-                odds = hypotheses.log_odds(max(state.dispersion.factor, 1.0))
-                if np.logaddexp.reduce(odds) > ALARM:
-                    return self._restarted(state, after, hypotheses, int(odds.argmax()), window)
-            else:
+        if self.count and expansion.seen.any() and state.is_settled:
+            tests = (state.hypotheses, state.dispersion, state.effect)
+            hypotheses, dispersion, effect = tested(*tests, expansion, widened, seconds)
+            odds = hypotheses.log_odds(state.dispersion.factor, effect)
+            if np.logaddexp.reduce(odds) > ALARM:
+                return self._restarted(state, after, hypotheses, int(odds.argmax()), window)
+            after = replace(after, hypotheses=hypotheses, dispersion=dispersion, effect=effect)
+        elif self.count and expansion.seen.any():
+            dispersion = state.dispersion
+            if not dispersion.count:
                 by_lines = excess_variances(expansion, covariance)[1]
-                hypotheses, dispersion = state.hypotheses, state.dispersion
-                dispersion = (
-                    dispersion
-                    if dispersion.count
-                    else dispersion.updated(by_lines, dispersion.last)
-                )
-            after = replace(after, hypotheses=hypotheses, dispersion=dispersion)
+                dispersion = dispersion.updated(by_lines, dispersion.last)
+            after = replace(after, dispersion=dispersion, effect=state.effect.moved_to(expansion))
         return self._reported(after, window.track, mean, covariance, state.done + rows)
 
     def _keep(self, state: State, window: Window, belief: JointBelief, run: Run) -> None:
@@ -419,6 +390,7 @@ class Recursion:
             bank=Bank.started(mean, np.diag(covariance), after.bank.weights),
             hypotheses=Hypotheses.none(len(mean), count),
             dispersion=before.dispersion._replace(last=np.full(count, np.nan)),
+            effect=before.effect.restarted(),
             changes=changes,
             waiting=before.waiting[kept:],
             spreads=before.spreads[np.sum(starts < kept) :],
@@ -456,9 +428,12 @@ class Recursion:
     ) -> State:
         """Make an estimate the present one, from the row before `stop` on."""
         stop, count = stop or state.done + state.held, self.count
+        # A window gives a drifting parameter's mean, which is half a window old at its end.
+        drift = self._drift(state, self.problem.data.dt)
+        covariance = covariance + np.diag(drift * len(track) / 2)
         # Rows that are fitted again after a change were already seen.
         self.estimates.append(
-            (max(stop, self.estimates[-1][0] if self.estimates else 0), mean, covariance)
+            (max(stop, self.estimates[-1][0] if self.estimates else 0), mean, covariance, drift)
         )
         changes, own = state.changes, state.dispersion.factor * covariance[:count, :count]
         is_recent = not self.rates.any() or state.since < 16 * self.shortest
@@ -482,13 +457,3 @@ def _counted(state: State, event: str, times: int = 1) -> State:
 def _is_checked(windows: int) -> bool:
     """Tell whether the substeps are checked at this window: at first often, then one in eight."""
     return windows < 4 or not windows % 8
-
-
-def _is_uneven(expansion: Expansion) -> bool:
-    """Tell whether some channel's innovations change in size within a window."""
-    quarters = [np.array_split(a, 4) for a in (expansion.normalized**2, expansion.seen)]
-    sums, counts = (np.array([part.sum(0) for part in parts]) for parts in quarters)
-    full = counts.min(0) > 10
-    logs = np.log(sums[:, full].clip(1e-300) / counts[:, full])
-    least = np.maximum(np.log(UNEVEN), 5 * np.sqrt(4 / counts.min(0)[full]))
-    return bool(np.any(np.ptp(logs, axis=0) > least))

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesdyn.estimation.beliefs import JointBelief
 from bayesdyn.sequential.recursive.detection import Dispersion, Hypotheses
+from bayesdyn.sequential.recursive.level_effect import LevelEffect
 from bayesdyn.sequential.recursive.rates import Bank
 
 MOST_ROWS = 1024  # of the history, which is then thinned by half
@@ -89,6 +90,7 @@ class State:
     bank: Bank
     hypotheses: Hypotheses
     dispersion: Dispersion
+    effect: LevelEffect
     changes: Changes
     history: History
     waiting: np.ndarray
