@@ -37,6 +37,7 @@ def least_squares(data, modes, priors):
     """Update the footbridge as an expert would: pairs by MAC, fixed errors, finite differences."""
     mass, parts, rows = cases.footbridge_matrices(data)
     shapes, sigmas = np.array(list(modes.shape.values())), [p.sigma for p in priors.values()]
+    shapes /= np.linalg.norm(shapes, axis=0)
     mass, start = sparse.csc_array(mass), np.ones(mass.shape[0])
 
     def residuals(shifted):

@@ -11,6 +11,7 @@ import psutil
 
 import bayesdyn as bd
 from bayesdyn.demo import frame_workload
+from tests.ambient_frames import WindyFrame, weather
 
 DT, TRUTH, NOISE = 0.01, {"k": 9.0, "c": 0.3}, 0.02
 OMEGAS = np.array([1.1, 2.3, 2.9, 4.7, 7.9])
@@ -50,6 +51,22 @@ def long_run(samples, folder, size=10_000):
     print(f"  errors in sd: {errors.round(2).to_dict()}; findings: {[f.code for f in fit.checks]}")
     assert errors.abs().max() < 4, "the estimates are off"
     assert resident[-1] - resident[1] < 5, "memory grew"
+
+
+def monitored(hours, size=6000):
+    """Eight storeys in the wind, five accelerometers at 100 Hz, and 29 unknowns."""
+    frame = WindyFrame(8, DT, np.random.default_rng(0), sensed=[1, 3, 5, 7, 8])
+    stream, resident, spent = bd.stream(frame.model(), bd.RecursiveLaplace(), DT), [], 0.0
+    bd.infer(frame.model(), frame.next(np.ones(500)), bd.RecursiveLaplace())  # which compiles
+    level = weather(round(hours * 3600 / DT), DT, frame.rng, 1800)
+    for own in np.split(level, len(level) // size):
+        chunk, began = frame.next(own), time.process_time()
+        stream.update(chunk)
+        spent += time.process_time() - began
+        resident.append(psutil.Process().memory_info().rss / 1e6)
+    early, late = (max(part) for part in np.array_split(resident, 2))
+    print(f"RecursiveLaplace, {hours} h: {hours * 3600 / spent:.0f} times faster than real time")
+    print(f"  at most {early:.0f} MB resident in the first half, and {late:.0f} MB in the second")
 
 
 def chunk_sizes(samples):
@@ -105,6 +122,7 @@ def main():
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         long_run(options.samples, Path(folder))
+        monitored(2)
         chunk_sizes(12_000)
         kills(options.kills, Path(folder))
 

@@ -24,7 +24,7 @@ from bayesdyn.estimation.method import Method, refuse_varying
 from bayesdyn.estimation.modal_search import (
     Solution,
     find_solutions,
-    first_point,
+    is_within_stated,
     shared_error_covariance,
 )
 from bayesdyn.estimation.paths import ConditionalPath
@@ -36,7 +36,6 @@ from bayesdyn.likelihoods.varying import VaryingProblem, varying_priors
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.modal_fit import ModalFit
 
-WITHIN = 2.0  # times the stated variances: a model's error is then less than the measurement's
 MIXTURE_DRAWS = 4000  # in each of two chains, which give a solution's probability to about 0.005
 
 
@@ -68,11 +67,11 @@ def _with_smooth_errors(
     if not robust or len(problem.data.sensors) <= SMOOTH_DIRECTIONS + 1:
         return problem, []
     smooth = problem.with_data(smooth=True)
-    first = problem.changed(data=problem.data.only(0))
-    if robust == "auto" and (stated := first.likelihood.parts[0].stated).all():
-        point = first_point(first.with_data(smooth=True).likelihood)
-        if np.mean(first.likelihood.many_innovations(point[:, None])[0] ** 2 / stated) < WITHIN:
-            return problem, ["A first fit found the modes within their stated sds."]
+    likelihood = (
+        smooth.changed(data=smooth.data.only(0)) if smooth.data.records[1:] else smooth
+    ).likelihood
+    if robust == "auto" and likelihood.parts[0].stated.all() and is_within_stated(likelihood):
+        return problem, ["A first fit found the modes within their stated sds."]
     return smooth, [
         f"The model's error in a shape was taken as smooth, and so as {SMOOTH_DIRECTIONS} numbers."
     ]
@@ -137,7 +136,7 @@ def _own_draws(run: Sampled, index: int, solutions: Sequence[Solution]) -> Sampl
 def _mixture(runs: Sequence[Sampled], shares: np.ndarray, rng: np.random.Generator) -> Sampled:
     """Take each draw from one of the runs, in their shares."""
     chains, draws = np.indices(runs[0].draws[..., 0].shape)
-    evenly = np.searchsorted(np.cumsum(shares)[:-1], (draws + 0.5) / draws.shape[1])
+    evenly = np.searchsorted(np.cumsum(shares)[:-1], (draws + 0.5) / len(draws.T))
     picked = (rng.permuted(evenly, axis=1), chains, draws)
     statistics = {
         n: np.array([run.statistics[n] for run in runs])[picked] for n in runs[0].statistics

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 
 import pandas as pd
 
@@ -37,7 +38,9 @@ def run(options: Namespace) -> Outcome:
     data |= {"excitation": modes.attrs["excitation"], "checks": [*map(asdict, modes.checks)]}
     outcome = Outcome(text, data | {"files": []}, has_findings=bool(modes.checks))
     writers = [(path, modes.save) for path in options.out]
-    writers += [(options.plot, lambda path: write_image(modes.plot(), path))] * bool(options.plot)
+    writers += [(options.plot, lambda path: write_image(modes.plot(), Path(path)))] * bool(
+        options.plot
+    )
     for path, write in writers:
         try:
             write(path)

@@ -98,7 +98,7 @@ class Method(ABC):
         drift = vars(self)["drift"]
         if drift is None:
             return
-        rates = list(drift.values()) if isinstance(drift, Mapping) else [None]
+        rates: list[Any] = list(drift.values()) if isinstance(drift, Mapping) else [None]
         numbers = [rate for rate in rates if not (isinstance(rate, str) and rate == "auto")]
         if not all(is_number(rate) and rate >= 0 for rate in numbers):
             raise MethodError(

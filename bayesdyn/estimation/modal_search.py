@@ -26,6 +26,7 @@ RIVAL_ODDS = math.log(100)  # a solution matters unless it is this much less pro
 LOOSE = Errors(*np.array([[0.1], [0.2], [1.0]]))  # under which modes pair by shape, and smoothly
 NODES = 7  # for each error, over the range that holds its posterior
 SUBSPACE_SDS = 0.3  # how far a subspace may move the residuals from the whole model's
+WITHIN = 2.0  # times the stated variances: a model's error is then less than the measurement's
 QUANTILE = special.ndtr(1.96)
 
 
@@ -132,6 +133,18 @@ def first_point(likelihood: ModalLikelihood) -> np.ndarray:
     count, errors = likelihood.unknowns.structural, np.zeros(len(likelihood.unknowns.scales))
     start = _at_errors(likelihood, np.zeros(count), LOOSE, 0.3).standard
     return np.r_[_integrated(likelihood, start, errors).centre.standard, errors - 6]
+
+
+def is_within_stated(likelihood: ModalLikelihood) -> bool:
+    """Tell whether the model, trusted, comes about as close to one test as its stated sds."""
+    point, errors = (
+        np.zeros(likelihood.unknowns.structural),
+        np.zeros(len(likelihood.unknowns.scales)),
+    )
+    for sizes in (LOOSE, _in_units(likelihood, errors), _in_units(likelihood, errors - 6)):
+        point = _at_errors(likelihood, point, sizes, 0.5).standard
+    residuals = likelihood.many_innovations(np.r_[point, errors - 6][:, None])[0]
+    return bool(np.mean(residuals**2 / likelihood.parts[0].stated) < WITHIN)
 
 
 def _likely(found: list[Solution]) -> list[Solution]:

@@ -206,9 +206,8 @@ class PlannedTest:
         if not used:
             return 0.0
         likelihood, columns, _ = self._perturbed(index, used)
-        return fisher_score(
-            *likelihood.record_innovations(0, columns), likelihood.increment
-        ).information
+        errors, sds = likelihood.record_innovations(0, columns)
+        return fisher_score(errors, sds, likelihood.increment).information
 
     def _variances(self, index: int, used: Chosen, covariance: np.ndarray) -> np.ndarray:
         """Return each virtual sensor's mean variance, from the loads and from the parameters."""

@@ -87,6 +87,8 @@ class ModalProblem(Problem):
         other = super().changed(**changes)
         if other.model is self.model and other.data.records is self.data.records:
             vars(other)["eigenproblem"] = self.eigenproblem
+            if other.data.anchors is self.data.anchors and "solver" in vars(self):
+                vars(other)["solver"] = self.solver
         return other
 
     @cached_property
@@ -102,16 +104,20 @@ class ModalProblem(Problem):
         return self.eigenproblem.size > LARGEST_DENSE
 
     @cached_property
+    def solver(self) -> Eigensolver:
+        """The solver of the lowest modes."""
+        return Eigensolver(self.eigenproblem, self.data.count, self.data.anchors)
+
+    @cached_property
     def likelihood(self) -> ModalLikelihood:
         """The likelihood of all the tests."""
         data = self.data
         maps = (np.zeros((0, len(self.unknowns))),) * len(data.records)
-        solver = Eigensolver(self.eigenproblem, data.count, data.anchors)
         return ModalLikelihood(
             self.unknowns,
             measured_parts(self.eigenproblem, data.records, data.smooth),
             maps,
-            solver,
+            self.solver,
         )
 
     @property

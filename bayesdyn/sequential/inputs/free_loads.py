@@ -63,7 +63,7 @@ class FreeLoadFilter(JointFilter):
         self,
         problem: ModelProblem,
         rule: Rule,
-        drift: Mapping[str, float] | None,
+        drift: Mapping[str, float | str] | None,
         cutoff: float | None = None,
     ) -> None:
         direct = np.abs(feedthrough(problem, problem.unknowns.medians))

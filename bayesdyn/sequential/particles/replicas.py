@@ -36,7 +36,7 @@ class Gaps(NamedTuple):
     recent: np.ndarray
     weight: np.ndarray
     total: np.ndarray
-    count: np.ndarray
+    samples: np.ndarray
 
     @classmethod
     def none(cls, size: int) -> "Gaps":
@@ -66,14 +66,14 @@ class Gaps(NamedTuple):
         after = Gaps(
             sums[-1].copy(),
             weights[-1],
-            self.total + np.sum(gaps**2, axis=0),
-            self.count + len(gaps),
+            np.cumsum(np.vstack([self.total, gaps**2]), axis=0)[-1],  # in order, for any chunks
+            self.samples + len(gaps),
         )
         return after, np.array([root_of(covariance) for covariance in covariances])
 
     def findings(self, particles: ParticleSet) -> Iterator[Finding]:
         """Say when the states need more particles."""
-        errors = np.sqrt(self.total[particles.unknowns :] / max(int(self.count), 1) / 2)
+        errors = np.sqrt(self.total[particles.unknowns :] / max(int(self.samples), 1) / 2)
         if errors.size and (worst := errors.max()) > NOTICED:
             more = float(f"{particles.count * (worst / WANTED) ** 2:.1g}")
             state = particles.system.states[errors.argmax()]

@@ -105,7 +105,7 @@ class Dispersion(NamedTuple):
 
     by_lines: np.ndarray
     by_windows: np.ndarray
-    count: np.ndarray
+    windows: np.ndarray
     last: np.ndarray
 
     @classmethod
@@ -120,13 +120,16 @@ class Dispersion(NamedTuple):
 
     def updated(self, by_lines: float, standardized: np.ndarray) -> "Dispersion":
         """Add a window, which may not raise either by much."""
-        weight, most = max(1 / (self.count + 1), MEMORY), 4 * self.factor if self.count else np.inf
+        weight, most = (
+            max(1 / (self.windows + 1), MEMORY),
+            4 * self.factor if self.windows else np.inf,
+        )
         by_windows = self.by_windows
         if np.isfinite(self.last).all():
             own = min(np.mean((standardized - self.last) ** 2) / 2, most)
             by_windows = by_windows + weight * (own - by_windows)
         lines = self.by_lines + weight * (min(by_lines, most) - self.by_lines)
-        return Dispersion(lines, by_windows, self.count + 1, standardized)
+        return Dispersion(lines, by_windows, self.windows + 1, standardized)
 
 
 def excess_variances(expansion: Expansion, covariance: np.ndarray) -> tuple[float, float]:

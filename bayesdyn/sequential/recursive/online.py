@@ -102,10 +102,11 @@ class RecursiveOnline:
         )
         samples, cuts = latest.data.samples, np.cumsum([*map(len, latest.data.tracks)])[:-1]
         history = self._by_sample(estimates, np.arange(state.done - samples, state.done) + 1, cuts)
-        errors = zip(
-            *(np.split(np.vstack([p[i] for p in pieces])[-samples:], cuts) for i in (4, 5)),
-            strict=True,
+        joined = (
+            np.vstack(own)[-samples:]
+            for own in zip(*((p.errors, p.sds) for p in pieces), strict=True)
         )
+        errors = zip(*(np.split(own, cuts) for own in joined), strict=True)
         changes = changes_dataset(problem.unknowns, *state.changes)
         counts = dict(zip(EVENTS, state.counts.tolist(), strict=True))
         log = [line.format(counts[event]) for event, line in LOG.items() if counts[event]]

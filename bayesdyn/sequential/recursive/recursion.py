@@ -69,7 +69,7 @@ class Recursion:
         self.period = math.ceil(slowest_period(problem) / problem.data.dt)
         fewest = FEWEST_DRIFTING if rates.any() else FEWEST
         self.window = window and max(window, self.period)
-        self.shortest = min(self.window or math.inf, max(self.period, fewest))
+        self.shortest = max(self.period, min(window or fewest, fewest))
         self._squares = rate_prior(problem).value(NODES) ** 2
         self._filter = cache(lambda substeps: WindowFilter(problem.changed(substeps=substeps)))
         self._levels = Levels(problem)
@@ -106,7 +106,8 @@ class Recursion:
             History(np.zeros((0, 1 + 2 * size)), np.array(1), np.array(0)),
             np.zeros((0, column_count(problem.data.tracks[0]))),
             np.zeros((0, states, states)),
-            *np.full((2, sensors), np.nan),
+            np.full(sensors, np.nan),
+            np.full(sensors, np.nan),
             np.zeros(len(EVENTS), int),
             problem.substeps,
             start is not None,
@@ -202,7 +203,7 @@ class Recursion:
         for index, row in enumerate(np.flatnonzero(track.drive[:, 0] == 0)):
             if np.isnan(spreads[index]).any():
                 spreads = spreads.copy()
-                spreads[index] = self._moving(state.mean, track.rows(row, rows))
+                spreads[index] = self._moving(state.mean, track.rows(int(row), rows))
         return replace(state, died=died, spreads=spreads), track
 
     def _moving(self, standard: np.ndarray, track: Track) -> np.ndarray:
@@ -344,7 +345,7 @@ class Recursion:
             after = replace(after, hypotheses=hypotheses, dispersion=dispersion, effect=effect)
         elif self.count and expansion.seen.any():
             dispersion = state.dispersion
-            if not dispersion.count:
+            if not dispersion.windows:
                 by_lines = excess_variances(expansion, covariance)[1]
                 dispersion = dispersion.updated(by_lines, dispersion.last)
             after = replace(after, dispersion=dispersion, effect=state.effect.moved_to(expansion))

@@ -45,22 +45,22 @@ class Changes(NamedTuple):
 
 
 class History(NamedTuple):
-    """A row of the time, the means and the sds for every `stride` windows of the `count` so far."""
+    """A row of the time, the means and the sds for each `stride` of the `windows` so far."""
 
     rows: np.ndarray
     stride: np.ndarray
-    count: np.ndarray
+    windows: np.ndarray
 
     def added(self, time: float, mean: np.ndarray, covariance: np.ndarray) -> "History":
         """Return this with one more window, which is the last row until its stride is over."""
-        rows = self.rows[:-1] if self.count % self.stride else self.rows
+        rows = self.rows[:-1] if self.windows % self.stride else self.rows
         rows, stride = (
             np.vstack([rows, np.r_[time, mean, np.sqrt(np.diag(covariance))]]),
             self.stride,
         )
-        if len(rows) == MOST_ROWS and not (self.count + 1) % stride:
+        if len(rows) == MOST_ROWS and not (self.windows + 1) % stride:
             rows, stride = rows[1::2], 2 * stride
-        return History(rows, stride, self.count + 1)
+        return History(rows, stride, self.windows + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +108,9 @@ class State:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return it as arrays, which are shared, since none is ever changed in place."""
-        flat = {}
+        flat: dict[str, np.ndarray] = {}
         for name, value in vars(self).items():
-            parts = value._asdict().items() if isinstance(value, tuple) else [("", value)]
+            parts = value._asdict().items() if hasattr(value, "_fields") else [("", value)]
             flat |= {f"{name}.{key}".rstrip("."): np.asarray(part) for key, part in parts}
         return flat
 
