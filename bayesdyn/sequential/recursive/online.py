@@ -65,8 +65,7 @@ class RecursiveOnline:
             state,
             waiting=np.concatenate([state.waiting, rows]),
             spreads=np.array([*state.spreads, *fresh]).reshape(-1, *initial.shape),
-            counts=state.counts + is_gap.sum() * (np.array(EVENTS) == "gaps"),
-        )
+        ).counted("gaps", int(is_gap.sum()))
         self.state = self.recursion.advanced(state)
 
     def parameters(self) -> Gaussian:

@@ -8,20 +8,16 @@ first few cycles is not locked in.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesdyn.dynamics.track import Track
-from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.beliefs import JointBelief
 from bayesdyn.estimation.posterior import Gaussian
-from bayesdyn.estimation.retries import INTEGRATION_SDS, MOST_RETRY_SUBSTEPS, MOVING_ODDS
-from bayesdyn.likelihoods.building import initial_covariance
 from bayesdyn.likelihoods.drift import rate_prior, slowest_period
 from bayesdyn.likelihoods.problem import ModelProblem
-from bayesdyn.likelihoods.windows import Run, WindowFilter
+from bayesdyn.likelihoods.windows import Run
 from bayesdyn.sequential.recursive.channels import STRETCH, dead_readings, log_sizes
 from bayesdyn.sequential.recursive.detection import (
     ALARM,
@@ -34,6 +30,7 @@ from bayesdyn.sequential.recursive.level_effect import LevelEffect
 from bayesdyn.sequential.recursive.levels import Levels, is_uneven
 from bayesdyn.sequential.recursive.rates import NODES, Bank, observations
 from bayesdyn.sequential.recursive.rows import as_track, column_count
+from bayesdyn.sequential.recursive.search import Search
 from bayesdyn.sequential.recursive.state import EVENTS, Changes, History, State
 from bayesdyn.sequential.recursive.window import Expansion, Window
 
@@ -42,7 +39,6 @@ LONGEST = 3000  # samples, past which a longer window saves little time and dela
 GROWTH = 8  # a window is this share of the samples since the latest change
 MOST_HELD = 2000  # samples, or eight shortest windows, after which a Gaussian must serve
 SURPRISE = 3.0  # the most that a window may divide a variance by, and still be taken as linear
-STARTS = 3  # drawn from the prior, while the held samples leave correlated innovations
 TRACKED = 0.1  # in prior sd: a drifting parameter is followed this closely, even while it is unseen
 NEAR = 0.5  # in log density: from this near its optimum, a window's last step is a linear one
 
@@ -71,7 +67,7 @@ class Recursion:
         self.window = window and max(window, self.period)
         self.shortest = max(self.period, min(window or fewest, fewest))
         self._squares = rate_prior(problem).value(NODES) ** 2
-        self._filter = cache(lambda substeps: WindowFilter(problem.changed(substeps=substeps)))
+        self._search = Search(problem, self.period)
         self._levels = Levels(problem)
         self.pieces: list[Piece] = []
         self.estimates: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
@@ -157,13 +153,13 @@ class Recursion:
         prior = state.belief.drifted(
             self._drift(state, seconds) * bool(state.done or state.is_settled)
         )
-        window = Window(self._filter(state.substeps), track, prior, state.spreads)
+        window = Window(self._search.filter(state.substeps), track, prior, state.spreads)
         if state.is_settled and not state.held:
             start = prior.mean
             if rows >= 2 * self.shortest and math.isfinite((first := window.value(start))[0]):
                 if not self.window and is_uneven(first[1]):
                     half = max(rows // 2, self.shortest)
-                    return self._update(_counted(state, "splits"), half, False)
+                    return self._update(state.counted("splits"), half, False)
                 start = self._levels.matched(start, first[1], self._changing(state.bank))
             expansion = window.expanded(start)
             if math.isfinite(expansion.value) and (raised := self._levels.raised(expansion)):
@@ -172,8 +168,8 @@ class Recursion:
                 state = replace(state, bank=bank, mean=raised.prior.mean)
             if math.isfinite(expansion.value) and not self._is_surprising(expansion):
                 return self._committed(state, expansion, seconds)
-        state, expansion = self._searched(state, window)
-        if (finer := self._refined(state, expansion)) is not state:
+        state, expansion = self._search.searched(state, window)
+        if (finer := self._search.refined(state, expansion)) is not state:
             return self._update(finer, rows, is_last)
         mean, covariance, _ = expansion.posterior(self._widened(state, expansion, seconds)[1])
         most = (2 if self.rates.any() else 1) * max(
@@ -184,7 +180,7 @@ class Recursion:
         if expansion.is_sound and rows >= 2 * self.shortest and expansion.is_quadratic(covariance):
             return self._committed(state, expansion, seconds)
         if rows >= most:
-            return self._committed(_counted(state, "unconfirmed"), expansion, seconds)
+            return self._committed(state.counted("unconfirmed"), expansion, seconds)
         return self._reported(replace(state, held=rows), track, mean, covariance)
 
     def _screened(self, state: State, rows: int, is_last: bool) -> tuple[State, Track]:
@@ -203,15 +199,8 @@ class Recursion:
         for index, row in enumerate(np.flatnonzero(track.drive[:, 0] == 0)):
             if np.isnan(spreads[index]).any():
                 spreads = spreads.copy()
-                spreads[index] = self._moving(state.mean, track.rows(int(row), rows))
+                spreads[index] = self._search.moving(state.mean, track.rows(int(row), rows))
         return replace(state, died=died, spreads=spreads), track
-
-    def _moving(self, standard: np.ndarray, track: Track) -> np.ndarray:
-        """Return the covariance of a state that is not known."""
-        if len(track) < 2 or not np.nanstd(np.nan_to_num(track.readings), axis=0).any():
-            track = self.problem.data.tracks[0]
-        p = self.problem.unknowns.values(standard)
-        return initial_covariance(self.problem.system, p, track, "unknown")
 
     def _is_surprising(self, expansion: Expansion) -> bool:
         """Tell whether a window narrows the structure's parameters too far to be linear in them."""
@@ -219,69 +208,6 @@ class Recursion:
         before = expansion.window.prior.covariance[:count, :count]
         ratios = np.linalg.eigvals(before @ expansion.score.information[:count, :count]).real
         return bool(ratios.max(initial=0.0) > SURPRISE - 1)
-
-    def _searched(self, state: State, window: Window) -> tuple[State, Expansion]:
-        """Maximise from the last estimate and, unless that leaves only noise, from other starts."""
-        covariance = window.prior.covariance.copy()
-        if state.is_settled:  # the levels may have changed with whatever made this window telling
-            covariance[self.count :, self.count :] += np.eye(len(covariance) - self.count)
-        if state.held:
-            best = window.maximized(state.mean, covariance)
-        else:
-            best = self._by_heads(window, state.mean, covariance)
-        rng = np.random.default_rng(state.done + len(window.track))
-        for _ in range(
-            STARTS * bool(self.count) * (not state.is_settled or best.value == -math.inf)
-        ):
-            if math.isfinite(best.value) and best.is_sound:
-                break
-            start = window.prior.mean.copy()
-            start[: self.count] += (
-                np.linalg.cholesky(covariance) @ rng.standard_normal(len(start))
-            )[: self.count]
-            other, state = self._by_heads(window, start, covariance), _counted(state, "searches")
-            best = max(best, other, key=lambda end: end.log_posterior(covariance))
-        if not math.isfinite(best.value):
-            row = int(np.argmax(np.isinf(best.run.errors).any(axis=(0, 2))))
-            raise DivergenceError(
-                f"RecursiveLaplace diverged at time step {state.done + row} (t = "
-                f"{window.track.time[row]:g} s). Check the readings and inputs there.",
-                state.done + row,
-            )
-        is_guess = any(self.problem.data.guessed_rest) and not (
-            state.done or _count(state, "moving_starts")
-        )
-        if is_guess and not best.is_sound:
-            spreads = np.concatenate([[self._moving(best.point, window.track)], window.spreads[1:]])
-            moving = replace(window, spreads=spreads).maximized(best.point, covariance)
-            if (
-                math.isfinite(moving.value)
-                and moving.posterior(covariance)[2] > best.posterior(covariance)[2] + MOVING_ODDS
-            ):
-                return _counted(replace(state, spreads=spreads), "moving_starts"), moving
-        return state, best
-
-    def _by_heads(self, window: Window, start: np.ndarray, covariance: np.ndarray) -> Expansion:
-        """Maximise on a head of the window that doubles, which meets the cycles one at a time."""
-        rows = max(self.period // 4, 4 * len(start), 16)
-        while 1.5 * rows < len(window.track):
-            start, rows = window.head(rows).maximized(start, covariance, 0.3).point, 2 * rows
-        return window.maximized(start, covariance)
-
-    def _refined(self, state: State, expansion: Expansion) -> State:
-        """Double the substeps if that would move the estimate."""
-        window = expansion.window
-        if window.filter.is_exact or state.substeps >= MOST_RETRY_SUBSTEPS:
-            return state
-        finer = replace(window, filter=self._filter(2 * state.substeps)).value(expansion.point)[1]
-        moved = (finer.errors[0] - expansion.run.errors[0])[expansion.seen] / finer.sds[0][
-            expansion.seen
-        ]
-        misfit = max(1.0, float(np.mean(expansion.normalized**2)))
-        # The same error will recur in every window, and add up in the estimate.
-        repeats = 1 if self.rates.any() else 1 + state.since / len(window.track)
-        is_fine = moved @ moved * repeats < INTEGRATION_SDS**2 * misfit
-        return state if is_fine else replace(state, substeps=2 * state.substeps)
 
     def _widened(
         self, state: State, expansion: Expansion, seconds: float
@@ -310,8 +236,8 @@ class Recursion:
             if not math.isfinite((other := window.maximized(expansion, widened, NEAR)).value):
                 break
             expansion = other
-        if not window.filter.is_exact and _is_checked(_count(state, "windows")):
-            state = self._refined(state, expansion)
+        if not window.filter.is_exact and _is_checked(state.count_of("windows")):
+            state = self._search.refined(state, expansion)
         belief = expansion.carried(mean, covariance, at_mean)
         self._keep(state, window, belief, at_mean or expansion.run)
         rows, fresh = len(window.track), np.count_nonzero(window.track.drive[:, 0] == 0)
@@ -323,7 +249,7 @@ class Recursion:
         )
         has_moved = np.any(np.diag(widened) > 2 * np.diag(window.prior.covariance))
         after = replace(
-            _counted(_counted(state, "windows"), "level_changes", int(has_moved)),
+            state.counted("windows").counted("level_changes", int(has_moved)),
             belief=self._levels.kept_up(belief, expansion, self._changing(bank)),
             bank=bank,
             waiting=state.waiting[rows:],
@@ -400,12 +326,13 @@ class Recursion:
             since=0,
             log_evidence=before.log_evidence,
         )
-        spread = self._moving(
+        spread = self._search.moving(
             mean, track.rows(max(0, min(kept, len(track) - self.period)), len(track))
         )
         state = replace(state, belief=state.belief.afresh(spread + after.belief.spread))
         padded = np.pad(uncertain, (0, len(mean) - count)) + after.belief.covariance
-        return self._reported(state, track, np.r_[means[1], mean[count:]], padded, after.done)
+        reported = self._reported(state, track, np.r_[means[1], mean[count:]], padded, after.done)
+        return replace(reported, history=state.history)  # whose times must not run back
 
     def _drop(self, rows: int) -> None:
         """Take the last rows off the pieces."""
@@ -445,14 +372,6 @@ class Recursion:
             )
         history = state.history.added(float(track.time[-1]), mean, covariance)
         return replace(state, mean=mean, covariance=covariance, changes=changes, history=history)
-
-
-def _count(state: State, event: str) -> int:
-    return int(state.counts[EVENTS.index(event)])
-
-
-def _counted(state: State, event: str, times: int = 1) -> State:
-    return replace(state, counts=state.counts + times * (np.array(EVENTS) == event))
 
 
 def _is_checked(windows: int) -> bool:

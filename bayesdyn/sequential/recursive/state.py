@@ -1,7 +1,7 @@
 """What the recursion carries, in constant memory. Its names are in the checkpoint's format."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
@@ -105,6 +105,14 @@ class State:
     since: int = 0
     time: float = np.nan
     log_evidence: float = 0.0
+
+    def count_of(self, event: str) -> int:
+        """Return how often one of the `EVENTS` has happened."""
+        return int(self.counts[EVENTS.index(event)])
+
+    def counted(self, event: str, times: int = 1) -> "State":
+        """Return this after some more of one of the `EVENTS`."""
+        return replace(self, counts=self.counts + times * (np.array(EVENTS) == event))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return it as arrays, which are shared, since none is ever changed in place."""
