@@ -67,7 +67,7 @@ class Recursion:
         self.window = window and max(window, self.period)
         self.shortest = max(self.period, min(window or fewest, fewest))
         self._squares = rate_prior(problem).value(NODES) ** 2
-        self._search = Search(problem, self.period)
+        self._search = Search(problem, self.period, bool(rates.any()))
         self._levels = Levels(problem)
         self.pieces: list[Piece] = []
         self.estimates: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []

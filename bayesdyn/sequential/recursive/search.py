@@ -21,8 +21,9 @@ STARTS = 3  # drawn from the prior, while the held samples leave correlated inno
 class Search:
     """The search in a problem's windows. `period` is the slowest, in samples."""
 
-    def __init__(self, problem: ModelProblem, period: int) -> None:
+    def __init__(self, problem: ModelProblem, period: int, drifts: bool) -> None:
         self.problem, self.period, self.count = problem, period, problem.unknowns.structural
+        self._drifts = drifts
         self.filter = cache(lambda substeps: WindowFilter(problem.changed(substeps=substeps)))
 
     def moving(self, standard: np.ndarray, track: Track) -> np.ndarray:
@@ -91,6 +92,6 @@ class Search:
         ]
         misfit = max(1.0, float(np.mean(expansion.normalized**2)))
         # The same error will recur in every window, and add up in the estimate.
-        repeats = 1 if self.rates.any() else 1 + state.since / len(window.track)
+        repeats = 1 if self._drifts else 1 + state.since / len(window.track)
         is_fine = moved @ moved * repeats < INTEGRATION_SDS**2 * misfit
         return state if is_fine else replace(state, substeps=2 * state.substeps)
