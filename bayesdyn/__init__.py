@@ -10,13 +10,18 @@ from typing import Any
 _DECLARATIONS = {
     "structure.model": "Model",
     "structure.simulator": "Simulator",
-    "structure.builders": "shear_frame",
+    "structure.builders": "shear_frame moment_frame beam",
+    "structure.frames": "Beam",
     "structure.elements": (
         "Element Spring Damper CubicSpring Polynomial BoucWen Bilinear Friction Gap Maxwell "
-        "BaberNoori"
+        "BaberNoori PowerDamper"
     ),
+    "structure.hysteresis": "MenegottoPinto Pinching FlagShaped",
     "structure.damping": "Rayleigh ModalDamping",
-    "structure.sensors": "Sensor Acceleration Velocity Displacement ElementForce Strain",
+    "structure.sensors": (
+        "Sensor Acceleration Velocity Displacement ElementForce Strain BendingMoment BeamStrain "
+        "HingeRotation"
+    ),
     "structure.inputs": "Force GroundMotion Motion",
     "structure.processes": "WhiteNoise RandomWalk Matern",
     "structure.noise": "Autoregressive StudentT",
@@ -52,6 +57,7 @@ _OTHERS = {
     "dynamics.modes": "modes",
     "dynamics.state_space": "state_space",
     "dynamics.reduction": "reduce",
+    "reports.shapes": "plot_modes",
     "inference": "infer",
     "loading": "load",
     "results.fit": "Fit",
@@ -62,6 +68,7 @@ _OTHERS = {
     "batch.pymc_models": "to_pymc likelihood",
     "workflows.repeatability": "repeatability",
     "workflows.suggestions.suggest": "suggest improve",
+    "workflows.cyclic": "cyclic_test",
     "workflows.many": "infer_many",
     "workflows.calibration": "calibrate",
 }

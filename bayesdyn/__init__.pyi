@@ -24,6 +24,7 @@ from bayesdyn.io.signals.merging import merge as merge
 from bayesdyn.io.signals.preparing import prepare as prepare
 from bayesdyn.io.signals.spectra import spectra as spectra
 from bayesdyn.loading import load as load
+from bayesdyn.reports.shapes import plot_modes as plot_modes
 from bayesdyn.results.comparison import compare as compare
 from bayesdyn.results.damage import damage_probability as damage_probability
 from bayesdyn.results.fit import Fit as Fit
@@ -44,6 +45,8 @@ from bayesdyn.sequential.particles.mutation import MutationPF as MutationPF
 from bayesdyn.sequential.particles.rao_blackwell import RaoBlackwellPF as RaoBlackwellPF
 from bayesdyn.sequential.particles.sigma_point import SigmaPointPF as SigmaPointPF
 from bayesdyn.sequential.streaming.stream import stream as stream
+from bayesdyn.structure.builders import beam as beam
+from bayesdyn.structure.builders import moment_frame as moment_frame
 from bayesdyn.structure.builders import shear_frame as shear_frame
 from bayesdyn.structure.damping import ModalDamping as ModalDamping
 from bayesdyn.structure.damping import Rayleigh as Rayleigh
@@ -57,7 +60,12 @@ from bayesdyn.structure.elements import Friction as Friction
 from bayesdyn.structure.elements import Gap as Gap
 from bayesdyn.structure.elements import Maxwell as Maxwell
 from bayesdyn.structure.elements import Polynomial as Polynomial
+from bayesdyn.structure.elements import PowerDamper as PowerDamper
 from bayesdyn.structure.elements import Spring as Spring
+from bayesdyn.structure.frames import Beam as Beam
+from bayesdyn.structure.hysteresis import FlagShaped as FlagShaped
+from bayesdyn.structure.hysteresis import MenegottoPinto as MenegottoPinto
+from bayesdyn.structure.hysteresis import Pinching as Pinching
 from bayesdyn.structure.inputs import Force as Force
 from bayesdyn.structure.inputs import GroundMotion as GroundMotion
 from bayesdyn.structure.inputs import Motion as Motion
@@ -72,13 +80,17 @@ from bayesdyn.structure.processes import Matern as Matern
 from bayesdyn.structure.processes import RandomWalk as RandomWalk
 from bayesdyn.structure.processes import WhiteNoise as WhiteNoise
 from bayesdyn.structure.sensors import Acceleration as Acceleration
+from bayesdyn.structure.sensors import BeamStrain as BeamStrain
+from bayesdyn.structure.sensors import BendingMoment as BendingMoment
 from bayesdyn.structure.sensors import Displacement as Displacement
 from bayesdyn.structure.sensors import ElementForce as ElementForce
+from bayesdyn.structure.sensors import HingeRotation as HingeRotation
 from bayesdyn.structure.sensors import Sensor as Sensor
 from bayesdyn.structure.sensors import Strain as Strain
 from bayesdyn.structure.sensors import Velocity as Velocity
 from bayesdyn.structure.simulator import Simulator as Simulator
 from bayesdyn.workflows.calibration import calibrate as calibrate
+from bayesdyn.workflows.cyclic import cyclic_test as cyclic_test
 from bayesdyn.workflows.many import infer_many as infer_many
 from bayesdyn.workflows.multistart import MultiStart as MultiStart
 from bayesdyn.workflows.repeatability import repeatability as repeatability

@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController
 from bayesdyn.batch.laplace import Laplace
 from bayesdyn.batch.nuts import NUTS
 from bayesdyn.batch.tempering.smc import SMC
+from bayesdyn.dynamics.stiffness import scheme_log
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method, require_method
 from bayesdyn.estimation.noise_order import unordered, with_orders
@@ -107,8 +108,11 @@ def _run(
     problem = with_delays_served(build(model, record, initial), method.is_batch)
     problem = problem if band is None else with_band(problem, band)
     if varying_priors(model):
-        return method.run_varying(VaryingProblem.of(problem), robust, progress)
-    return widened(method.run(problem, progress), robust)
+        fit = method.run_varying(VaryingProblem.of(problem), robust, progress)
+    else:
+        fit = widened(method.run(problem, progress), robust)
+    fit.stats["log"][:0] = scheme_log(problem)
+    return fit
 
 
 def single_threaded() -> Any:

@@ -13,12 +13,17 @@ written by `python docs/reference.py`.
 """
 # Each heading takes the exports that remain of the modules that start so.
 SECTIONS = {
-    "[Models](models.md)": ("structure.model", "structure.simulator", "structure.builders"),
-    "[Elements and damping](models.md#elements)": ("structure.el", "structure.da"),
+    "[Models](models.md)": (
+        "structure.model",
+        "structure.simulator",
+        "structure.builders",
+        "structure.frames",
+    ),
+    "[Elements and damping](models.md#elements)": ("structure.el", "structure.hy", "structure.da"),
     "[Sensors, inputs and priors](models.md#sensors)": ("structure.",),
     "Errors": ("errors",),
     "[Records](reading-files.md) and [model files](model-files.md)": ("io.",),
-    "[Running a model](models.md#running-a-model-forwards)": ("dynamics.",),
+    "[Running a model](models.md#running-a-model-forwards)": ("dynamics.", "reports.shapes"),
     "[Fitting](fitting.md)": ("",),
     "Methods": (),
 }

@@ -98,6 +98,7 @@ def _parser() -> argparse.ArgumentParser:
     _check(command("check", "check a model, its data and what they can determine, without fitting"))
     _suggest(command("suggest", "list the changes to a model that would explain the data better"))
     _repeatability(command("repeatability", "test how well fits to parts of the data agree"))
+    _cyclic(command("cyclic", "rank the hysteretic laws on a quasi-static cyclic test"))
     _simulate(command("simulate", "run a model from rest under recorded inputs"))
     _modes(command("modes", "give a model's natural frequencies, damping and shapes"))
     _report(command("report", "write the HTML report of saved fits"))
@@ -178,6 +179,19 @@ def _repeatability(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="FILE", help="the plot, such as parts.png")
     flags.add_robust(parser)
     flags.add_fit_flags(parser)
+    flags.add_output(parser)
+    flags.add_reading(parser)
+
+
+def _cyclic(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "example:\n  bayesdyn cyclic wall.csv --out loops.png"
+    parser.usage = "%(prog)s DATA [DATA] [--law NAME] [--out PATH] [options]"
+    add = parser.add_argument
+    add("data", metavar="DATA", nargs="+", help="one file, or the displacement's and the force's")
+    add("--displacement", metavar="NAME", help="its channel, if the names or the order do not say")
+    add("--force", metavar="NAME", help="the same")
+    add("--law", action="append", default=[], metavar="NAME", help="fit only this; may be repeated")
+    add("--out", type=Path, metavar="PATH", help="a figure, or a folder for it, tables and fits")
     flags.add_output(parser)
     flags.add_reading(parser)
 

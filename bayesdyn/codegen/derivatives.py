@@ -100,3 +100,24 @@ def jacobian(
                     row[index] = row.get(index, 0.0) + apply("mul", partial, slope)
         rows[node] = row
     return [{i: s for i, s in rows.get(y, {}).items() if s != 0.0} for y in outputs]
+
+
+def pushforward(outputs: Sequence[Scalar], tangents: Mapping[Expr, Scalar]) -> list[Scalar]:
+    """Return the outputs' derivatives along one direction of the variables, by the forward sweep."""
+    slopes: dict[Scalar, Scalar] = {x: t for x, t in tangents.items() if t != 0.0}
+    for node in ancestors(outputs):
+        if node.op not in _PARTIALS or not any(arg in slopes for arg in node.args):
+            continue
+        given = [slopes.get(arg, 0.0) for arg in node.args]
+        if node.op == "select":
+            slope = select(node.args[0], *given[1:])
+        else:
+            partials = _PARTIALS[node.op](node, *node.args)
+            slope = sum((_times(a, b) for a, b in zip(partials, given, strict=True)), 0.0)
+        if slope != 0.0:
+            slopes[node] = slope
+    return [slopes.get(output, 0.0) for output in outputs]
+
+
+def _times(partial: Scalar, slope: Scalar) -> Scalar:
+    return -slope if partial == -1.0 else apply("mul", partial, slope)

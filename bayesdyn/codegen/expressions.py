@@ -6,7 +6,7 @@ cost about a microsecond each where PyTensor's cost a hundred, and plain floats 
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from itertools import count
 from typing import Any, TypeAlias
 
@@ -138,22 +138,22 @@ def ndtr(x: Scalar) -> Scalar:
     return 0.5 * apply("erfc", -math.sqrt(0.5) * x)
 
 
-def ancestors(outputs: Iterable[Scalar]) -> list[Expr]:
-    """List every node that the outputs need, each after its arguments."""
+def ancestors(outputs: Iterable[Scalar], known: Container[Expr] = ()) -> list[Expr]:
+    """List every node that the outputs need beyond the `known`, each after its arguments."""
     seen: set[Expr] = set()
     pending = list(outputs)
     while pending:
         node = pending.pop()
-        if type(node) is Expr and node not in seen:
+        if type(node) is Expr and node not in seen and node not in known:
             seen.add(node)
             pending.extend(node.args)
     return sorted(seen, key=operator.attrgetter("serial"))
 
 
 def substitute(outputs: Sequence[Scalar], values: Mapping[Any, Scalar]) -> list[Scalar]:
-    """Rebuild the outputs with some variables replaced."""
+    """Rebuild the outputs with some of their nodes replaced."""
     new: dict[Any, Scalar] = dict(values)
-    for node in ancestors(outputs):
+    for node in ancestors(outputs, new):
         if any(arg in new for arg in node.args):
             new[node] = apply(node.op, *[new.get(arg, arg) for arg in node.args])
     return [new.get(output, output) for output in outputs]

@@ -164,7 +164,7 @@ def untangled(fit: Regression) -> tuple[Wiring | None, list[Cause]]:
 
 def _attached(fit: Regression) -> Iterator[Cause]:
     """Yield a missing mode that only a refit of the model with it can show."""
-    if fit.problem.model.layout.basis is not None or not fit.problem.model.layout.masses:
+    if not fit.problem.model.layout.is_lumped or not fit.problem.model.layout.masses:
         return
     sensors, tried = tuple(int(i) for i in np.flatnonzero(fit.counts)), []
     candidates = attachments(fit, Probes(fit))
@@ -190,9 +190,7 @@ def _is_mode(cause: Cause) -> bool:
     unexplained = _shares(cause.after).max() > BENT and _is_coloured(cause.after)
     if unexplained and is_modelled(fit, mode.size, NEIGHBOUR):
         return False
-    return fit.problem.model.layout.basis is not None or mode.gain > nonlinear_gain(
-        fit, Probes(fit)
-    )
+    return not fit.problem.model.layout.is_lumped or mode.gain > nonlinear_gain(fit, Probes(fit))
 
 
 def refitted(fit: Regression, repairs: Sequence[Repair]) -> Iterator[Cause]:

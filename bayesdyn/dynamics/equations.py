@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesdyn.codegen.expressions import Expr, Scalar, apply, substitute, variables
 from bayesdyn.codegen.laws import Outcome, law_of
-from bayesdyn.dynamics.mechanics import Mechanics, initial_stiffness, modal_damping
+from bayesdyn.dynamics.mechanics import Mechanics, dense, initial_stiffness, modal_damping
 from bayesdyn.errors import ModelError, suggest
 from bayesdyn.structure.damping import ModalDamping, Rayleigh
 from bayesdyn.structure.elements import Element
@@ -51,11 +51,9 @@ def noise_lags(model: Model) -> dict[str, list[Quantity]]:
     return lags
 
 
-def state_names(model: Model, lags: Mapping[str, list]) -> list[str]:
-    """Name each entry of the state."""
-    names = [f"{n}.{what}" for what in ("displacement", "velocity") for n in model.layout.masses]
-    for edge in model.layout.edges:
-        names += [f"{edge.label}.{state}" for element in edge.elements for state in element.states]
+def state_names(model: Model, lags: Mapping[str, list], structure: Sequence[str]) -> list[str]:
+    """Name each entry of the state, given the names of the `structure`'s."""
+    names = list(structure)
     for name, load in model.inputs.items():
         if load.unknown is not None:
             names += [name, f"{name}.rate", f"{name}.curvature"][: load.unknown.size]
@@ -88,28 +86,39 @@ class Equations:
 
     def __init__(self, model: Model, values: Mapping[str, Scalar], noisy: bool = True) -> None:
         self.model, self._values = model, values
-        self.size = len(model.layout.masses)
         self._rayleigh = model.damping if isinstance(model.damping, Rayleigh) else Rayleigh()
-        self._mechanics = self._nominal = None
-        if model.layout.basis is not None or isinstance(model.damping, ModalDamping):
-            self._nominal = Mechanics(model.layout, self._median)
-            self._nominal.require_no_creep()
-            self._mechanics = Mechanics(model.layout, self.value)
         self.measured = [name for name, load in model.inputs.items() if load.unknown is None]
         lags = noise_lags(model) if noisy else {}
-        self.states = state_names(model, lags)
+        self.states = state_names(model, lags, self._name_structure())
         self.x = variables("x", len(self.states))
         self.now = variables("drive", DERIVATIVES * len(self.measured))
         self.rates: list[Scalar] = [0.0] * len(self.x)
         self.projected: list[Scalar] = list(self.x)
         self.loads: dict[str, slice] = {}
         self.noises: dict[str, NoiseStates] = {}
+        self._add_random_states(lags)
+        self._add_mechanics()
+
+    def _name_structure(self) -> list[str]:
+        layout = self.model.layout
+        self.size = len(layout.masses)
+        names = [f"{n}.{what}" for what in ("displacement", "velocity") for n in layout.masses]
+        return names + [
+            f"{e.label}.{s}" for e in layout.edges for x in e.elements for s in x.states
+        ]
+
+    def _add_mechanics(self) -> None:
+        model = self.model
+        self._mechanics = self._nominal = None
+        if model.layout.basis is not None or isinstance(model.damping, ModalDamping):
+            self._nominal = Mechanics(model.layout, self._median)
+            self._nominal.require_no_creep()
+            self._mechanics = Mechanics(model.layout, self.value)
         self._index = {node: index for index, node in enumerate(model.layout.masses)}
         self._driven = {i.node: name for name, i in model.inputs.items() if isinstance(i, Motion)}
         self._motions: dict[tuple[Hashable, int], Scalar] = {}
         self._edge_forces: dict[str | int, Scalar] = {}
         self._node_forces: dict[Hashable, Scalar] = {}
-        self._add_random_states(lags)
         self._ground = sum(
             (self.input(n) for n, load in model.inputs.items() if isinstance(load, GroundMotion)),
             0.0,
@@ -164,8 +173,23 @@ class Equations:
                 edges[edge] if isinstance(edge, int) else next(e for e in edges if e.name == edge)
             )
             d, v = self._deformation(found)
-            return sum((self._outcome(e, d, v, []).force for e in found.elements), 0.0)
+            return sum((self.outcome(e, d, v, []).force for e in found.elements), 0.0)
         return self._edge_forces[edge]
+
+    def deformation(self, edge: int) -> Scalar:
+        """Return the deformation of an edge, given its position."""
+        return self._deformation(self.model.layout.edges[edge])[0]
+
+    def beam(self, name: str, what: str, at: float) -> Scalar:
+        """Return something of a beam, which only a frame has."""
+        raise ModelError(f"There is no beam {name!r}.")
+
+    def mass_matrix(self) -> Sequence[Sequence[Scalar]]:
+        """Return the mass matrix of the state's coordinates."""
+        basis, masses = self.model.layout.basis, self.model.layout.masses.values()
+        if basis is not None and basis.mass is not None:
+            return dense(basis.mass).tolist()
+        return np.diag(np.array([self.value(mass) for mass in masses])).tolist()
 
     def input(self, name: str, order: int = 0) -> Scalar:
         """Return the true value of an input, or a derivative of a measured one."""
@@ -185,9 +209,7 @@ class Equations:
         other = 0.0 if relative_to is None else self._motion(relative_to, order)
         moved = self._motion(node, order) - other
         if order == 2 and relative_to is None:
-            basis = self.model.layout.basis
-            share = basis.influence[basis.rows[node]] if basis and node in basis.rows else 1.0
-            return moved + float(share) * self._ground
+            return moved + self.model.layout.influence(node, "x") * self._ground
         return moved
 
     def _motion(self, node: Hashable, order: int) -> Scalar:
@@ -260,7 +282,7 @@ class Equations:
             force: Scalar = 0.0
             for element in edge.elements:
                 block = slice(start, start + len(element.states))
-                outcome = self._outcome(element, d, v, self.x[block])
+                outcome = self.outcome(element, d, v, self.x[block])
                 self.rates[block], self.projected[block] = outcome.rates, outcome.projected
                 force += outcome.force
                 start = block.stop
@@ -272,7 +294,8 @@ class Equations:
             self._push(edge.head, -force)
             self._push(edge.tail, force)
 
-    def _outcome(self, element: Element, d: Scalar, v: Scalar, states: list[Expr]) -> Outcome:
+    def outcome(self, element: Element, d: Scalar, v: Scalar, states: list[Expr]) -> Outcome:
+        """Evaluate an element's law."""
         quantities = [self.value(quantity) for quantity in element.quantities().values()]
         return law_of(element)(quantities, d, v, states)
 

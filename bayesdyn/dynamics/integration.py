@@ -13,7 +13,7 @@ from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.linear.kalman import Matrices, propagate
 from bayesdyn.kernels.simulation import simulate
 
-MOST_SUBSTEPS = 256  # past this, a model is too stiff for an explicit method
+MOST_SUBSTEPS = 256  # past this, refining a step is no cure
 BLOCK_ENTRIES = 2**21  # numbers in a block of samples: 16 MB, however long the record
 UNREACHED = 1e-5  # as a share of the largest channel of the same kind
 
@@ -78,9 +78,15 @@ def _shocks(form: Discrete, block: Track, rng: np.random.Generator) -> np.ndarra
 
 
 def stable_substeps(system: System, p: np.ndarray, dt: float) -> int:
-    """Count the substeps that keep the fastest motion at rest to one radian each."""
+    """Count the substeps that keep the fastest motion at rest to one radian each.
+
+    An implicit step is stable at any length, and starts from the modes that the samples can show.
+    """
     dynamics = np.nan_to_num(system.at_rest(p).dynamics, posinf=0.0, neginf=0.0)
-    fastest = np.abs(np.linalg.eigvals(dynamics)).max(initial=0.0)
+    poles = np.linalg.eigvals(dynamics)
+    if system.is_implicit:
+        poles = poles.imag[np.abs(poles) * dt < np.pi] / 2
+    fastest = np.abs(poles).max(initial=0.0)
     return int(np.clip(math.ceil(fastest * dt), 1, 16 * MOST_SUBSTEPS))
 
 

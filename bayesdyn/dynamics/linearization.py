@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdyn.codegen.derivatives import jacobian, pullback
+from bayesdyn.codegen.derivatives import jacobian, pullback, pushforward
 from bayesdyn.codegen.expressions import Expr, Scalar, substitute, variables
 from bayesdyn.codegen.native import Native
+from bayesdyn.codegen.routines import in_pieces, on_lanes
 from bayesdyn.dynamics.equations import DERIVATIVES, Equations
 from bayesdyn.dynamics.track import CUBIC
 
@@ -63,7 +64,7 @@ class Linearization:
 
         arguments = [*equations.x, *equations.now]
         outputs, rest = [*equations.rates, *readings], dict.fromkeys(arguments, 0.0)
-        rows, offsets = jacobian(outputs, arguments, rest), substitute(outputs, rest)
+        rows, offsets = self._jacobian(equations, outputs, rest), substitute(outputs, rest)
         chain = [size + CUBIC * i + n for i in range(inputs) for n in range(DERIVATIVES)]
         columns = [*range(size), *chain]
         for i, (row, offset) in enumerate(zip(rows, offsets, strict=True)):
@@ -94,6 +95,9 @@ class Linearization:
         places = zip(weights, self._places, strict=True)
         picked = [matrix[where] for matrix, (_, where) in places if where]
         return self._gradient(p=p, weights=np.concatenate([np.empty(0), *picked]))
+
+    def _jacobian(self, equations: Equations, outputs: list[Scalar], rest: dict) -> list[dict]:
+        return jacobian(outputs, list(rest), rest)
 
     def _set(self, name: str, index: tuple, value: Scalar) -> None:
         if isinstance(value, Expr):
@@ -144,3 +148,46 @@ class Linearization:
     def _gradient(self) -> Native:
         outputs = self._values.outputs
         return Native(pullback(outputs, variables("weights", len(outputs)), self._p))
+
+
+class SweptLinearization(Linearization):
+    """Finds the columns of the structure's states by one forward sweep, with each on a lane.
+
+    Where the equations solve a linear system, every entry is an expression of its own, and their
+    code would grow with the cube of the size.
+    """
+
+    def _jacobian(self, equations: Equations, outputs: list[Scalar], rest: dict) -> list[dict]:
+        self._size, self._states = equations.structure_size, len(equations.x)
+        seeds = variables("x", self._size)
+        tangents = dict(zip(equations.x, seeds, strict=False))
+        self._columns = substitute(pushforward(outputs, tangents), rest)
+        rows = jacobian(outputs, list(rest)[self._size :], rest)
+        return [{self._size + j: slope for j, slope in row.items()} for row in rows]
+
+    def __call__(self, p: np.ndarray) -> Continuous:
+        """Return the matrices."""
+        matrices, size, states = super().__call__(p), self._size, self._states
+        if size:
+            columns = on_lanes(self._sweep, np.eye(size), p)
+            matrices.generator[:states, :size] = columns[:states]
+            matrices.observation[:, :size] = columns[states:]
+        return matrices
+
+    def pullback(self, p: np.ndarray, weights: Continuous) -> np.ndarray:
+        """Turn a gradient by the matrices into one by `p`."""
+        size, gradient = self._size, super().pullback(p, weights)
+        if size:
+            seeds = np.vstack(
+                [weights.generator[: self._states, :size], weights.observation[:, :size]]
+            )
+            gradient = gradient + on_lanes(self._adjoint, np.eye(size), p, seeds).sum(1)
+        return gradient
+
+    @cached_property
+    def _sweep(self) -> Any:
+        return in_pieces(self._columns)
+
+    @cached_property
+    def _adjoint(self) -> Any:
+        return in_pieces(pullback(self._columns, variables("weights", len(self._columns)), self._p))

@@ -13,7 +13,7 @@ from bayesdyn.codegen.derivatives import jacobian
 from bayesdyn.codegen.expressions import Expr, Scalar, apply, variables
 from bayesdyn.codegen.laws import law_of
 from bayesdyn.errors import ModelError
-from bayesdyn.structure.elements import Spring
+from bayesdyn.structure.elements import Element, Spring
 from bayesdyn.structure.layout import Edge, Layout, Terms
 from bayesdyn.structure.matrices import MOST_COORDINATES
 from bayesdyn.structure.quantities import Quantity
@@ -43,18 +43,29 @@ def without_rounding(matrix: np.ndarray) -> np.ndarray:
 
 def initial_stiffness(edge: Edge, value: Value) -> Scalar:
     """Return an edge's stiffness at rest."""
-    total: Scalar = 0.0
-    for element in edge.elements:
-        if type(element) is Spring:
-            total += value(element.k)
-            continue
-        d, v, *states = arguments = variables("x", 2 + len(element.states))
-        outcome = law_of(element)([value(q) for q in element.quantities().values()], d, v, states)
-        rest = dict.fromkeys(arguments, 0.0)
-        force, *rates = jacobian([outcome.force, *outcome.rates], arguments, rest)
-        total += force.get(0, 0.0)
-        total += sum(force.get(2 + i, 0.0) * rate.get(1, 0.0) for i, rate in enumerate(rates))
-    return total
+    own = (value(e.k) if type(e) is Spring else slopes_at_rest(e, value)[0] for e in edge.elements)
+    return sum(own, 0.0)
+
+
+def slopes_at_rest(element: Element, value: Value) -> tuple[Scalar, Scalar, Scalar]:
+    """Return an element's stiffness and damping at rest, and the rate at which its states relax."""
+    d, v, *states = arguments = variables("x", 2 + len(element.states))
+    outcome = law_of(element)([value(q) for q in element.quantities().values()], d, v, states)
+    rest = dict.fromkeys(arguments, 0.0)
+    force, *rates = jacobian([outcome.force, *outcome.rates], arguments, rest)
+    stiffness = force.get(0, 0.0)
+    stiffness += sum(force.get(2 + i, 0.0) * rate.get(1, 0.0) for i, rate in enumerate(rates))
+    relaxation = sum((-rate.get(2 + i, 0.0) for i, rate in enumerate(rates)), 0.0)
+    return stiffness, force.get(1, 0.0), relaxation
+
+
+def require_small(coordinates: int) -> None:
+    """Refuse matrices that are too large to run as they are."""
+    if coordinates > MOST_COORDINATES:
+        raise ModelError(
+            f"This model has {coordinates} coordinates, and at most {MOST_COORDINATES} can be run "
+            "as they are. Keep its lowest modes with bd.reduce(model, modes=40)."
+        )
 
 
 def solve(matrix: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -85,11 +96,7 @@ class Mechanics:
         self._layout, self._value, basis = layout, value, layout.basis
         self.size = size = len(layout.masses)
         total = size if basis is None else basis.shapes.shape[1]
-        if basis is not None and total > MOST_COORDINATES:
-            raise ModelError(
-                f"This model has {total} coordinates, and at most {MOST_COORDINATES} can be run "
-                "as they are. Keep its lowest modes with bd.reduce(model, modes=40)."
-            )
+        require_small(total if basis else 0)
         self._rows = basis.rows if basis else {node: i for i, node in enumerate(layout.masses)}
         self._shapes = basis.shapes if basis else np.eye(size)
         if basis is not None and basis.mass is not None:
@@ -132,8 +139,9 @@ class Mechanics:
         for edge in self._layout.edges:
             if not self._layout.is_assembled(edge):
                 stretch = self.shape(edge.head) - self.shape(edge.tail)
-                block = np.ix_(*[np.flatnonzero(stretch)] * 2)
-                pushed = np.outer(np.diag(self.inverse_mass) * stretch, stretch)[block]
+                moved = self.inverse_mass @ stretch
+                block = np.ix_(np.flatnonzero(moved), np.flatnonzero(stretch))
+                pushed = np.outer(moved, stretch)[block]
                 part = scaled(initial_stiffness(edge, self._value), pushed)
                 total = total.astype(np.result_type(total, part))
                 total[block] += part
@@ -178,14 +186,20 @@ class Mechanics:
 
 
 def modal_damping(actual: Mechanics, nominal: Mechanics, ratios: list[Scalar]) -> np.ndarray:
-    """Return the damping matrix, divided by the mass, that gives the modes these ratios.
+    """Return the damping matrix, divided by the mass, that gives the modes these ratios."""
+    return damping_of_modes(actual.whole_stiffness(), *nominal.modes(), ratios)
+
+
+def damping_of_modes(
+    stiffness: np.ndarray, squares: np.ndarray, shapes: np.ndarray, ratios: list[Scalar]
+) -> np.ndarray:
+    """Return the same, given the stiffness divided by the mass, and the nominal ω² and shapes.
 
     With unknown stiffness the modes are unknown too. The matrix's square root is then expanded
     about the nominal modes, which leaves an error of second order in the ratios.
     """
-    squares, shapes = nominal.modes()
     inverse, size = np.linalg.inv(shapes), len(squares)
-    modal = without_rounding(inverse @ actual.whole_stiffness() @ shapes)
+    modal = without_rounding(inverse @ stiffness @ shapes)
     elastic = np.flatnonzero(squares > 1e-13 * squares.max(initial=0.0)).tolist()
     omegas = {i: apply("sqrt", apply("abs", modal[i, i])) for i in elastic}
     ratios = [*ratios, *ratios[-1:] * size]

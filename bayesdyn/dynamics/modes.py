@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdyn.codegen.expressions import substitute
-from bayesdyn.dynamics.mechanics import Mechanics, dense
+from bayesdyn.dynamics.condensation import CondensedEquations
+from bayesdyn.dynamics.linearization import Continuous
+from bayesdyn.dynamics.mechanics import Mechanics
+from bayesdyn.dynamics.stiffness import at_step
 from bayesdyn.dynamics.system import System
 from bayesdyn.structure.model import Model
 
@@ -24,7 +27,7 @@ class Modes:
     shape : ndarray, (nodes, modes)
         The undamped shapes, of unit modal mass.
     nodes : tuple
-        The node of each row of `shape`.
+        The node of each row of `shape`; in a frame, a pair of a node and a direction.
     """
 
     frequency: np.ndarray
@@ -49,6 +52,7 @@ def modes(model: Model, parameters: Mapping[str, float] | None = None) -> Modes:
     -------
     Modes
     """
+    model = at_step(model, None, parameters)
     return system_modes(System(model, fixed=parameters, sensors={}, noisy=False), np.empty(0))
 
 
@@ -70,12 +74,18 @@ def system_modes(system: System, p: np.ndarray) -> Modes:
     )
     poles = poles[oscillating][found]
     omegas[matched], damping[matched] = np.abs(poles), -poles.real / np.abs(poles)
-    if layout.basis is not None:
-        values = dict(zip(system.p, p.tolist(), strict=True))
+    values = dict(zip(system.p, p.tolist(), strict=True))
+    if isinstance(system.equations, CondensedEquations):
+        shapes = displacement_rows(system, system.coordinates_at_rest(p)) @ shapes
+        if system.equations.coordinates.links:
+            pairs = zip((omegas, damping, shapes), system.equations.link_modes(values), strict=True)
+            omegas, damping, shapes = map(np.hstack, pairs)
+        shapes = shapes if layout.basis is None else layout.basis.shapes @ shapes
+    elif layout.basis is not None:
         mechanics = Mechanics(layout, lambda q: substitute([system.equations.value(q)], values)[0])
         shapes = mechanics.shapes() @ shapes
     if size:
-        shapes = shapes * np.sign(shapes[np.abs(shapes).argmax(0), np.arange(size)])
+        shapes = shapes * np.sign(shapes[np.abs(shapes).argmax(0), np.arange(len(omegas))])
     order = np.argsort(omegas)
     return Modes(
         omegas[order] / (2 * np.pi), damping[order], shapes[:, order], tuple(layout.free_nodes)
@@ -88,19 +98,32 @@ def structure_dynamics(system: System, p: np.ndarray) -> np.ndarray:
     return system.at_rest(p).dynamics[:size, :size]
 
 
-def undamped_modes(system: System, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the undamped frequencies in rad/s, their shapes in the coordinates, and the masses."""
-    equations, size = system.equations, system.equations.size
-    symbols = [equations.value(mass) for mass in system.model.layout.masses.values()]
-    masses = np.array(substitute(symbols, dict(zip(system.p, p.tolist(), strict=True))))
-    dynamics = structure_dynamics(system, p)
+def displacement_rows(system: System, linear: Continuous) -> np.ndarray:
+    """Return what each sensor reads, (sensors, coordinates), for a unit of each coordinate.
+
+    Internal variables and massless coordinates follow the displacement at first.
+    """
+    size, states = system.equations.size, system.structure_size
+    follow = linear.dynamics[2 * size : states, size : 2 * size]
+    return linear.observation[:, :size] + linear.observation[:, 2 * size : states] @ follow
+
+
+def mass_and_stiffness(system: System, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return M and K at rest, (coordinates, coordinates), with the massless ones condensed out."""
+    size, dynamics = system.equations.size, structure_dynamics(system, p)
+    entries = [entry for row in system.equations.mass_matrix() for entry in row]
+    mass = np.reshape(
+        substitute(entries, dict(zip(system.p, p.tolist(), strict=True))), (size, size)
+    )  # type: ignore[arg-type]
     q, v, z = slice(size), slice(size, 2 * size), slice(2 * size, None)
     # An internal variable follows the deformation at first, and so adds stiffness.
-    stiffness = -(dynamics[v, q] + dynamics[v, z] @ dynamics[z, v])
-    basis = system.model.layout.basis
-    mass = np.diag(masses) if basis is None or basis.mass is None else dense(basis.mass)
-    root = np.linalg.cholesky(mass).T
-    unscale = np.linalg.inv(root)
-    squares, shapes = np.linalg.eigh(root @ stiffness @ unscale)
+    return mass, -mass @ (dynamics[v, q] + dynamics[v, z] @ dynamics[z, v])
+
+
+def undamped_modes(system: System, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the undamped frequencies in rad/s, their shapes in the coordinates, and the masses."""
+    mass, stiffness = mass_and_stiffness(system, p)
+    unscale = np.linalg.inv(np.linalg.cholesky(mass).T)
+    squares, shapes = np.linalg.eigh(unscale.T @ stiffness @ unscale)
     squares[squares < 1e-13 * squares.max(initial=0.0)] = 0.0
-    return np.sqrt(squares), unscale @ shapes, masses
+    return np.sqrt(squares), unscale @ shapes, np.diag(mass)

@@ -6,24 +6,29 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, splu
+from scipy import sparse
 
+from bayesdyn.codegen.sparse import to_array
+from bayesdyn.dynamics.assembly import assemble
+from bayesdyn.dynamics.coordinates import part_stiffnesses
 from bayesdyn.dynamics.mechanics import Mechanics, Value, dense, initial_stiffness, without_rounding
+from bayesdyn.dynamics.pencil import Pencil
 from bayesdyn.dynamics.system import point_values
 from bayesdyn.errors import ModelError
 from bayesdyn.structure.damping import ModalDamping
 from bayesdyn.structure.elements import Damper, Spring
-from bayesdyn.structure.layout import Basis, Edge, Layout, Terms
-from bayesdyn.structure.matrices import MOST_COORDINATES
+from bayesdyn.structure.layout import Basis, Edge, Layout, Scheme, Terms
+from bayesdyn.structure.matrices import MOST_COORDINATES, with_edges
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Quantity, is_count
 
-CORRECTIONS = 12  # massless shapes through which the modes follow unknown stiffness factors
+CONTRAST = 1e11  # between two stiffnesses, at which their sum keeps five digits of the lesser
 
 
-def reduce(model: Model, modes: int, parameters: Mapping[str, float] | None = None) -> Model:
+def reduce(
+    model: Model, modes: int, parameters: Mapping[str, float] | None = None, *, edges: Any = None
+) -> Model:
     """Keep only a structure's lowest modes.
 
     Inputs, sensors and virtual sensors keep their nodes, nonlinear elements keep their laws, and
@@ -37,24 +42,35 @@ def reduce(model: Model, modes: int, parameters: Mapping[str, float] | None = No
         How many to keep.
     parameters : mapping, optional
         The values at which the modes are found, by default the priors' medians.
+    edges : list or networkx.Graph, optional
+        Elements to add first to a model from matrices; see `Model.from_matrices`.
 
     Returns
     -------
     Model
     """
     _check(model, modes)
+    if edges is not None and (model.layout.basis is None or model.layout.frame):
+        raise ModelError("edges= adds to matrices. Put a graph's elements on its own edges.")
+    model = model.replace(graph=with_edges(replace(model.layout, scheme=Scheme()), edges))
     values, layout = point_values(model, parameters), model.layout
-
     value = partial(_value, values)
+    if layout.basis is None:
+        _require_no_link(layout, value)
+    if layout.frame or layout.massless:
+        return _reduced_assembly(model, modes, values)
     basis = layout.basis or _graph_basis(layout, value)
-    if basis.shapes.shape[1] <= MOST_COORDINATES and layout.basis:
+    if basis.shapes.shape[1] <= MOST_COORDINATES and layout.basis and not layout.needs_assembly:
         Mechanics(layout, value).require_no_creep()
     mass, stiffness, loose = _matrices(replace(layout, basis=basis), value)
-    pencil = _Pencil(mass, stiffness)
+    pencil = Pencil(mass, stiffness)
     shapes = kept = pencil.lowest(modes, len(layout.masses))
     unknown = [m for q, m in basis.stiffness if isinstance(model.parameters.get(q), Prior)]
     if unknown and not loose:
         kept = np.hstack([shapes, pencil.corrections(shapes, unknown)])
+    if added := [edge for edge in loose if edge.added]:
+        loads = dense(_stretches(basis.rows, added) @ sparse.csr_array(basis.shapes)).T
+        kept = np.hstack([shapes, pencil.residuals(shapes, loads)])
     reduced = Basis(
         basis.rows,
         np.asarray(basis.shapes @ kept),
@@ -68,11 +84,58 @@ def reduce(model: Model, modes: int, parameters: Mapping[str, float] | None = No
     return _with_layout(model, replace(layout, masses=masses, basis=reduced))
 
 
+def _reduced_assembly(model: Model, modes: int, values: Mapping[str, float]) -> Model:
+    """Reduce a frame, or a graph with massless nodes. Every part then acts through the shapes."""
+    layout = model.layout
+    assembly = assemble(layout, partial(_value, values))
+    size = len(assembly.names)
+
+    def matrix(rows: Mapping) -> Any:
+        array = sparse.dok_array((size, size))
+        for i, row in rows.items():
+            for j in (j for j in row if max(i, j) < size):
+                array[i, j] = row[j]
+        return array.tocsr()
+
+    mass, stiffness = matrix(assembly.mass), matrix(assembly.stiffness)
+    pencil = Pencil(mass, stiffness)
+    shapes = kept = pencil.lowest(modes, len(layout.masses))
+    priors = [name for name, given in model.parameters.items() if isinstance(given, Prior)]
+    doubled = (assemble(layout, partial(_value, {**values, n: 2 * values[n]})) for n in priors)
+    parts = (matrix(other.stiffness) - stiffness for other in doubled)
+    if rows := {i: part.row for i, part in enumerate(assembly.parts) if part.laws or part.c}:
+        kept = np.hstack([shapes, pencil.residuals(shapes, to_array(rows, rows, range(size)).T)])
+    elif unknown := [part for part in parts if part.count_nonzero()]:
+        kept = np.hstack([shapes, pencil.corrections(shapes, unknown)])
+    reduced = Basis(
+        layout.basis.rows if layout.basis else Frozen({n: i for i, n in enumerate(assembly.names)}),
+        kept if layout.basis is None else np.asarray(layout.basis.shapes @ kept),
+        shapes.T @ to_array(assembly.ground, ["x"], range(size))[0],  # type: ignore[arg-type, list-item]
+        np.ones(len(layout.free_nodes)),
+        found_at=Frozen(values if modes < len(layout.masses) else {}),
+    )
+    masses: Mapping = {f"mode{i + 1}": 1.0 for i in range(modes)}
+    return _with_layout(model, layout.in_basis(masses, reduced))
+
+
+def _require_no_link(layout: Layout, value: Value) -> None:
+    """Refuse a link beside which the other stiffnesses would be lost in the matrix's sums."""
+    assembly = assemble(layout, value)
+    sizes = np.array(part_stiffnesses(layout, assembly))
+    if (sizes > 0).any() and sizes.max() > CONTRAST * sizes[sizes > 0].min():
+        raise ModelError(
+            f"The link {assembly.parts[sizes.argmax()].label!r} is too stiff beside the rest for "
+            "bd.reduce in float64. Fit the model as it is, which takes such a link as static, or "
+            f"make the link {1e4 * sizes.max() / CONTRAST / sizes[sizes > 0].min():.0e} times softer."
+        )
+
+
 def stiffness_changes(model: Model, parameters: Mapping[str, float]) -> np.ndarray:
     """Return the log of each part's stiffness, over that at which the model was reduced."""
     layout, now = model.layout, point_values(model) | dict(parameters)
     assert layout.basis is not None
     factors = [factor for factor, _ in layout.basis.stiffness]
+    factors += [member.beam.EI for member in layout.frame.members] if layout.frame else []
     loose = [edge for edge in layout.edges if not layout.is_assembled(edge)]
 
     def parts(values: Mapping[str, float]) -> np.ndarray:
@@ -96,7 +159,9 @@ def _check(model: Model, modes: int) -> None:
             f"modes must be a whole number from 1 to {size}, the degrees of freedom that have "
             f"mass, not {modes!r}."
         )
-    for mass in model.layout.masses.values():
+    frame = model.layout.frame
+    beams = [member.beam.mass for member in frame.members] if frame else []
+    for mass in (*model.layout.masses.values(), *beams):
         if isinstance(model.parameters.get(mass), Prior):
             raise ModelError(
                 f"The mass {mass!r} is unknown, and modes are scaled by the masses. Fix it, or "
@@ -174,68 +239,3 @@ def _matrices(layout: Layout, value: Value) -> tuple[Any, Any, list[Edge]]:
 def _projected(terms: Terms, shapes: np.ndarray) -> Terms:
     products = [(factor, shapes.T @ (matrix @ shapes)) for factor, matrix in terms]
     return tuple((factor, without_rounding((m + m.T) / 2)) for factor, m in products)
-
-
-class _Pencil:
-    """A mass and a stiffness, shifted so that a free body or a singular mass is no obstacle."""
-
-    def __init__(self, mass: Any, stiffness: Any) -> None:
-        heavy = mass.diagonal() > 0
-        ratios = stiffness.diagonal()[heavy] / mass.diagonal()[heavy]
-        self._shift = 1e-9 * np.median(ratios[ratios > 0]) if (ratios > 0).any() else 1.0
-        self._mass, self._stiffness = mass, stiffness
-        self._shifted = sparse.csc_array(stiffness + self._shift * mass)
-        try:
-            # With pivots on the diagonal, their signs are those of the eigenvalues.
-            self._factors = splu(
-                self._shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-            )
-        except RuntimeError:
-            raise ModelError(
-                "Some degrees of freedom have neither mass nor stiffness. Remove their rows and "
-                "columns from the matrices."
-            ) from None
-        if (self._factors.U.diagonal() <= 0).any():
-            raise ModelError(
-                "The stiffness at rest is not positive semidefinite, so the structure has no modes "
-                "to keep. Check the signs in K, or fit the model without reducing it."
-            )
-
-    def lowest(self, count: int, most: int) -> np.ndarray:
-        """Return the lowest shapes, of unit modal mass; `most` coordinates have mass."""
-        size = self._mass.shape[0]
-        try:
-            if size <= MOST_COORDINATES or 2 * count + 2 > most:
-                found = linalg.eigh(dense(self._mass), dense(self._shifted))[1][:, -count:]
-            else:
-                inverse = LinearOperator((size, size), self._factors.solve, dtype=float)
-                start = np.random.default_rng(0).standard_normal(size)
-                options = {"v0": start, "ncv": min(most, max(2 * count + 1, 20)), "OPinv": inverse}
-                found = eigsh(self._stiffness, count, self._mass, -self._shift, **options)[1]
-                # A singular mass leaves the massless entries unchecked; one more solve sets them.
-                found = self._factors.solve(self._mass @ found)
-            found = found / np.sqrt(np.sum(found * (self._mass @ found), axis=0))
-            small = (found.T @ (matrix @ found) for matrix in (self._stiffness, self._mass))
-            shapes = found @ linalg.eigh(*small)[1]
-        except (ArpackError, ValueError) as error:
-            raise ModelError(
-                f"The lowest {count} modes could not be found. Check that M is positive "
-                "semidefinite and has at least that rank, or keep fewer modes."
-            ) from error
-        return shapes * np.sign(shapes[np.abs(shapes).argmax(0), np.arange(count)])
-
-    def corrections(self, shapes: np.ndarray, parts: list) -> np.ndarray:
-        """Return the main deflections, outside the modes, under a change in some stiffnesses."""
-        energies = np.sum(shapes * (self._shifted @ shapes), axis=0)
-        inertia, columns = self._mass @ shapes, []
-        for part in parts:
-            forces = part @ shapes
-            weight = np.max(np.sum(shapes * forces, axis=0) / energies)
-            moved = self._factors.solve(forces - inertia @ (shapes.T @ forces))
-            columns.append(
-                (moved - shapes @ (inertia.T @ moved)) / np.sqrt(energies) / (weight or 1)
-            )
-        moved = np.hstack(columns)
-        sizes, mixes = np.linalg.eigh(moved.T @ (self._stiffness @ moved))
-        main = np.flatnonzero(sizes > 1e-8)[::-1][:CORRECTIONS]
-        return moved @ (mixes[:, main] / np.sqrt(sizes[main]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesdyn.dynamics.equations import DERIVATIVES
 from bayesdyn.dynamics.integration import run_once, stable_substeps
-from bayesdyn.dynamics.modes import structure_dynamics, undamped_modes
+from bayesdyn.dynamics.modes import displacement_rows, structure_dynamics, undamped_modes
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import CUBIC, Track
 from bayesdyn.errors import ModelError
@@ -132,13 +132,8 @@ def motion_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray
     if size:
         omegas, shapes, _ = undamped_modes(system, p)
         omegas = np.maximum(omegas, slowest)
-        linear, q, v, z = (
-            system.at_rest(p),
-            slice(size),
-            slice(size, 2 * size),
-            slice(2 * size, states),
-        )
-        by_shape = linear.observation[:, q] + linear.observation[:, z] @ linear.dynamics[z, v]
+        linear, q, v = system.at_rest(p), slice(size), slice(size, 2 * size)
+        by_shape = displacement_rows(system, linear)
         seen = np.hypot(by_shape @ shapes / omegas, linear.observation[:, v] @ shapes)
         with np.errstate(all="ignore"):
             speeds = np.where(peaks[:, None] * seen > 0, peaks[:, None] / seen, np.inf).min(0)

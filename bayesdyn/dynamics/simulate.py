@@ -18,6 +18,7 @@ from bayesdyn.dynamics.integration import (
     run_once,
     stable_substeps,
 )
+from bayesdyn.dynamics.stiffness import at_step
 from bayesdyn.dynamics.system import System, point_values
 from bayesdyn.dynamics.track import Track, make_track
 from bayesdyn.errors import DivergenceError, ModelError
@@ -28,6 +29,7 @@ from bayesdyn.structure.processes import WhiteNoise
 from bayesdyn.structure.sensors import InputProbe, Sensor
 
 TOLERANCE = 1e-6  # of the readings' RMS: below any sensor's noise
+IMPLICIT_TOLERANCE = 1e-4  # hinges converge at the second order, and each step is dear
 ROUGH = 1e-2  # an error left above this would show in a plot
 
 
@@ -55,7 +57,8 @@ def simulate(
         The seed of the noise and of drawn inputs.
     substeps : int, optional
         Runge-Kutta steps for each sample. By default they are raised until the readings agree
-        to a millionth of their RMS. A linear model is stepped exactly.
+        to a millionth of their RMS, or to 1e-4 if the steps are implicit.
+        A linear model is stepped exactly.
 
     Returns
     -------
@@ -78,8 +81,9 @@ def simulate(
                 f"parameters={{{name!r}: ...}}."
             )
     drawn = {name: InputProbe(name) for name, i in model.inputs.items() if i.unknown is not None}
-    system = System(model, fixed=values, sensors={**model.sensors, **drawn}, noisy=False)
     track = make_track(model, record)
+    model = at_step(model, track.dt, values)
+    system = System(model, fixed=values, sensors={**model.sensors, **drawn}, noisy=False)
     outputs = _run(system, track, substeps, int(rng.integers(2**63)))
     if np.isfinite(outputs).all():
         outputs = with_delays(track.time, outputs, system.delays(np.empty(0)))
@@ -166,11 +170,11 @@ def _run(system: System, track: Track, substeps: int | None, seed: int) -> np.nd
 
     if substeps is not None or system.is_linear:
         return run(substeps or 1)
-    count, error = refine(
-        run, stable_substeps(system, p, track.dt), relative_error(system, TOLERANCE)
-    )
+    tolerance = IMPLICIT_TOLERANCE if system.is_implicit else TOLERANCE
+    first = stable_substeps(system, p[:, 0], track.dt)
+    count, error = refine(run, first, relative_error(system, tolerance))
     outputs = run(2 * count)
-    if error * TOLERANCE > ROUGH and np.isfinite(outputs).all():
+    if error * tolerance > ROUGH and np.isfinite(outputs).all():
         warnings.warn(
             "The simulation does not converge as its step is refined, so the model may be chaotic "
             "under this input. Trust only its early part, and its statistics.",

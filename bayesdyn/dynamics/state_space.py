@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,10 +12,13 @@ from numpy.typing import ArrayLike
 from bayesdyn.codegen.derivatives import jacobian
 from bayesdyn.codegen.expressions import Scalar, ancestors, substitute, variables
 from bayesdyn.codegen.native import Native
+from bayesdyn.dynamics.condensation import CondensedEquations
 from bayesdyn.dynamics.equations import DERIVATIVES
+from bayesdyn.dynamics.stiffness import at_step
 from bayesdyn.dynamics.system import System, point_values
 from bayesdyn.errors import ModelError
 from bayesdyn.structure.inputs import Motion
+from bayesdyn.structure.layout import Scheme
 from bayesdyn.structure.model import Model
 
 Values = Mapping[str, float] | None
@@ -37,23 +41,26 @@ class StateSpace:
     ----------
     states, inputs, outputs, parameters : list of str
         The names of the entries of x, u, y and p. Every input is in u, measured or not.
-        A `Motion` adds its rate and its curvature.
+        A `Motion` adds its rate and its curvature, as does a force whose massless node needs them.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        at_step(model, None)  # which refuses what float64 cannot serve
+        self._model = model = model.replace(graph=replace(model.layout, scheme=Scheme()))
         self.parameters = list(model.parameters)
         system = System(model, self.parameters, noisy=False)
         equations = system.equations
-        sources = {}
+        self._constrained = (
+            isinstance(equations, CondensedEquations) and equations.coordinates.constrained
+        )
+        sources, read = {}, set(ancestors([*equations.rates, *system.readings]))
         for name, load in model.inputs.items():
             if name in system.loads:
                 sources[name] = equations.x[system.loads[name].start]
                 continue
-            names = (
-                [name, f"{name}.rate", f"{name}.curvature"] if isinstance(load, Motion) else [name]
-            )
             first = DERIVATIVES * equations.measured.index(name)
+            has_rates = isinstance(load, Motion) or read & {*equations.now[first:][1:DERIVATIVES]}
+            names = [name, f"{name}.rate", f"{name}.curvature"] if has_rates else [name]
             sources |= dict(zip(names, equations.now[first:], strict=False))
         size = system.structure_size
         self.states, self.inputs, self.outputs = system.states[:size], [*sources], [*model.sensors]
@@ -65,6 +72,7 @@ class StateSpace:
 
     def f(self, x: ArrayLike, u: ArrayLike | None = None, parameters: Values = None) -> np.ndarray:
         """Return the state's rate. Inputs default to zero, and parameters as in `simulate`."""
+        self._require_explicit()
         return self._f(*self._point(x, u, parameters))
 
     def h(self, x: ArrayLike, u: ArrayLike | None = None, parameters: Values = None) -> np.ndarray:
@@ -77,6 +85,8 @@ class StateSpace:
         """Return the `scipy.signal.StateSpace` tangent at a state and input, by default rest."""
         from scipy import signal
 
+        if x is not None and np.any(x):
+            self._require_explicit()
         point = np.concatenate(self._point(x, u, parameters)).tolist()
         at = dict(zip([*self._x, *self._p, *self._u], point, strict=True))
         rows = jacobian([*self._f.outputs, *self._h.outputs], [*self._x, *self._u], at)
@@ -92,9 +102,18 @@ class StateSpace:
         """The same equations as PyTensor expressions."""
         import pytensor.tensor as pt
 
+        self._require_explicit()
         banks = {"x": pt.dvector("x"), "drive": pt.dvector("u"), "p": pt.dvector("p")}
         f, h = (_to_pytensor(function.outputs, banks) for function in (self._f, self._h))
         return Symbolic(banks["x"], banks["drive"], banks["p"], f, h)
+
+    def _require_explicit(self) -> None:
+        if self._constrained:
+            raise ModelError(
+                "A nonlinear element here acts on a node or a rotation without mass, so the rates "
+                "are no explicit function of the state. Use linearize() at rest, or bd.simulate; "
+                "or give that node a mass."
+            )
 
     def _vector(self, parameters: Values) -> np.ndarray:
         values = point_values(self._model, parameters)

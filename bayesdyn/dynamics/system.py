@@ -17,8 +17,11 @@ from bayesdyn.codegen.expressions import (
     variables,
 )
 from bayesdyn.codegen.native import Native
+from bayesdyn.codegen.routines import Routine, in_pieces
+from bayesdyn.dynamics.condensation import CondensedEquations
 from bayesdyn.dynamics.equations import DERIVATIVES, Equations
-from bayesdyn.dynamics.linearization import Linearization
+from bayesdyn.dynamics.implicit import ImplicitStep
+from bayesdyn.dynamics.linearization import Linearization, SweptLinearization
 from bayesdyn.dynamics.track import CUBIC
 from bayesdyn.errors import ModelError, suggest
 from bayesdyn.structure.model import Model
@@ -81,11 +84,13 @@ class System:
     ) -> None:
         self.model, self.names = model, tuple(names)
         self.sensors = model.sensors if sensors is None else sensors
+        self._fixed = tuple((fixed or {}).items())
         self.p = variables("p", len(names))
+        self._kind = CondensedEquations if model.layout.needs_assembly else Equations
         # A scale that is neither free nor given plays no part in what the caller wants.
         values: dict[str, Scalar] = dict.fromkeys(model.implicit_names(), 1.0)
         values |= point_values(model, fixed) | dict(zip(names, self.p, strict=True))
-        self.equations = equations = Equations(model, values, noisy)
+        self.equations = equations = self._kind(model, values, noisy)
         self.states = equations.states
         self.readings = [equations.reading(sensor) for sensor in self.sensors.values()]
         # Only the model's own sensors read their coloured noise.
@@ -116,11 +121,63 @@ class System:
     @cached_property
     def at_rest(self) -> Linearization:
         """The linear model about rest, which is the whole of a linear one."""
-        return Linearization(self.equations, self.readings, self.p, self.carry)
+        return self._linearization(self.readings)
 
     @cached_property
-    def step(self) -> Native:
-        """One classical Runge-Kutta step. The last before a sample also moves the noises on."""
+    def coordinates_at_rest(self) -> Linearization:
+        """The same, reading each of the layout's own coordinates, if it needs assembly."""
+        assert isinstance(self.equations, CondensedEquations)
+        return self._linearization(self.equations.displacements())
+
+    def _linearization(self, readings: Sequence[Scalar]) -> Linearization:
+        swept = self.p and isinstance(self.equations, CondensedEquations)
+        kind = SweptLinearization if swept else Linearization
+        return kind(self.equations, readings, self.p, self.carry)
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether its steps are implicit."""
+        return (
+            isinstance(self.equations, CondensedEquations) and self.equations.coordinates.implicit
+        )
+
+    @cached_property
+    def _implicit(self) -> ImplicitStep:
+        """The implicit step, which is slow to build, and so shared by a model's observers."""
+        equations = self.equations
+        assert isinstance(equations, CondensedEquations)
+        key = (id(self.model), self.names, len(self.states), *self._fixed)
+        step = _steps.pop(key, None)
+        if step is None:
+            start, length = variables("span", 2)
+            finish = self._finished(
+                equations.projected, self._inputs_at(start + length), start, length
+            )
+            step = ImplicitStep(equations, self.p, self._inputs_at, finish)
+        _steps[key] = step
+        for stale in list(_steps)[:-RECENT_SYSTEMS]:
+            _steps.pop(stale, None)
+        return step
+
+    def _finished(
+        self, projected: Sequence[Scalar], end: dict, start: Expr, length: Expr
+    ) -> list[Scalar]:
+        """Return the state at a step's `end`. The last before a sample also moves the noises on."""
+        after = substitute(projected, end)
+        is_last = apply("lt", variables("drive", 1)[0], start + 1.5 * length)  # of the substeps
+        pairs = zip(self.equations.shifted(after), after, strict=True)
+        return [select(is_last, shifted, plain) for shifted, plain in pairs]
+
+    def _native(self, outputs: Sequence[Scalar], sums: Sequence[Scalar] = ()) -> Native | Routine:
+        return (Native if self._kind is Equations else in_pieces)(outputs, sums)
+
+    @cached_property
+    def step(self) -> Native | Routine:
+        """One step: implicit if it must be, or else the classical Runge-Kutta one."""
+        return self._implicit.step if self.is_implicit else self._native(self._explicit)
+
+    @cached_property
+    def _explicit(self) -> list[Scalar]:
         equations = self.equations
         start, length = variables("span", 2)
         x, half = equations.x, 0.5 * length
@@ -136,28 +193,29 @@ class System:
         k4 = rates(k3, length, end)
         sixth, stages = length / 6, zip(x, k1, k2, k3, k4, strict=True)
         stepped = {xi: xi + sixth * (a + 2 * (b + c) + d) for xi, a, b, c, d in stages}
-        after = substitute(equations.projected, stepped | end)
-        is_last = apply("lt", variables("drive", 1)[0], start + 1.5 * length)  # of the substeps
-        pairs = zip(equations.shifted(after), after, strict=True)
-        return Native([select(is_last, shifted, plain) for shifted, plain in pairs])
+        return self._finished(equations.projected, stepped | end, start, length)
 
     @cached_property
-    def measure(self) -> Native:
+    def measure(self) -> Native | Routine:
         """The sensors' readings, less their noise."""
+        return self._native(self._sampled)
+
+    @cached_property
+    def _sampled(self) -> list[Scalar]:
         now = self.equations.now
         first = 2 + CUBIC * len(self.equations.measured)
         columns = variables("drive", first + len(now))[first:]
-        return Native(substitute(self.readings, dict(zip(now, columns, strict=True))))
+        return substitute(self.readings, dict(zip(now, columns, strict=True)))
 
     @cached_property
-    def step_pullback(self) -> Native:
+    def step_pullback(self) -> Native | Routine:
         """The adjoint of `step`."""
-        return self._pullback(self.step)
+        return self._implicit.step_pullback if self.is_implicit else self._pullback(self._explicit)
 
     @cached_property
-    def measure_pullback(self) -> Native:
+    def measure_pullback(self) -> Native | Routine:
         """The adjoint of `measure`."""
-        return self._pullback(self.measure)
+        return self._pullback(self._sampled)
 
     def noise(self, p: np.ndarray) -> np.ndarray:
         """Return each sensor's noise level: an sd, or a Student-t scale."""
@@ -208,16 +266,18 @@ class System:
                 values[self.equations.now[DERIVATIVES * i + order]] = taylor
         return values
 
-    def _pullback(self, function: Native) -> Native:
-        weights = variables("weights", len(function.outputs))
-        gradient = pullback(function.outputs, weights, [*self.equations.x, *self.p])
-        return Native(gradient[: len(self.states)], gradient[len(self.states) :])
+    def _pullback(self, outputs: Sequence[Scalar]) -> Native | Routine:
+        weights = variables("weights", len(outputs))
+        gradient = pullback(outputs, weights, [*self.equations.x, *self.p])
+        return self._native(gradient[: len(self.states)], gradient[len(self.states) :])
 
 
 def _picked(quantities: Sequence[Scalar], p: np.ndarray) -> np.ndarray:
     return np.array([p[q.slot[1]] if isinstance(q, Expr) else q for q in quantities])
 
 
+# A step holds its model too, through its equations.
+_steps: dict[tuple, ImplicitStep] = {}
 _recent: dict[tuple[int, tuple[str, ...]], System] = {}
 
 

@@ -76,7 +76,9 @@ class Regression:
         data = problem.data.changed(band=old.data.band, aligned=old.data.aligned)
         if model.inputs.keys() == old.model.inputs.keys():
             data = data.changed(old.data.tracks)
-        problem = type(old)(model, problem.unknowns, data, max(old.substeps, problem.substeps))
+        problem = type(old)(
+            problem.model, problem.unknowns, data, max(old.substeps, problem.substeps)
+        )
         known = dict(zip(old.unknowns.names, old.unknowns.values(self.point), strict=True)) | dict(
             values
         )

@@ -14,6 +14,7 @@ from bayesdyn.dynamics.integration import (
     run_once,
     stable_substeps,
 )
+from bayesdyn.dynamics.stiffness import at_step
 from bayesdyn.dynamics.system import System, compiled, point_values
 from bayesdyn.dynamics.track import Track, make_track, require_inputs
 from bayesdyn.errors import MethodError, ModelError, RecordError, suggest
@@ -43,6 +44,7 @@ def make_problem(model: Model, records: Any, initial: str | Sequence[str] = "aut
     if len(choices) != len(records) or not set(choices) <= set(INITIAL):
         raise MethodError(f"initial={initial!r} must be one of {INITIAL}, or one for each record.")
     tracks = tuple(make_track(model, record, list(model.sensors)) for record in records)
+    model = at_step(model, min(track.dt for track in tracks))
     given = {name: value for name, value in model.parameters.items() if isinstance(value, Prior)}
     implicit = [name for name in model.implicit_names() if name not in model.parameters]
     structural, scale_names = order_unknowns(model, {*given, *implicit})

@@ -33,7 +33,7 @@ from bayesdyn.likelihoods.student_t import StudentTLikelihood
 from bayesdyn.likelihoods.unknowns import Unknowns
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.noise import StudentT
-from bayesdyn.structure.sensors import Sensor, StateProbe
+from bayesdyn.structure.sensors import Displacement, Sensor, StateProbe, Velocity
 
 # In samples. A very slow mode would otherwise swamp what the readings say of the others.
 LARGEST_BETA = 100
@@ -236,10 +236,14 @@ class ModelProblem(Problem):
 
     def state_probes(self) -> dict[str, Sensor]:
         """Return a sensor for each state that is not a load's or a noise's."""
-        return {
-            name: StateProbe(i)
-            for i, name in enumerate(self.system.states[: self.system.structure_size])
-        }
+        layout, names = self.model.layout, self.system.states[: self.system.structure_size]
+        probes: dict[str, Sensor] = {name: StateProbe(i) for i, name in enumerate(names)}
+        if not layout.scheme.links or layout.basis is not None:
+            return probes
+        # The state moves with the centres of mass of what the links join, and not with the nodes.
+        kinds = {"displacement": Displacement, "velocity": Velocity}
+        nodes = {f"{n}.{what}": kind(n) for what, kind in kinds.items() for n in layout.masses}
+        return nodes | {name: probe for name, probe in probes.items() if name not in nodes}
 
     def observer(self, sensors: Mapping[str, Sensor]) -> System:
         """Return the compiled model with other sensors."""

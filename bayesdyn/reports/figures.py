@@ -11,10 +11,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from bayesdyn.estimation.hierarchy import at_centre
 from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.reports.panels import GREY, STYLE, draw_band, finish, one_record, panels
 from bayesdyn.reports.plots import plot_posteriors, shown_priors
+from bayesdyn.reports.shapes import plot_modes
 from bayesdyn.reports.spectra import plot_spectra
 from bayesdyn.reports.tables import with_units
 from bayesdyn.results.bands import Bands
@@ -36,6 +38,8 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
     loads = [name for name, load in model.inputs.items() if load.unknown is not None]
     edges = model.layout.edges if isinstance(model, Model) else ()
     nonlinear = sum(not edge.is_plain for edge in edges)
+    is_frame = isinstance(model, Model) and model.layout.frame is not None
+    nonlinear = min(nonlinear, MOST_ROWS) if is_frame else nonlinear
     filters = [
         f for f in fits.values() if f.parameter_paths is not None and f.problem.unknowns.structural
     ]
@@ -47,6 +51,7 @@ def figures(fits: Mapping[str, Fit], attempt: Callable[[str, Callable], Any]) ->
         return [partial(draw, record) for record in records] if wanted else []
 
     wanted: dict[str, list] = {
+        "shapes": [partial(_plot_shapes, fit)] * (is_frame and bool(model.layout.masses)),
         "posteriors": [partial(plot_posteriors, fits)]
         * (0 < len(shown_priors(fit)) <= MOST_PANELS),
         "varying": [fit.plot_varying] * isinstance(problem, VaryingProblem),
@@ -80,6 +85,12 @@ def _image(draw: Callable[[], Figure]) -> dict[str, Any]:
         "data": base64.b64encode(buffer.getvalue()).decode(),
         "width": round(96 * figure.get_figwidth()),
     }
+
+
+def _plot_shapes(fit: Fit) -> Figure:
+    problem, posterior = at_centre(fit.problem, fit.posterior)
+    values = problem.unknowns.values(posterior.mean).tolist()
+    return plot_modes(fit.model, dict(zip(problem.unknowns.names, values, strict=True)))
 
 
 def _close_up(signal: np.ndarray) -> slice:

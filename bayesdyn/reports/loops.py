@@ -7,16 +7,22 @@ import networkx as nx
 import numpy as np
 
 from bayesdyn.dynamics.delays import delayed
+from bayesdyn.reports.cycles import cycle_table
+from bayesdyn.reports.panels import one_record
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.inputs import Motion
 from bayesdyn.structure.layout import GROUND, Edge
 from bayesdyn.structure.quantities import Quantity
-from bayesdyn.structure.sensors import Displacement, ElementForce
+from bayesdyn.structure.sensors import Displacement, EdgeProbe, ElementForce
+
+MOST_CYCLES = 60
 
 
 def measured_loop(fit: Fit, edge: Edge, record: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Return an edge's deformation and force, if measured, less the channels' own errors."""
     data = fit.problem.data.records[record]
+    if fit.model.layout.frame is not None:  # where a node's motion is not an edge's deformation
+        return None
 
     def value(quantity: Quantity) -> float:
         if not isinstance(quantity, str):
@@ -47,3 +53,15 @@ def measured_loop(fit: Fit, edge: Edge, record: int) -> tuple[np.ndarray, np.nda
         return None
     path = pairwise(nx.shortest_path(links, edge.tail, edge.head))
     return np.sum([links.edges[link]["motion"] for link in path], axis=0), force
+
+
+def cycle_rows(fit: Fit) -> list[list[str]]:
+    """Give the energy in each cycle of a quasi-static test: one edge, with no mass."""
+    layout = fit.model.layout
+    if layout.masses or len(layout.edges) != 1:
+        return []
+    if not (loop := measured_loop(fit, layout.edges[0], 0)):
+        return []
+    fitted = one_record(fit.sense({"f": EdgeProbe(0)}).mean, 0)["f"].values
+    table = cycle_table(loop[0], {"measured": loop[1], "fitted": fitted})[:MOST_CYCLES]
+    return [[str(cycle), *(f"{v:.4g}" for v in row)] for cycle, *row in table.itertuples()]

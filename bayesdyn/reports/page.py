@@ -69,6 +69,7 @@ def _labelled(fit: Fit, others: Any) -> dict[str, Fit]:
 
 def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
     from bayesdyn.reports.figures import figures
+    from bayesdyn.reports.loops import cycle_rows
 
     label, fit = next(iter(fits.items()))
     problem = fit.problem
@@ -102,6 +103,7 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
         "varying": tables.parameter_rows(fit, problem.unknowns.names[len(shared) :]),
         "correlated": tables.correlated_pairs(fit),
         "modes": attempt("modes", lambda: tables.mode_rows(fit)) if declared else [],
+        "cycles": attempt("cycles", lambda: cycle_rows(fit)) if declared else [],
         "comparison": tables.comparison_rows(fits) if len(fits) > 1 else [],
         "caveats": caveats(fits),
         "improvements": _improvements(fit),

@@ -17,11 +17,14 @@ from bayesdyn.reports.loops import measured_loop
 from bayesdyn.reports.panels import GREY, draw_band, finish, one_record, panels, styled
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.fit import Fit, is_skewed
+from bayesdyn.structure.frames import Dof
 from bayesdyn.structure.priors import LogNormal, Prior
-from bayesdyn.structure.sensors import Displacement, EdgeProbe
+from bayesdyn.structure.sensors import DeformationProbe, EdgeProbe
 
 TITLES = {"bias": "mean of the error", "sd": "sd of the error"}
 OPENING = 0.05  # the share of the record whose wide bands do not set the axes
+
+MOST_LOOPS = 12
 
 
 def _draw_band(axes: Any, bands: Bands, name: Any, record: int) -> None:
@@ -84,15 +87,23 @@ def plot_hysteresis(fit: Fit, name: str | None = None, record: int = 0) -> Figur
         )
     chosen = chosen or list(edges)
     sensors: dict[str, Any] = {f"f{i}": EdgeProbe(i) for i in chosen}
-    sensors |= {f"d{i}": Displacement(edges[i].head, edges[i].tail) for i in chosen}
+    sensors |= {f"d{i}": DeformationProbe(i) for i in chosen}
     mean = one_record(fit.sense(sensors).mean, record)
+    if (
+        fit.model.layout.frame and chosen[MOST_LOOPS:]
+    ):  # of a frame's many hinges, those that did the most work
+        work = {i: np.trapezoid(mean[f"f{i}"], mean[f"d{i}"]) for i in chosen}
+        chosen = sorted(sorted(chosen, key=work.__getitem__)[-MOST_LOOPS:])
     figure, grid = panels(len(chosen), 3, (4.2, 3.2))
     for axes, i in zip(grid, chosen, strict=True):
         if loop := measured_loop(fit, edges[i], record):
             axes.plot(*loop, ".", color=GREY, ms=2, label="measured", rasterized=True)
         axes.plot(mean[f"d{i}"], mean[f"f{i}"], lw=0.7, label="fitted" if loop else None)
-        axes.set(title=edges[i].label, ylabel="force")
-    return finish(figure, grid, "deformation")
+        x, y = (
+            ("rotation", "moment") if isinstance(edges[i].head, Dof) else ("deformation", "force")
+        )
+        axes.set(title=edges[i].label, xlabel=x, ylabel=y)
+    return finish(figure, [], "")
 
 
 @styled

@@ -16,7 +16,7 @@ from bayesdyn.dynamics.integration import (
     stable_substeps,
 )
 from bayesdyn.dynamics.modes import system_modes
-from bayesdyn.dynamics.simulate import with_recorded_loads
+from bayesdyn.dynamics.simulate import IMPLICIT_TOLERANCE, with_recorded_loads
 from bayesdyn.dynamics.system import System, point_values
 from bayesdyn.dynamics.track import make_track
 from bayesdyn.errors import DivergenceError, MethodError, ModelError
@@ -108,7 +108,7 @@ def _model_runs(
         substeps = refine(
             lambda count: run_once(system, track, centre, rest[:, 0], track.dt / count),
             substeps,
-            relative_error(system, TOLERANCE),
+            relative_error(system, max(TOLERANCE, IMPLICIT_TOLERANCE * system.is_implicit)),
         )[0]
     runs = free_run(system, track, p, rest, track.dt / substeps, np.random.default_rng(0))
     values = point_values(model) | dict(zip(names, p, strict=True))

@@ -5,6 +5,7 @@ from html import escape
 from typing import Any
 
 from bayesdyn.structure.drawing import draw
+from bayesdyn.structure.layout import frame_edges
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.wording import spelled
 
@@ -44,26 +45,38 @@ def declaration(model: Any) -> list[tuple[str, str, str]]:
     """Return the kind, the name and the declaration of each part; long lists are cut short."""
     layout = model.layout
     groups: dict[str, list[tuple[Any, str]]] = {
-        "mass": [(node, spelled(mass)) for node, mass in layout.masses.items()],
+        "mass": [(node, spelled(mass)) for node, mass in layout.masses.items()]
+        + [(node, "0") for node in layout.massless],
         "edge": [
             (edge.label, f"{edge.tail} → {edge.head}: {' + '.join(map(spelled, edge.elements))}")
             for edge in layout.edges
         ],
         "damping": [("", spelled(model.damping))] if model.damping else [],
     }
+    if frame := layout.frame:
+        tables = {"support": frame.supports, "mass": frame.masses, "inertia": frame.inertias}
+        nodes = [
+            (node, spelled({"position": at} | {k: t[node] for k, t in tables.items() if node in t}))
+            for node, at in frame.positions.items()
+        ]
+        edges = [
+            (name or f"{tail}-{head}", f"{tail} → {head}: {' + '.join(map(spelled, held))}")
+            for tail, head, name, held in frame_edges(frame, layout.edges)
+        ]
+        groups = {"node": nodes, **groups, "mass": [], "edge": edges}
     if layout.basis is not None:
-        nodes = counted(len(layout.basis.rows), "node")
-        sizes = f"{nodes} in {counted(len(layout.masses), 'coordinate')}"
+        rows = counted(len(layout.basis.rows), "node")
+        sizes = f"{rows} in {counted(len(layout.masses), 'coordinate')}"
         groups = {"matrices": [("", sizes)], **groups, "mass": []}
     named = {"input": model.inputs, "sensor": model.sensors, "parameter": model.parameters}
     for kind, parts in named.items():
         groups[kind] = [(name, spelled(part)) for name, part in parts.items()]  # type: ignore[attr-defined]
-    rows = []
+    listed = []
     for kind, items in groups.items():
-        rows += [(kind, str(name), text) for name, text in items[:MOST_ROWS]]
+        listed += [(kind, str(name), text) for name, text in items[:MOST_ROWS]]
         if len(items) > MOST_ROWS:
-            rows.append((kind, "…", f"and {len(items) - MOST_ROWS:,} more"))
-    return rows
+            listed.append((kind, "…", f"and {len(items) - MOST_ROWS:,} more"))
+    return listed
 
 
 def html_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -105,6 +105,27 @@ class Damper(Element):
 
 
 @dataclass(frozen=True)
+class PowerDamper(Element):
+    """A fluid viscous damper, whose force grows as a power of the rate.
+
+    Parameters
+    ----------
+    c : float or str
+        Force at a unit rate of deformation.
+    alpha : float or str
+        The exponent, usually between 0.2 and 1.
+    """
+
+    c: Quantity
+    alpha: Quantity
+    positive = ("alpha",)
+
+    def law(self, d: Any, v: Any, *states: Any) -> Any:
+        """Return ``c sign(v) |v|**alpha``."""
+        return self.c * _tensor().sign(v) * abs(v) ** self.alpha
+
+
+@dataclass(frozen=True)
 class CubicSpring(Element):
     """The cubic term of a Duffing spring.
 

@@ -13,6 +13,7 @@ from bayesdyn.structure.quantities import Quantity, is_number
 # A step is a kind and its arguments. The arguments of arithmetic are positions of earlier steps.
 Formula = tuple[tuple, ...]
 
+BEAM_READINGS = ("moment", "strain", "curvature", "hinge")
 ARITHMETIC = {
     "add": operator.add,
     "sub": operator.sub,
@@ -53,6 +54,14 @@ class _Recorder:
 
     def force(self, edge: str | int) -> "_Term":
         return self.note("force", edge)
+
+    def beam(self, name: str, what: str, at: float) -> "_Term":
+        if what not in BEAM_READINGS or not (is_number(at) and 0 <= at <= 1):
+            raise TypeError(f"a beam gives one of {BEAM_READINGS}, at a fraction from 0 to 1")
+        return self.note("beam", name, what, at)
+
+    def deformation(self, edge: int) -> "_Term":
+        return self.note("deformation", edge)
 
     def input(self, name: str) -> "_Term":
         return self.note("input", name)

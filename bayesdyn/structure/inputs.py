@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 
 from bayesdyn.errors import ModelError, suggest
+from bayesdyn.structure.frames import directed
 from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.processes import Process
 from bayesdyn.structure.quantities import Quantity, Use
@@ -25,6 +26,8 @@ class Input:
         The process that stands for an input that was not measured.
     noise : float or str
         The sd of white noise in a measured input's record, which the structure never felt.
+    direction : {"x", "y", "rotation"}
+        In a frame, the way that it acts. The ground rotates about the origin.
     """
 
     _: KW_ONLY
@@ -32,8 +35,10 @@ class Input:
     hold: str = "cubic"
     unknown: Process | None = None
     noise: Quantity = 0
+    direction: str = "x"
 
     def __post_init__(self) -> None:
+        directed(None, self.direction)
         if self.hold not in HOLDS:
             raise ModelError(f"There is no hold {self.hold!r}. {suggest(self.hold, HOLDS)}")
         if self.unknown is not None and not isinstance(self.unknown, Process):
@@ -58,13 +63,13 @@ class Input:
 
 @dataclass(frozen=True)
 class Force(Input):
-    """A force on a node.
+    """A force on a node; in the direction "rotation", an anticlockwise moment.
 
     Parameters
     ----------
     node : hashable
         The node.
-    bias, hold, unknown, noise
+    bias, hold, unknown, noise, direction
         See `Input`.
     """
 
@@ -77,7 +82,7 @@ class GroundMotion(Input):
 
     Parameters
     ----------
-    bias, hold, unknown, noise
+    bias, hold, unknown, noise, direction
         See `Input`.
     """
 
@@ -90,7 +95,7 @@ class Motion(Input):
     ----------
     node : hashable
         The node.
-    bias, hold
+    bias, hold, direction
         See `Input`. The velocity is the slope of the hold.
     """
 

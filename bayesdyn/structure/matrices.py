@@ -1,13 +1,24 @@
 """Check a finite-element model's matrices, and hold them as a layout."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import networkx as nx
 import numpy as np
 from scipy import sparse
 
 from bayesdyn.errors import ModelError
-from bayesdyn.structure.layout import Basis, Layout, Terms
+from bayesdyn.structure.layout import (
+    GROUND,
+    Basis,
+    Edge,
+    Layout,
+    Terms,
+    oriented_edges,
+    read_edge,
+    require_distinct,
+)
 from bayesdyn.structure.quantities import Frozen, Quantity
 
 # Equations are compiled entry by entry, so a model with more coordinates must be reduced.
@@ -36,6 +47,39 @@ def read_matrices(mass: Any, damping: Any, stiffness: Any, influence: Any = None
         inertia,
     )
     return Layout(Frozen(dict(zip(names, inertia.diagonal().tolist(), strict=True))), basis=basis)
+
+
+def with_edges(layout: Layout, given: Any) -> Layout:
+    """Add elements to a layout's matrices, from a graph, or from edges in a list or a dict."""
+    if given is None:
+        return layout
+    if isinstance(given, nx.Graph):
+        given = oriented_edges(given)
+    elif isinstance(given, Mapping):
+        given = [(*ends, held) if isinstance(ends, tuple) else ends for ends, held in given.items()]
+    elif not isinstance(given, list | tuple):
+        given = [given]
+    added = tuple(replace(_added_edge(item), added=True) for item in given)
+    for edge in added:
+        for node in (edge.tail, edge.head):
+            layout.require_node(node, f"The edge {edge.label!r}")
+    require_distinct(edge.name for edge in layout.edges + added)
+    return replace(layout, edges=layout.edges + added)
+
+
+def _added_edge(item: Any) -> Edge:
+    if isinstance(item, Edge):
+        return item
+    is_edge = isinstance(item, list | tuple) and len(item) in (3, 4)
+    if not (is_edge and all(isinstance(end, Hashable) for end in item[:2])):
+        raise ModelError(
+            f"edges= holds {item!r}. Give a list of (row, row or 'ground', element), or a "
+            "networkx graph on the rows."
+        )
+    tail, head, held, *name = item
+    data = dict(held) if isinstance(held, Mapping) else {"element": held}
+    ends = (head, tail) if head == GROUND else (tail, head)
+    return read_edge(*ends, data | dict(zip(["name"], name, strict=False)))
 
 
 def _coordinates(mass: Any, influence: np.ndarray) -> tuple[list, Any, np.ndarray]:

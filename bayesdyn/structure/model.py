@@ -1,6 +1,6 @@
 """The declaration that every method runs on."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,11 @@ from scipy import special
 
 from bayesdyn.errors import ModelError, suggest
 from bayesdyn.structure.damping import ModalDamping, Rayleigh
+from bayesdyn.structure.frame_graphs import read_structure
+from bayesdyn.structure.frames import Dof, Member, directed
 from bayesdyn.structure.inputs import Force, GroundMotion, Input, Motion
-from bayesdyn.structure.layout import Layout, read_graph
-from bayesdyn.structure.matrices import read_matrices
+from bayesdyn.structure.layout import GROUND, Layout
+from bayesdyn.structure.matrices import read_matrices, with_edges
 from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.quantities import Frozen, Use, is_number
@@ -29,7 +31,8 @@ class Model:
     ----------
     graph : networkx.Graph
         Nodes have a ``mass``, and the node ``"ground"`` is fixed. Edges have an ``element``
-        or a list of them, and may have a ``name``. The graph is copied.
+        or a list of them, and may have a ``name``. In a frame, nodes have a ``position`` and may
+        have a ``support`` and an ``inertia``, and an edge may hold a `Beam`. The graph is copied.
     inputs, sensors : mapping, optional
         Inputs and sensors, under the names of their channels in a record.
     parameters : mapping, optional
@@ -53,14 +56,13 @@ class Model:
         damping: Rayleigh | ModalDamping | None = None,
     ) -> None:
         inputs = _named("inputs", inputs, Input, "bd.Force('f1')")
-        driven = [item.node for item in inputs.values() if isinstance(item, Motion)]
         if damping is not None and not isinstance(damping, Rayleigh | ModalDamping):
             raise ModelError(
                 "damping= takes bd.Rayleigh(mass, stiffness) or bd.ModalDamping(ratio), "
                 f"not {damping!r}."
             )
         vars(self).update(
-            layout=graph if isinstance(graph, Layout) else read_graph(graph, driven),
+            layout=graph if isinstance(graph, Layout) else read_structure(graph, inputs),
             inputs=inputs,
             sensors=_named("sensors", sensors, Sensor, "bd.Acceleration('f1')"),
             parameters=checked_parameters(parameters),
@@ -87,8 +89,9 @@ class Model:
         damping: Rayleigh | ModalDamping | None = None,
         *,
         influence: Any = None,
+        edges: Any = None,
     ) -> "Model":
-        """Declare a linear structure by its matrices. Its nodes are their rows: 0, 1, ...
+        """Declare a structure by its matrices. Its nodes are their rows: 0, 1, ...
 
         Parameters
         ----------
@@ -102,6 +105,9 @@ class Model:
         influence : array, optional
             How far each node moves when the ground moves by one; by default, one. Give it for a
             `GroundMotion` if some rows are rotations or point in another direction.
+        edges : list or networkx.Graph, optional
+            Elements to add between two rows, or a row and ``"ground"``. Each item is
+            ``(a, b, element)``, or ``(a, b, {"element": ..., "name": ...})``.
 
         Returns
         -------
@@ -110,7 +116,8 @@ class Model:
         """
         if isinstance(C, Rayleigh | ModalDamping) and damping is None:
             C, damping = None, C
-        return cls(read_matrices(M, C, K, influence), inputs, sensors, parameters, damping)
+        layout = with_edges(read_matrices(M, C, K, influence), edges)
+        return cls(layout, inputs, sensors, parameters, damping)
 
     @property
     def graph(self) -> nx.MultiDiGraph:
@@ -145,11 +152,12 @@ class Model:
 
     def check_sensors(self, sensors: Mapping[str, Sensor]) -> None:
         """Refuse sensors that refer to something this structure lacks."""
-        edges = [edge.name for edge in self.layout.edges if edge.name]
+        members = self.layout.frame.members if self.layout.frame else ()
+        edges = [edge.name for edge in (*members, *self.layout.edges) if edge.name]  # type: ignore[attr-defined]
         shaken = any(isinstance(load, GroundMotion) for load in self.inputs.values())
         for name, sensor in _named("sensors", sensors, Sensor, "bd.Velocity('f1')").items():
             for node, order, relative_to in sensor.motions():
-                self.layout.require_node(node, f"Sensor {name!r}")
+                self._require_moving(node, f"Sensor {name!r}")
                 if relative_to is not None:
                     self.layout.require_node(relative_to, f"Sensor {name!r}")
                 elif order < 2 and shaken:
@@ -163,6 +171,8 @@ class Model:
                         f"Sensor {name!r} needs an edge with name={edge!r}, and no edge has "
                         f"that name. {suggest(edge, edges)}"
                     )
+            for step in (step for step in sensor.formula if step[0] == "beam"):
+                _check_beam_reading(members, name, *step[1:])
             for load in sensor.asked("input"):
                 if load not in self.inputs:
                     raise ModelError(
@@ -170,26 +180,42 @@ class Model:
                         f"{suggest(load, self.inputs)}"
                     )
 
+    def _require_moving(self, node: Hashable, user: str) -> None:
+        self.layout.require_node(node, user)
+        frame, dof = self.layout.frame, self.layout.locate(node)
+        if frame and isinstance(dof, Dof) and frame.is_held(dof):
+            raise ModelError(
+                f"{user} is on node {dof.node!r} in the direction {dof.direction!r}, which its "
+                f"{frame.supports[dof.node]} support holds fixed. Choose another node or "
+                "direction, or free the support."
+            )
+
+    def point_of(self, load: Force | Motion) -> Hashable:
+        """Return the node, or a frame's degree of freedom, on which an input acts."""
+        return self.layout.locate(directed(load.node, load.direction))
+
     def _check_inputs(self) -> None:
-        moved = [load.node for load in self.inputs.values() if isinstance(load, Motion)]
+        layout = self.layout
+        moved = [self.point_of(load) for load in self.inputs.values() if isinstance(load, Motion)]
         for name, load in self.inputs.items():
             if name in self.sensors:
                 raise ModelError(f"{name!r} names both an input and a sensor. Rename one.")
-            if isinstance(load, Force | Motion):
-                self.layout.require_node(load.node, f"Input {name!r}")
-            if isinstance(load, Force) and load.node not in self.layout.free_nodes:
+            if not isinstance(load, Force | Motion):
+                layout.require_node(directed(GROUND, load.direction), f"Input {name!r}")
+                continue
+            point = self.point_of(load)
+            self._require_moving(point, f"Input {name!r}")
+            if isinstance(load, Force) and point not in layout.free_nodes:
                 raise ModelError(
                     f"Input {name!r} pushes on {load.node!r}, which forces do not move. "
                     "Put it on a mass, or use bd.GroundMotion()."
                 )
-            if isinstance(load, Motion) and (
-                load.node not in self.layout.driven or moved.count(load.node) > 1
-            ):
+            if isinstance(load, Motion) and (point not in layout.driven or moved.count(point) > 1):
                 raise ModelError(
                     f"Input {name!r} cannot move {load.node!r}. Each Motion needs a graph node "
                     "of its own, other than 'ground'."
                 )
-        for node in set(self.layout.driven) - set(moved):
+        for node in set(layout.driven) - set(moved):
             raise ModelError(f"Node {node!r} has no mass and no Motion. Give it one of them.")
 
     def _check_parameters(self) -> None:
@@ -221,6 +247,25 @@ class Model:
         return (
             f"<Model: {len(self.layout.masses)} degrees of freedom, inputs {list(self.inputs)}, "
             f"sensors {list(self.sensors)}, priors on {unknown}>"
+        )
+
+
+def _check_beam_reading(
+    members: Sequence[Member], sensor: str, name: str, what: str, at: float
+) -> None:
+    named = {member.name: member for member in members if member.name}
+    if name not in named:
+        raise ModelError(
+            f"Sensor {sensor!r} needs a Beam on an edge with name={name!r}, and there is none. "
+            f"{suggest(name, named)}"
+        )
+    member = named[name]
+    if what == "hinge" and not (
+        at in (0, 1) and member.beam.hinge((member.tail, member.head)[int(at)])
+    ):
+        raise ModelError(
+            f"Sensor {sensor!r} reads a hinge of {name!r} at {at:g}, where it has none. Its tail "
+            f"{member.tail!r} is at 0, and its head {member.head!r} at 1."
         )
 
 

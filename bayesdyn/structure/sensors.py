@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 from bayesdyn.errors import ModelError
 from bayesdyn.structure.formulas import Formula, record_formula
+from bayesdyn.structure.frames import directed
 from bayesdyn.structure.layout import GROUND
 from bayesdyn.structure.noise import Noise
 from bayesdyn.structure.quantities import Fields, Frozen, Quantity, Use, is_number
@@ -22,6 +23,12 @@ class Response(Protocol):
 
     def force(self, edge: str | int) -> Any:
         """Return the force in an edge, given its name or its position."""
+
+    def beam(self, name: str, what: str, at: float) -> Any:
+        """Return a beam's "moment", axial "strain", "curvature" or "hinge" rotation somewhere."""
+
+    def deformation(self, edge: int) -> Any:
+        """Return the deformation of an edge, given its position."""
 
     def state(self, index: int) -> Any:
         """Return one entry of the state."""
@@ -40,7 +47,7 @@ class Sensor(Fields, ABC):
     Annotate the fields, and write ``read(self, response)``. It does arithmetic
     (``+ - * / **``) on ``response.motion(node, order, relative_to)``, whose order is 0, 1 or 2;
     ``response.force(edge_name)``; ``response.input(name)``; and ``response.value(quantity)``, for
-    a number or a parameter's name.
+    a number or a parameter's name. In a frame, a node may be a pair such as ``("B", "y")``.
 
     Parameters
     ----------
@@ -117,6 +124,16 @@ class Sensor(Fields, ABC):
 class _NodeSensor(Sensor):
     node: Hashable
     relative_to: Hashable | None = GROUND
+    _: KW_ONLY
+    direction: str = "x"
+
+    def __post_init__(self) -> None:
+        directed(self.node, self.direction)
+
+    def _motion(self, response: Response, order: int) -> Any:
+        base = self.relative_to
+        base = base if base in (None, GROUND) else directed(base, self.direction)
+        return response.motion(directed(self.node, self.direction), order, base)
 
 
 @dataclass(frozen=True)
@@ -127,13 +144,15 @@ class Displacement(_NodeSensor):
     ----------
     node, relative_to : hashable
         The node, and the one that it is measured from.
+    direction : {"x", "y", "rotation"}
+        In a frame, the way that it measures.
     noise, bias, gain, delay : float or str, optional
         See `Sensor`.
     """
 
     def read(self, response: Response) -> Any:
         """Return the relative displacement."""
-        return response.motion(self.node, 0, self.relative_to)
+        return self._motion(response, 0)
 
 
 @dataclass(frozen=True)
@@ -144,13 +163,15 @@ class Velocity(_NodeSensor):
     ----------
     node, relative_to : hashable
         The node, and the one that it is measured from.
+    direction : {"x", "y", "rotation"}
+        In a frame, the way that it measures.
     noise, bias, gain, delay : float or str, optional
         See `Sensor`.
     """
 
     def read(self, response: Response) -> Any:
         """Return the relative velocity."""
-        return response.motion(self.node, 1, self.relative_to)
+        return self._motion(response, 1)
 
 
 @dataclass(frozen=True)
@@ -163,6 +184,8 @@ class Acceleration(_NodeSensor):
         The node.
     relative_to : hashable, optional
         A node, or ``"ground"``, whose acceleration is taken off.
+    direction : {"x", "y", "rotation"}
+        In a frame, the way that it measures.
     noise, bias, gain, delay : float or str, optional
         See `Sensor`.
     """
@@ -171,12 +194,14 @@ class Acceleration(_NodeSensor):
 
     def read(self, response: Response) -> Any:
         """Return the acceleration."""
-        return response.motion(self.node, 2, self.relative_to)
+        return self._motion(response, 2)
 
 
 @dataclass(frozen=True)
 class ElementForce(Sensor):
     """The force in an edge, summed over its elements and positive in tension.
+
+    Of a beam it is the axial force. The hinge of beam ``"b"`` at node ``"A"`` is the edge ``"b.A"``.
 
     Parameters
     ----------
@@ -219,6 +244,78 @@ class Strain(Sensor):
 
 
 @dataclass(frozen=True)
+class _BeamSensor(Sensor):
+    name: str
+    at: float
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.at) and 0 <= self.at <= 1):
+            raise ModelError(
+                f"at= is a fraction of the beam's length, from 0 to 1, not {self.at!r}."
+            )
+
+
+@dataclass(frozen=True)
+class BendingMoment(_BeamSensor):
+    """The moment in a beam: positive if it sags, as seen with the tail on the left.
+
+    Parameters
+    ----------
+    name : str
+        The name of the beam's edge.
+    at : float
+        The fraction of its length from its tail.
+    noise, bias, gain, delay : float or str, optional
+        See `Sensor`.
+    """
+
+    def read(self, response: Response) -> Any:
+        """Return the moment."""
+        return response.beam(self.name, "moment", self.at)
+
+
+@dataclass(frozen=True)
+class BeamStrain(_BeamSensor):
+    """A strain gauge along a beam, positive in tension.
+
+    Parameters
+    ----------
+    name, at
+        See `BendingMoment`.
+    offset : float or str
+        The distance from the neutral axis: positive on top, as seen with the tail on the left.
+    noise, bias, gain, delay : float or str, optional
+        See `Sensor`.
+    """
+
+    offset: Quantity
+
+    def read(self, response: Response) -> Any:
+        """Return the axial strain, less the offset times the curvature."""
+        axial, curvature = (response.beam(self.name, w, self.at) for w in ("strain", "curvature"))
+        return axial - response.value(self.offset) * curvature
+
+
+@dataclass(frozen=True)
+class HingeRotation(_BeamSensor):
+    """The rotation across a beam's hinge, with the sign of the `BendingMoment` there.
+
+    Parameters
+    ----------
+    name : str
+        The name of the beam's edge.
+    at : {0, 1}
+        Its tail or its head.
+    noise, bias, gain, delay : float or str, optional
+        See `Sensor`.
+    """
+
+    def read(self, response: Response) -> Any:
+        """Return the rotation."""
+        return response.beam(self.name, "hinge", self.at)
+
+
+@dataclass(frozen=True)
 class StateProbe(Sensor):
     """One entry of the state, so that states get bands the way sensors do."""
 
@@ -249,3 +346,14 @@ class EdgeProbe(Sensor):
     def read(self, response: Response) -> Any:
         """Return the force."""
         return response.force(self.index)
+
+
+@dataclass(frozen=True)
+class DeformationProbe(Sensor):
+    """The deformation of an edge, by its position in the layout."""
+
+    index: int
+
+    def read(self, response: Response) -> Any:
+        """Return the deformation."""
+        return response.deformation(self.index)

@@ -1,6 +1,6 @@
 """A model as plain data: the tables of a model file, which a saved fit holds too."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any
@@ -12,7 +12,9 @@ from bayesdyn.io.models.formulas import channel_of
 from bayesdyn.io.models.user_elements import MissingElement
 from bayesdyn.io.public import is_public
 from bayesdyn.structure.elements import Element
-from bayesdyn.structure.layout import Basis, Edge
+from bayesdyn.structure.frame_graphs import NODE_KEYS
+from bayesdyn.structure.frames import Beam, Frame
+from bayesdyn.structure.layout import Basis, Layout, frame_edges
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import Sensor
 from bayesdyn.structure.wording import kind_of
@@ -28,9 +30,9 @@ def describe(model: Model) -> dict[str, Any]:
     nodes = [{"name": _node(node), "mass": _value(mass)} for node, mass in layout.masses.items()]
     tables = {
         "version": VERSION,
-        "nodes": [] if layout.basis else nodes + [{"name": _node(n)} for n in layout.driven],
+        "nodes": _frame_nodes(layout.frame) if layout.frame else _nodes(layout, nodes),
         "basis": layout.basis and {"coordinates": nodes, **_basis(layout.basis)},
-        "edges": [_edge(edge) for edge in layout.edges],
+        "edges": _edges(layout),
         "damping": model.damping and describe_part(model.damping),
         "inputs": {name: describe_part(load) for name, load in model.inputs.items()},
         "sensors": {name: _sensor(sensor) for name, sensor in model.sensors.items()},
@@ -39,10 +41,42 @@ def describe(model: Model) -> dict[str, Any]:
     return {key: table for key, table in tables.items() if table}
 
 
-def _edge(edge: Edge) -> dict[str, Any]:
-    named = {} if edge.name is None else {"name": edge.name}
-    elements = [_element(element) for element in edge.elements]
-    return {"from": _node(edge.tail), "to": _node(edge.head), **named, "element": elements}
+def _nodes(layout: Layout, with_mass: list[dict]) -> list[dict]:
+    others = [{"name": _node(node), "mass": 0} for node in layout.massless]
+    return [] if layout.basis else with_mass + others + [{"name": _node(n)} for n in layout.driven]
+
+
+def _frame_nodes(frame: Frame) -> list[dict]:
+    tables = (frame.positions, frame.supports, frame.masses, frame.inertias)
+    pairs = list(zip(NODE_KEYS, tables, strict=True))
+    return [
+        {"name": _node(node), **{key: _value(table[node]) for key, table in pairs if node in table}}
+        for node in frame.positions
+    ]
+
+
+def _edges(layout: Layout) -> list[dict]:
+    if layout.frame is not None:
+        return [_edge(*edge) for edge in frame_edges(layout.frame, layout.edges)]
+    return [
+        _edge(e.tail, e.head, e.name, e.elements) | ({"added": True} if e.added else {})
+        for e in layout.edges
+    ]
+
+
+def _edge(tail: Hashable, head: Hashable, name: str | None, held: Sequence) -> dict[str, Any]:
+    named = {} if name is None else {"name": name}
+    elements = [_beam(item) if isinstance(item, Beam) else _element(item) for item in held]
+    return {"from": _node(tail), "to": _node(head), **named, "element": elements}
+
+
+def _beam(beam: Beam) -> dict[str, Any]:
+    hinges = [
+        {"node": _node(node), "element": [_element(element) for element in beam.hinge(node)]}
+        for node in beam.hinges or ()
+    ]
+    plain = describe_part(Beam(beam.EA, beam.EI, beam.mass))
+    return plain | ({"hinges": hinges} if hinges else {})
 
 
 def _element(element: Element) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bayesdyn.io.models.entries import Entry
-from bayesdyn.structure.formulas import ARITHMETIC, Formula, replay
+from bayesdyn.structure.formulas import ARITHMETIC, BEAM_READINGS, Formula, replay
 from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Response, Sensor
 from bayesdyn.structure.wording import kind_of
@@ -66,6 +66,8 @@ def _step(entry: Entry, earlier: list[tuple]) -> tuple:
             _, node, _, base = entry.items()
             return "motion", node.node(), int(order), None if other is False else base.node()
         case ["force" | "input" | "value", str()]:
+            return tuple(entry.value)
+        case ["beam", str(), what, at] if what in BEAM_READINGS and is_number(at) and 0 <= at <= 1:
             return tuple(entry.value)
         case ["value", number] if is_number(number):
             return "value", number

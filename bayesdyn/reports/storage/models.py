@@ -5,6 +5,7 @@ on another law, and give confident wrong predictions.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayesdyn.io.models.user_elements import MissingElement, MissingLawError, de
 from bayesdyn.io.public import is_public
 from bayesdyn.reports.storage.values import pack, unpack
 from bayesdyn.structure.elements import Element
+from bayesdyn.structure.layout import Scheme
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.quantities import Frozen
 from bayesdyn.structure.simulator import Simulator
@@ -53,7 +55,10 @@ def pack_model(model: Model | Simulator) -> dict[str, Any]:
         return {"simulator": pack(simulator)}
     elements = [element for edge in model.layout.edges for element in edge.elements]
     laws = {kind_of(e): _fingerprint(e) for e in elements if not is_public(type(e))}
-    return {"declaration": describe(model), "laws": laws}
+    links, implicit = model.layout.scheme
+    # It decides the state, which a saved path or a checkpoint holds.
+    scheme = {"scheme": {"links": list(links), "implicit": implicit}} if links or implicit else {}
+    return {"declaration": describe(model), "laws": laws, **scheme}
 
 
 def unpack_model(packed: Mapping[str, Any]) -> Any:
@@ -71,7 +76,11 @@ def unpack_model(packed: Mapping[str, Any]) -> Any:
             reason = "has changed since the file was saved"
         return MissingElement(name, Frozen(values), tuple(states or ()), tuple(saved), reason)
 
-    return declare(packed["declaration"], find)
+    model, saved = declare(packed["declaration"], find), packed.get("scheme")
+    if saved is None:
+        return model
+    scheme = Scheme(tuple(map(int, saved["links"])), bool(saved["implicit"]))
+    return model.replace(graph=replace(model.layout, scheme=scheme))
 
 
 def _matches(element: Element, saved: list[float]) -> bool:

@@ -76,7 +76,7 @@ def layout(
     """Return each block's row names, and where they lie in the joint state or among the sensors."""
     count, states, sensors = (
         problem.unknowns.structural,
-        list(problem.state_probes()),
+        problem.system.states[: problem.system.structure_size],
         list(problem.model.sensors),
     )
     names = [

@@ -11,6 +11,7 @@ from scipy import signal
 from bayesdyn.dynamics.scales import lowest_omega
 from bayesdyn.errors import MethodError
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.structure.frames import directed
 from bayesdyn.structure.inputs import GroundMotion
 from bayesdyn.structure.layout import GROUND
 from bayesdyn.structure.sensors import Acceleration, Displacement, Sensor, Velocity
@@ -28,13 +29,13 @@ class Integrals:
         The accelerometers' places among the model's sensors.
     sensors : dict
         A velocity sensor for each, and then a displacement sensor for each.
-    ground : ndarray
-        How much of the ground's acceleration each one reads.
+    ground : dict
+        For each measured ground motion, how much of it each one reads.
     """
 
     columns: list[int]
     sensors: dict[str, Sensor]
-    ground: np.ndarray
+    ground: dict[str, list[float]]
 
     def accelerations(self, problem: ModelProblem, index: int) -> np.ndarray:
         """Return a record's accelerations less the ground's, interpolated over any gaps."""
@@ -43,35 +44,39 @@ class Integrals:
         for column in readings.T:
             if (seen := np.isfinite(column)).any():
                 column[~seen] = np.interp(track.time[~seen], track.time[seen], column[seen])
-        for name, load in problem.model.inputs.items():
-            if isinstance(load, GroundMotion) and load.unknown is None:
-                readings -= np.outer(problem.data.records[index][name].values, self.ground)
+        for name, shares in self.ground.items():
+            readings -= np.outer(problem.data.records[index][name].values, shares)
         return readings
 
 
 def find_integrals(problem: ModelProblem) -> Integrals:
     """Choose the accelerometers that give a motion relative to the ground or to a node."""
-    model, basis = problem.model, problem.model.layout.basis
-    shaking = [load for load in model.inputs.values() if isinstance(load, GroundMotion)]
-    chosen, ground = {}, []
+    model, chosen = problem.model, {}
+    shaking = {name: i for name, i in model.inputs.items() if isinstance(i, GroundMotion)}
+    ground: dict[str, list[float]] = {name: [] for name, i in shaking.items() if not i.unknown}
     for column, (name, sensor) in enumerate(model.sensors.items()):
         if not isinstance(sensor, Acceleration):
             continue
         shaken = bool(shaking) and sensor.relative_to is None
-        if shaken and (isinstance(sensor.gain, str) or any(load.unknown for load in shaking)):
+        if shaken and (isinstance(sensor.gain, str) or len(ground) < len(shaking)):
             continue
-        known = basis is not None and sensor.node in basis.rows
-        share = basis.influence[basis.rows[sensor.node]] if basis and known else 1.0
         chosen[column] = (name, sensor)
-        ground.append(share * sensor.gain if shaken else 0.0)
+        for load, shares in ground.items():
+            point = directed(sensor.node, sensor.direction)
+            share = model.layout.influence(point, shaking[load].direction)
+            shares.append(share * sensor.gain if shaken else 0.0)
     sensors: dict[str, Sensor] = {
         f"{name} as {kind.__name__}": kind(
-            s.node, GROUND if s.relative_to is None else s.relative_to, gain=s.gain, noise=0.0
+            s.node,
+            GROUND if s.relative_to is None else s.relative_to,
+            gain=s.gain,
+            noise=0.0,
+            direction=s.direction,
         )
         for kind in (Velocity, Displacement)
         for name, s in chosen.values()
     }
-    return Integrals(list(chosen), sensors, np.array(ground))
+    return Integrals(list(chosen), sensors, ground)
 
 
 def corner_omega(problem: ModelProblem, cutoff: float | None, share: float) -> float:

@@ -122,7 +122,7 @@ def _maximum(start: Regression) -> tuple[Regression, float]:
 def screen(fit: Regression) -> list[Candidate]:
     """Return the best few of the candidates that pass the score test."""
     candidates = [*channel_candidates(fit)]
-    if fit.problem.model.layout.basis is None:
+    if fit.problem.model.layout.is_lumped:
         candidates += law_candidates(fit, Probes(fit))
     limit, best = (
         special.chdtri(1, FALSE_SUGGESTION / max(len(candidates), 1)),

@@ -1,0 +1,245 @@
+"""Decide how a stiff structure is run at a time step, or refuse one that float64 cannot serve."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import linalg
+
+from bayesdyn.codegen.sparse import combination, to_array
+from bayesdyn.dynamics.assembly import Assembly, assemble
+from bayesdyn.dynamics.coordinates import condensed, stiff_pivots, take_links, without_mass
+from bayesdyn.dynamics.mechanics import slopes_at_rest
+from bayesdyn.dynamics.system import point_values
+from bayesdyn.errors import ModelError, listed
+from bayesdyn.structure.damping import Rayleigh
+from bayesdyn.structure.inputs import Force, Motion
+from bayesdyn.structure.layout import Scheme
+from bayesdyn.structure.model import Model
+from bayesdyn.structure.priors import Prior
+
+# In radians a sample. A link is static from twice the Nyquist frequency on. A force that acts
+# across it also shakes it, which is right to 1 % at the Nyquist frequency from ten times that on.
+STATIC, STATIC_IF_PUSHED = 2 * math.pi, 10 * math.pi
+EXPLICIT = 40.0  # radians a sample; past this, implicit steps cost less than Runge-Kutta's
+GAP = 10.0  # the least ratio of the links' frequencies to the others'
+DROPPED = 1e-6  # the share of a mode's kinetic energy that may go with the links' inertia
+# Ratios of the highest frequency to the lowest. Eigenvalues lose their square times 1e-16.
+ACCURATE, SERVED = 1e4, 1e6
+LEAST_SD = 3.0  # a link must be stiff even this far into its prior's tail
+
+
+def at_step(model: Model, dt: float | None, given: Mapping[str, float] | None = None) -> Model:
+    """Return the model with the `Scheme` that suits a time step, or else its modes."""
+    values, layout = point_values(model, given), model.layout
+    scheme, plain = Scheme(), replace(layout, scheme=Scheme())
+    # Matrices are as the user rounded them, and have no links to tell apart.
+    if plain.needs_assembly or layout.basis is None or not all(e.is_plain for e in layout.edges):
+        value = partial(_value, values)
+        nominal = assemble(plain, value)
+        if layout.masses and not (plain.is_lumped and _is_mild(model, nominal, dt, value)):
+            scheme = _scheme(model, nominal, dt, values, given or {})
+    if scheme == layout.scheme:
+        return model
+    return model.replace(graph=replace(layout, scheme=scheme))
+
+
+def scheme_log(problem: Any) -> list[str]:
+    """Say in sentences what was done about a problem's stiffness."""
+    if not isinstance(problem.model, Model):
+        return []
+    layout, system, log = problem.model.layout, problem.system, []
+    if layout.scheme.links:
+        parts = system.equations.assembly.parts
+        names = listed(list(dict.fromkeys(parts[i].label for i in layout.scheme.links)))
+        log += [f"The vibration of {names} is too fast for the record, and was taken as static."]
+    if system.is_implicit and not system.is_linear:
+        log += [
+            "The structure is stiff or has massless nonlinear parts, so its steps were implicit."
+        ]
+    return log
+
+
+def _value(values: Mapping[str, float], quantity: Any) -> float:
+    return values[quantity] if isinstance(quantity, str) else float(quantity)
+
+
+def _is_mild(model: Model, nominal: Assembly, dt: float | None, value: Any) -> bool:
+    """Rule stiffness out by Gershgorin's bound, which is all that most models need."""
+    masses = np.array([nominal.mass[i][i] for i in nominal.heavy])
+    k, c = (
+        2 * np.abs([matrix.get(i, {}).get(i, 0.0) for i in nominal.heavy]) / masses
+        for matrix in (nominal.stiffness, nominal.damping)
+    )
+    springs = [abs(float(p.k + p.k0)) for p in nominal.parts if p.k + p.k0 != 0]  # type: ignore[arg-type]
+    lowest = min(springs, default=math.inf) / len(masses) / masses.sum()
+    if k.max() > ACCURATE**2 * lowest:
+        return False
+    decay = max(c.max() + _lag(model, value) * k.max(), _relaxation(nominal, value))
+    return dt is None or (math.sqrt(k.max()) * dt < STATIC and decay * dt < EXPLICIT)
+
+
+def _lag(model: Model, value: Any) -> float:
+    return value(model.damping.stiffness) if isinstance(model.damping, Rayleigh) else 0.0
+
+
+def _relaxation(nominal: Assembly, value: Any) -> float:
+    return max((slopes_at_rest(e, value)[2] for p in nominal.parts for e in p.laws), default=0.0)  # type: ignore[return-value, type-var]
+
+
+def _scheme(
+    model: Model, nominal: Assembly, dt: float | None, values: dict, given: Mapping[str, float]
+) -> Scheme:
+    spectrum = _Spectrum(model, nominal)
+    omegas, links = spectrum.omegas, tuple[int, ...]()
+    if not len(omegas):
+        return Scheme()
+    cutoff = ACCURATE * omegas[-1] if dt is None else STATIC / dt
+    softest = _softest(model, values, given)
+    for candidate in spectrum.candidates(cutoff):
+        if _can_be_static(model, softest, candidate, cutoff, dt):
+            links, omegas = candidate, omegas[len(candidate) :]
+            break
+    if len(omegas) and omegas[0] > SERVED * omegas[-1]:
+        _refuse(spectrum.stiffest(len(links)), omegas)
+    value = partial(_value, values)
+    rate = 0.0 if dt is None else _fastest(model, nominal, links, value) * dt
+    return Scheme(links, bool(max(rate, _relaxation(nominal, value) * (dt or 0.0)) > EXPLICIT))
+
+
+def _softest(model: Model, values: dict, given: Mapping[str, float]) -> Assembly:
+    """Assemble with each linear part's stiffness at the low end of its prior."""
+    priors = {n: v for n, v in model.parameters.items() if isinstance(v, Prior) and n not in given}
+    low = values | {name: float(prior.value(-LEAST_SD)) for name, prior in priors.items()}
+    usual, soft = (assemble(model.layout, partial(_value, v)) for v in (values, low))
+    pairs = zip(usual.parts, soft.parts, strict=True)
+    return replace(usual, parts=tuple(a._replace(k=max(b.k, 1e-6 * a.k)) for a, b in pairs))  # type: ignore[type-var]
+
+
+class _Spectrum:
+    """The undamped frequencies, highest first, and each part's share in them.
+
+    They are the singular values of the stiffness matrix's root, which keep twice the digits of its
+    eigenvalues.
+    """
+
+    def __init__(self, model: Model, nominal: Assembly) -> None:
+        self._parts = nominal.parts
+        assembly = nominal.changed(stiff_pivots(model.layout, nominal)[0].change)
+        columns, size = [*assembly.heavy, *assembly.light], len(assembly.heavy)
+        weights = to_array(
+            dict(enumerate(p.row for p in assembly.parts)), range(len(self._parts)), columns
+        )
+        k = np.array([0.0 if p.assembled else p.factor * abs(p.k + p.k0) for p in self._parts])  # type: ignore[arg-type]
+        own = to_array(combination(assembly.springs), columns, columns)
+        scales = np.sqrt(np.abs(np.diag(own))).clip(1e-150)
+        values, vectors = np.linalg.eigh(own / np.outer(scales, scales))
+        held = values > 1e-13
+        root = np.vstack(
+            [np.sqrt(k)[:, None] * weights, (vectors * np.sqrt(np.abs(values)))[:, held].T * scales]
+        )
+        light = linalg.orth(_unit(root[:, size:], 0), 1e-11) if assembly.light else root[:, :0]
+        moving = root[:, :size] - light @ (light.T @ root[:, :size])
+        mass = np.linalg.cholesky(to_array(assembly.mass, assembly.heavy, assembly.heavy))
+        self._shares, omegas, _ = np.linalg.svd(np.linalg.solve(mass, moving.T).T, False)
+        # Rigid motions are counted from the geometry, since rounding hides them among the rest.
+        geometry = _unit(_unit(root, 1), 0)
+        count = _rank(geometry) - _rank(geometry[:, size:])
+        self.omegas = omegas[:count].clip(1e-300)
+
+    def candidates(self, cutoff: float) -> Iterator[tuple[int, ...]]:
+        """Yield the links that hold the modes above each gap, the most first."""
+        omegas = np.r_[self.omegas, 0.0]
+        linear = np.flatnonzero([not (p.laws or p.assembled) and p.k != 0 for p in self._parts])
+        for count in reversed(range(1, min(len(omegas), len(linear) + 1))):
+            if omegas[count - 1] >= max(cutoff, GAP * omegas[count]):
+                order = linalg.qr(self._shares[linear, :count].T, mode="r", pivoting=True)[1]
+                chosen = linear[order[:count]].tolist()
+                yield tuple(sorted(chosen, key=lambda i: -self._parts[i].k * self._parts[i].factor))
+
+    def stiffest(self, mode: int) -> str | None:
+        """Name the part that holds most of a mode's strain energy, unless the matrices do."""
+        index = int(np.argmax(np.abs(self._shares[:, mode])))
+        return self._parts[index].label if index < len(self._parts) else None
+
+
+def _unit(matrix: np.ndarray, axis: int) -> np.ndarray:
+    return matrix / np.linalg.norm(matrix, axis=axis, keepdims=True).clip(1e-300)
+
+
+def _rank(matrix: np.ndarray) -> int:
+    return int(np.linalg.matrix_rank(matrix, rtol=1e-10)) if matrix.size else 0
+
+
+def _with_links(model: Model, nominal: Assembly, parts: tuple[int, ...]) -> tuple:
+    pivots = stiff_pivots(model.layout, nominal)[0]
+    links = take_links(pivots, nominal, parts)
+    return *without_mass(nominal.changed(pivots.change), links), links, set(pivots.taken)
+
+
+def _held(assembly: Assembly, among: Any) -> list[int]:
+    return [i for i in among if assembly.stiffness.get(i, {}).get(i, 0.0) != 0.0]
+
+
+def _can_be_static(
+    model: Model, nominal: Assembly, parts: tuple[int, ...], cutoff: float, dt: float | None
+) -> bool:
+    """Check that the links are fast, and that the other modes do not miss their inertia."""
+    assembly, dropped, links, _ = _with_links(model, nominal, parts)
+    if len(links) < len(parts) or not assembly.heavy:
+        return False
+    light = _held(assembly, assembly.light)
+    own = condensed(assembly.stiffness, links, [i for i in light if i not in links])[0]
+    stiffness, follow = condensed(assembly.stiffness, assembly.heavy, light)
+    if not (np.isfinite(own).all() and np.isfinite(follow).all() and set(links) <= set(light)):
+        return False
+    inertia, viscous = (to_array(m, links, links) for m in (dropped, assembly.damping))
+    try:
+        slowest, lag = (linalg.eigvalsh(m, own)[-1] for m in (inertia, viscous))
+    except linalg.LinAlgError:
+        return False
+    squares, shapes = linalg.eigh(
+        stiffness, to_array(assembly.mass, assembly.heavy, assembly.heavy)
+    )
+    shown = squares < cutoff**2
+    moved = follow[[light.index(i) for i in links]] @ shapes[:, shown]
+    inputs = [load for load in model.inputs.values() if isinstance(load, Force | Motion)]
+    pushed = any(
+        isinstance(load, Force) and assembly.shape(model.point_of(load)).keys() & links
+        for load in inputs
+    )
+    least = cutoff * (STATIC_IF_PUSHED / STATIC if pushed and dt else 1.0)
+    return bool(
+        slowest * least**2 <= 1
+        and lag**2 * squares[shown].max(initial=0.0) <= 1e-2  # the lag is right to the first order
+        and np.sum(moved * (inertia @ moved), axis=0).max(initial=0.0) <= DROPPED
+    )
+
+
+def _fastest(model: Model, nominal: Assembly, parts: tuple[int, ...], value: Any) -> float:
+    """Estimate the greatest rate, in 1/s, that an explicit step would have to follow."""
+    assembly, _, links, stiff = _with_links(model, nominal, parts)
+    heavy, light = assembly.heavy, _held(assembly, assembly.light)
+    mass, lag = to_array(assembly.mass, heavy, heavy), _lag(model, value)
+    stiffness = np.nan_to_num(condensed(assembly.stiffness, heavy, light)[0])
+    square = linalg.eigvalsh(stiffness, mass)[-1].clip(0.0)
+    decay = linalg.eigvalsh(to_array(assembly.damping, heavy, heavy), mass)[-1] + lag * square
+    rates = [math.sqrt(square), decay]
+    for i in set(light) - set(links):
+        if (c := assembly.damping.get(i, {}).get(i, 0.0)) > 0:
+            rate = assembly.stiffness[i][i] / c
+            rates += [] if i in stiff and rate > 1e3 * max(rates[:2]) else [rate]
+    return max(rates)
+
+
+def _refuse(label: str | None, omegas: np.ndarray) -> NoReturn:
+    high, low = omegas[[0, -1]] / (2 * np.pi)
+    raise ModelError(
+        f"{f'The link {label!r} is' if label else 'The matrices are'} too stiff beside the rest "
+        f"for float64: the modes run from {low:.3g} to {high:.3g} Hz, and the fast ones cannot be "
+        f"taken as static. Make it {(high / low / ACCURATE) ** 2:.0e} times softer, which is still "
+        "rigid; give a negligible mass as 0; or use fewer segments."
+    )

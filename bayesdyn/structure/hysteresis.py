@@ -1,0 +1,213 @@
+"""Laws that remember their loading history, and are exact over a step in which it does not turn.
+
+Each has a state that grows with the deformation, and a `project` that brings the rest up to date.
+So none of them is stiff, however sharp its yield.
+"""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from bayesdyn.structure.elements import Element
+from bayesdyn.structure.quantities import Quantity
+
+FORGETTING = 0.1  # the travel, in yield deformations, over which a reversal takes effect
+SATURATED = 1 - 1e-12  # keeps a branch's inverse finite on its asymptote
+
+
+@dataclass(frozen=True)
+class MenegottoPinto(Element):
+    """Steel: a curve from each reversal to the other yield line, rounder after a long excursion.
+
+    Parameters
+    ----------
+    k, yield_force, alpha : float or str
+        The two asymptotes, which are those of `Bilinear`.
+    R0, cR1, cR2 : float or str
+        The curve's sharpness is ``R0 (1 - cR1 ξ / (cR2 + ξ))`` after a plastic excursion of ξ
+        yield deformations. `cR1` must be below 1.
+    """
+
+    k: Quantity
+    yield_force: Quantity
+    alpha: Quantity = 0
+    R0: Quantity = 20
+    cR1: Quantity = 0.925
+    cR2: Quantity = 0.15
+    # `risen` and `fallen` are the changes in z since the last reversals, upwards and downwards.
+    states = ("step", "z", "risen", "fallen", "xi_up", "xi_down", "most", "least")
+    positive = ("k", "yield_force", "R0", "cR2")
+
+    def law(self, d: Any, v: Any, *states: Any) -> Any:
+        """Return ``alpha k d + (1 - alpha) k z``."""
+        return self.k * (self.alpha * d + (1 - self.alpha) * self.project(d, v, *states)[1])
+
+    def rates(self, d: Any, v: Any, *states: Any) -> Any:
+        """Return ``v`` for the deformation since the last step, and nothing else."""
+        return [v, *[0.0] * 7]
+
+    def project(self, d: Any, v: Any, *states: Any) -> Any:
+        """Move along ``s = e / (1 + e**R) ** (1 / R)``, in units of the present branch."""
+        import pytensor.tensor as pt
+
+        step, z, risen, fallen, xi_up, xi_down, most, least = states
+        limit, up = self.yield_force / self.k, step >= 0
+        sign = pt.switch(up, 1.0, -1.0)
+        travel, done = sign * step, pt.maximum(pt.switch(up, risen, fallen), 0.0)
+        xi = abs(pt.switch(up, xi_up, xi_down))
+        sharpness = self.R0 * (1 - self.cR1 * xi / (self.cR2 + xi))
+        left = limit - sign * z
+        span = done + pt.maximum(left, (1 - SATURATED) * limit)
+        before = done / span
+        strain = before / (1 - before**sharpness) ** (1 / sharpness) + travel / span
+        # Written about the lesser of e and 1 / e, so that no power can overflow.
+        lesser = pt.switch(strain > 1, 1 / pt.maximum(strain, 1.0), strain)
+        after = pt.minimum(strain, 1.0) / (1 + lesser**sharpness) ** (1 / sharpness)
+        gain = pt.minimum(left, 0.0) + span * (after - before)
+        # The other branch starts afresh from here, but a slight reversal leaves it as it was.
+        kept = pt.exp(-travel / (FORGETTING * limit))
+        moved, farthest = z + sign * gain, pt.maximum(pt.switch(up, -least, most), limit)
+        old, new = (
+            (farthest + sign * plastic) / limit - 1 for plastic in (d - step - z, d - moved)
+        )
+        other = new + (pt.switch(up, xi_down, xi_up) - old) * kept
+        return [
+            0.0,
+            moved,
+            pt.switch(up, done + gain, risen * kept),
+            pt.switch(up, fallen * kept, done + gain),
+            pt.switch(up, xi_up, other),
+            pt.switch(up, other, xi_down),
+            pt.maximum(most, d),
+            pt.minimum(least, d),
+        ]
+
+
+@dataclass(frozen=True)
+class FlagShaped(Element):
+    """A self-centring law, whose loop is a flag on each side of the origin.
+
+    Parameters
+    ----------
+    k : float or str
+        Initial stiffness.
+    yield_force : float or str
+        The force at which it is activated.
+    alpha : float or str
+        Stiffness after that, as a share of `k`.
+    beta : float or str
+        The height of the flag, as a share of `yield_force`. With 0 it dissipates nothing, and
+        up to 1 it returns to the origin.
+    """
+
+    k: Quantity
+    yield_force: Quantity
+    alpha: Quantity = 0
+    beta: Quantity = 0.5
+    states = ("z",)
+    positive = ("k", "yield_force")
+
+    def law(self, d: Any, v: Any, *states: Any) -> Any:
+        """Return ``alpha k d + (1 - alpha) k z``, with ``z`` held within the flag."""
+        (z,) = self.project(d, v, *states)
+        return self.k * (self.alpha * d + (1 - self.alpha) * z)
+
+    def rates(self, d: Any, v: Any, *states: Any) -> Any:
+        """Return the elastic trial rate ``v``."""
+        return [v]
+
+    def project(self, d: Any, v: Any, *states: Any) -> Any:
+        """Clip ``z`` between the flag's two sides, which meet on the elastic line."""
+        import pytensor.tensor as pt
+
+        outer = self.yield_force / self.k
+        inner = (1 - self.beta) * outer
+        return [pt.clip(states[0], pt.clip(d, -outer, inner), pt.clip(d, -inner, outer))]
+
+
+@dataclass(frozen=True)
+class Pinching(Element):
+    """A law that reloads towards its earlier peak through a pinch, and degrades.
+
+    Parameters
+    ----------
+    k, yield_force, alpha : float or str
+        The asymptotes of the envelope, as in `Bilinear`.
+    n : float or str
+        The sharpness of the envelope's corner.
+    pinch_force, pinch_deformation : float or str
+        Reloading passes through these shares of the way from where the force changed sign to the
+        earlier peak. Both lie between 0 and 1, and equal values give no pinch.
+    softening : float or str
+        The unloading stiffness is ``k / ductility**softening``.
+    weakening : float or str
+        The strength is divided by ``1 + weakening e``, where e is the plastic work over
+        ``yield_force**2 / k``.
+    strength_ratio : float or str
+        The yield force in the negative direction, over that in the positive.
+    decay, negative_decay : float or str
+        In each direction, the strength is divided by ``1 + decay (ductility - 1)``, as after
+        buckling.
+    """
+
+    k: Quantity
+    yield_force: Quantity
+    alpha: Quantity = 0
+    _: KW_ONLY
+    n: Quantity = 4
+    pinch_force: Quantity = 0.25
+    pinch_deformation: Quantity = 0.5
+    softening: Quantity = 0
+    weakening: Quantity = 0
+    strength_ratio: Quantity = 1
+    decay: Quantity = 0
+    negative_decay: Quantity = 0
+    states = ("step", "z", "most", "least", "e")
+    positive = ("k", "yield_force", "n", "strength_ratio")
+
+    def law(self, d: Any, v: Any, *states: Any) -> Any:
+        """Return ``alpha k d + (1 - alpha) k z``."""
+        return self.k * (self.alpha * d + (1 - self.alpha) * self.project(d, v, *states)[1])
+
+    def rates(self, d: Any, v: Any, *states: Any) -> Any:
+        """Return ``v`` for the deformation since the last step, and nothing else."""
+        return [v, *[0.0] * 4]
+
+    def project(self, d: Any, v: Any, *states: Any) -> Any:
+        """Unload elastically, until ``z`` meets the reloading line or the envelope."""
+        import pytensor.tensor as pt
+
+        step, z, most, least, work = states
+        unit, up = self.yield_force / self.k, step >= 0
+        sign = pt.switch(up, 1.0, -1.0)
+
+        def either(a: Any, b: Any) -> tuple[Any, Any]:
+            return pt.switch(up, a, b), pt.switch(up, b, a)
+
+        def envelope(x: Any, limit: Any, decay: Any) -> Any:
+            limit = limit / (1 + decay * pt.maximum(x / limit - 1, 0.0))
+            limit = limit / (1 + self.weakening * pt.maximum(work, 0.0))
+            lesser = pt.minimum(x, limit)
+            return lesser / (1 + (lesser / pt.maximum(x, limit)) ** self.n) ** (1 / self.n)
+
+        # From here on, positive is the way that it is moving.
+        limits = either(unit, self.strength_ratio * unit)
+        decays = either(self.decay, self.negative_decay)
+        front, back = either(pt.maximum(most, 0.0), pt.maximum(-least, 0.0))
+        # A side that has yet to yield is approached as if it had gone as far as the other.
+        peaks, x = (pt.maximum(front, pt.minimum(back, limits[0])), back), sign * d
+        ahead, behind = map(envelope, peaks, limits, decays)
+        ductility = pt.maximum(pt.maximum(peaks[0] / limits[0], peaks[1] / limits[1]), 1.0)
+        # Unloading may be no softer than the secant to a peak, or a loop would give out energy.
+        pairs = zip((ahead, behind), peaks, strict=True)
+        secants = (force / pt.maximum(peak, 1e-12 * unit) for force, peak in pairs)
+        slope = pt.maximum(ductility**-self.softening, pt.maximum(*secants))
+        start, end = behind / slope - peaks[1], peaks[0]
+        share = (x - start) / pt.maximum(end - start, 1e-12 * unit)
+        first = self.pinch_force * pt.maximum(share, 0.0) / self.pinch_deformation
+        second = 1 - (1 - self.pinch_force) * (1 - share) / (1 - self.pinch_deformation)
+        reloading = ahead * pt.switch(share < self.pinch_deformation, first, second)
+        beyond = envelope(pt.maximum(x, 0.0), limits[0], decays[0])
+        bound = pt.switch(x >= end, beyond, pt.maximum(reloading, ahead - slope * (end - x)))
+        moved = sign * pt.minimum(sign * (z + slope * step), bound)
+        plastic = 0.5 * (z + moved) * (step - (moved - z) / slope) / unit**2
+        return [0.0, moved, pt.maximum(most, d), pt.minimum(least, d), work + plastic]
