@@ -27,7 +27,7 @@ from bayesdyn.codegen.sparse import (
     to_array,
 )
 from bayesdyn.dynamics.assembly import Assembly, Part
-from bayesdyn.dynamics.coordinates import choose, condensed, is_linear_law
+from bayesdyn.dynamics.coordinates import choose, condensed, is_linear_law, uniform_lag
 from bayesdyn.dynamics.equations import DERIVATIVES, Equations
 from bayesdyn.dynamics.mechanics import damping_of_modes
 from bayesdyn.errors import ModelError
@@ -103,7 +103,7 @@ class CondensedEquations(Equations):
 
     @cached_property
     def _lag(self) -> Scalar:
-        return self.value(self._rayleigh.stiffness)
+        return self.value(uniform_lag(self.model))
 
     @cached_property
     def _inertial_damping(self) -> Matrix:

@@ -32,6 +32,7 @@ from bayesdyn.structure.frames import Dof
 from bayesdyn.structure.inputs import Force
 from bayesdyn.structure.layout import Layout
 from bayesdyn.structure.model import Model
+from bayesdyn.structure.quantities import Quantity
 
 STIFF = 1e4  # times the softest part: from here on a link's deformation is a coordinate
 PIVOT = 1e-3  # the least share of a deformation's weights that a coordinate needs to give way to it
@@ -197,7 +198,9 @@ def choose(model: Model, value: Value, nominal_value: Value) -> Coordinates:
 
     first, nominal = nominal, in_coordinates(nominal)[0]
     assembly, link_mass = in_coordinates(assemble(layout, value))
-    light, lag = set(nominal.light), _lag(model, nominal_value)
+    nominal = _with_partial_lag(model, nominal, nominal_value)
+    assembly = _with_partial_lag(model, assembly, value)
+    light, lag = set(nominal.light), nominal_value(uniform_lag(model))
     fastest = _fastest_rate(nominal)
     loads = [model.point_of(load) for load in model.inputs.values() if isinstance(load, Force)]
     read = {i for part in assembly.acting if part.laws for i in part.row} & light
@@ -223,8 +226,26 @@ def choose(model: Model, value: Value, nominal_value: Value) -> Coordinates:
     return Coordinates(assembly, nominal, links, link_mass, stiff, *roles)
 
 
-def _lag(model: Model, value: Value) -> Scalar:
-    return value(model.damping.stiffness) if isinstance(model.damping, Rayleigh) else 0.0
+def uniform_lag(model: Model) -> Quantity:
+    """Return Rayleigh's factor on the stiffness, if it applies to all of it."""
+    damping = model.damping
+    return damping.stiffness if isinstance(damping, Rayleigh) and not _spares_hinges(model) else 0
+
+
+def _spares_hinges(model: Model) -> bool:
+    hinged = model.layout.frame and any(m.beam.hinges for m in model.layout.frame.members)
+    return bool(hinged) and isinstance(model.damping, Rayleigh) and not model.damping.hinges
+
+
+def _with_partial_lag(model: Model, assembly: Assembly, value: Value) -> Assembly:
+    """Add Rayleigh damping that spares the hinges, as a damping matrix."""
+    if not _spares_hinges(model):
+        return assembly
+    hinges = {i for i, edge in enumerate(model.layout.edges) if isinstance(edge.head, Dof)}
+    others = replace(
+        assembly, parts=tuple(p for i, p in enumerate(assembly.parts) if i not in hinges)
+    )
+    return replace(assembly, dampers=((value(model.damping.stiffness), others.stiffness),))  # type: ignore[union-attr]
 
 
 def _fastest_rate(nominal: Assembly) -> float:
@@ -282,7 +303,9 @@ def _links_give(nominal: Assembly, read: set[int], fastest: float, value: Value)
         contact = sum(value(law.k) for law in part.laws if isinstance(law, Gap))
         # A law that is slack at rest is taken to be as stiff as the structure that it acts on.
         mobility = dot(part.row, inverse_mass.solve(part.row))
-        stiffness = (part.k0 + contact) or (fastest**2 / mobility if mobility else np.inf)
+        stiffness = (part.k0 + contact) or (
+            fastest**2 / mobility if mobility and fastest else np.inf
+        )
         if give and give * stiffness > UNYIELDING:  # type: ignore[operator]
             return True
     return False

@@ -26,10 +26,12 @@ TABLEAU = (  # below the diagonal
 )
 TOLERANCE = 1e-11  # of the velocities; far below what a finite difference of 1e-6 would feel
 ACCEPTED = 1e-4  # where a law jumps, there may be no root; past this the step gives NaN
-MOST_ITERATIONS = 120  # enough to bisect down to the elastic range of a very stiff hinge
+MOST_ITERATIONS = 600  # enough to bisect down to the elastic ranges of several very stiff hinges
 LOCAL_ITERATIONS = 2  # of Newton's method on a law's own variables, which keeps the order
 FLOOR = 1e-10  # of a law's stiffness at rest, in the tangent: all a joint's hinges may be plastic
-SLOPE = 0.5  # a line search ends when the slope along it has fallen to this share
+# A line search ends between these shares of its first slope. Past the second, the energy may have
+# risen, and Newton's method would cycle about a corner.
+SHORT, BEYOND = 0.5, 0.01
 
 
 class ImplicitStep:
@@ -188,8 +190,8 @@ class ImplicitStep:
         v, step = self._search[:count], self._search[count : 2 * count]
         first, length, low, high, at_low, at_high = self._search[2 * count :]
         slope = sum(a * b for a, b in zip(step, residual, strict=True))
-        beyond = apply("lt", SLOPE * apply("abs", first), slope)
-        short = apply("lt", slope, -SLOPE * apply("abs", first)) * apply("lt", 0.0, high)
+        beyond = apply("lt", BEYOND * apply("abs", first), slope)
+        short = apply("lt", slope, -SHORT * apply("abs", first)) * apply("lt", 0.0, high)
         searching = beyond + short
         low, at_low = select(beyond, low, length), select(beyond, at_low, slope)
         high, at_high = select(beyond, length, high), select(beyond, slope, at_high)

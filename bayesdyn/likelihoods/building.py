@@ -30,6 +30,7 @@ from bayesdyn.structure.processes import WIDE, WhiteNoise
 from bayesdyn.structure.quantities import Frozen
 
 INITIAL = ("auto", "rest", "unknown")
+AT_REST = "at_rest_at"  # a record's attribute: a time at which the structure is known to rest
 REST_DRAWS = 32  # prior draws: enough for the spread of the opening readings to within 15 %
 
 
@@ -44,6 +45,9 @@ def make_problem(model: Model, records: Any, initial: str | Sequence[str] = "aut
     if len(choices) != len(records) or not set(choices) <= set(INITIAL):
         raise MethodError(f"initial={initial!r} must be one of {INITIAL}, or one for each record.")
     tracks = tuple(make_track(model, record, list(model.sensors)) for record in records)
+    for i, record in enumerate(records):
+        if choices[i] == "auto" and record.attrs.get(AT_REST) == tracks[i].time[0]:
+            choices[i] = "rest"
     model = at_step(model, min(track.dt for track in tracks))
     given = {name: value for name, value in model.parameters.items() if isinstance(value, Prior)}
     implicit = [name for name in model.implicit_names() if name not in model.parameters]

@@ -1,7 +1,7 @@
 """Damping of the structure as a whole."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -17,10 +17,19 @@ class Rayleigh:
     ----------
     mass, stiffness : float or str
         The two factors, in 1/s and in s.
+    hinges : bool
+        Whether K includes a frame's hinges. A stiff hinge that has yielded would otherwise keep a
+        large viscous moment, so False suits frames that yield.
     """
 
     mass: Quantity = 0
     stiffness: Quantity = 0
+    _: KW_ONLY
+    hinges: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.hinges, bool):
+            raise ModelError(f"Rayleigh's hinges= is True or False, not {self.hinges!r}.")
 
     def uses(self) -> list[Use]:
         """Return where the damping needs a quantity."""

@@ -10,7 +10,7 @@ from typing import Any
 from bayesdyn.structure.elements import Element
 from bayesdyn.structure.quantities import Quantity
 
-FORGETTING = 0.1  # the travel, in yield deformations, over which a reversal takes effect
+STICKING = 4.0  # the stiffness of a `Pinching` law's friction before it slips, in units of k
 SATURATED = 1 - 1e-12  # keeps a branch's inverse finite on its asymptote
 
 
@@ -25,6 +25,9 @@ class MenegottoPinto(Element):
     R0, cR1, cR2 : float or str
         The curve's sharpness is ``R0 (1 - cR1 ξ / (cR2 + ξ))`` after a plastic excursion of ξ
         yield deformations. `cR1` must be below 1.
+    memory : float or str
+        The travel, in yield deformations, over which a reversal takes effect. It keeps the response
+        continuous in the parameters. As it vanishes, the law becomes OpenSees' Steel02.
     """
 
     k: Quantity
@@ -33,9 +36,11 @@ class MenegottoPinto(Element):
     R0: Quantity = 20
     cR1: Quantity = 0.925
     cR2: Quantity = 0.15
+    _: KW_ONLY
+    memory: Quantity = 0.1
     # `risen` and `fallen` are the changes in z since the last reversals, upwards and downwards.
     states = ("step", "z", "risen", "fallen", "xi_up", "xi_down", "most", "least")
-    positive = ("k", "yield_force", "R0", "cR2")
+    positive = ("k", "yield_force", "R0", "cR2", "memory")
 
     def law(self, d: Any, v: Any, *states: Any) -> Any:
         """Return ``alpha k d + (1 - alpha) k z``."""
@@ -52,7 +57,9 @@ class MenegottoPinto(Element):
         step, z, risen, fallen, xi_up, xi_down, most, least = states
         limit, up = self.yield_force / self.k, step >= 0
         sign = pt.switch(up, 1.0, -1.0)
-        travel, done = sign * step, pt.maximum(pt.switch(up, risen, fallen), 0.0)
+        # What is forgotten decays, and must stop short of numbers whose reciprocal overflows.
+        risen, fallen = (pt.maximum(change, 1e-30 * limit) for change in (risen, fallen))
+        travel, done = sign * step, pt.switch(up, risen, fallen)
         xi = abs(pt.switch(up, xi_up, xi_down))
         sharpness = self.R0 * (1 - self.cR1 * xi / (self.cR2 + xi))
         left = limit - sign * z
@@ -64,7 +71,7 @@ class MenegottoPinto(Element):
         after = pt.minimum(strain, 1.0) / (1 + lesser**sharpness) ** (1 / sharpness)
         gain = pt.minimum(left, 0.0) + span * (after - before)
         # The other branch starts afresh from here, but a slight reversal leaves it as it was.
-        kept = pt.exp(-travel / (FORGETTING * limit))
+        kept = pt.exp(-travel / (self.memory * limit))
         moved, farthest = z + sign * gain, pt.maximum(pt.switch(up, -least, most), limit)
         old, new = (
             (farthest + sign * plastic) / limit - 1 for plastic in (d - step - z, d - moved)
@@ -134,9 +141,13 @@ class Pinching(Element):
         The asymptotes of the envelope, as in `Bilinear`.
     n : float or str
         The sharpness of the envelope's corner.
-    pinch_force, pinch_deformation : float or str
-        Reloading passes through these shares of the way from where the force changed sign to the
-        earlier peak. Both lie between 0 and 1, and equal values give no pinch.
+    pinch, pinch_at : float or str
+        Reloading runs from where unloading would end to the earlier peak. At the share `pinch_at`
+        of the way, its force is below the straight line's by the share `pinch`.
+    rounding : float or str
+        The share of the last peak's force over which unloading bends into reloading.
+    friction : float or str
+        The share of the peak force that reverses at once, as between the faces of a crack.
     softening : float or str
         The unloading stiffness is ``k / ductility**softening``.
     weakening : float or str
@@ -153,61 +164,86 @@ class Pinching(Element):
     yield_force: Quantity
     alpha: Quantity = 0
     _: KW_ONLY
-    n: Quantity = 4
-    pinch_force: Quantity = 0.25
-    pinch_deformation: Quantity = 0.5
+    n: Quantity = 2
+    pinch: Quantity = 0.5
+    pinch_at: Quantity = 0.5
+    rounding: Quantity = 0
+    friction: Quantity = 0
     softening: Quantity = 0
     weakening: Quantity = 0
     strength_ratio: Quantity = 1
     decay: Quantity = 0
     negative_decay: Quantity = 0
-    states = ("step", "z", "most", "least", "e")
-    positive = ("k", "yield_force", "n", "strength_ratio")
+    states = ("step", "z", "w", "most", "least", "e")  # w is the friction's share of z
+    positive = ("k", "yield_force", "n", "pinch_at", "strength_ratio")
 
     def law(self, d: Any, v: Any, *states: Any) -> Any:
-        """Return ``alpha k d + (1 - alpha) k z``."""
-        return self.k * (self.alpha * d + (1 - self.alpha) * self.project(d, v, *states)[1])
+        """Return ``alpha k d + (1 - alpha) k ((1 - friction) z + w)``."""
+        _, z, w, *_ = self.project(d, v, *states)
+        return self.k * (self.alpha * d + (1 - self.alpha) * ((1 - self.friction) * z + w))
 
     def rates(self, d: Any, v: Any, *states: Any) -> Any:
         """Return ``v`` for the deformation since the last step, and nothing else."""
-        return [v, *[0.0] * 4]
+        return [v, *[0.0] * 5]
 
     def project(self, d: Any, v: Any, *states: Any) -> Any:
         """Unload elastically, until ``z`` meets the reloading line or the envelope."""
         import pytensor.tensor as pt
 
-        step, z, most, least, work = states
+        step, z, w, most, least, work = states
         unit, up = self.yield_force / self.k, step >= 0
-        sign = pt.switch(up, 1.0, -1.0)
+        sign, least_length = pt.switch(up, 1.0, -1.0), 1e-9 * unit
 
         def either(a: Any, b: Any) -> tuple[Any, Any]:
             return pt.switch(up, a, b), pt.switch(up, b, a)
 
-        def envelope(x: Any, limit: Any, decay: Any) -> Any:
-            limit = limit / (1 + decay * pt.maximum(x / limit - 1, 0.0))
+        # From here on, positive is the way that it is moving, and side 0 is the one ahead.
+        limits, x, travel = either(unit, self.strength_ratio * unit), sign * d, sign * step
+        decays = either(self.decay, self.negative_decay)
+        front, back = either(pt.maximum(most, 0.0), pt.maximum(-least, 0.0))
+
+        def envelope(x: Any, side: int = 0) -> Any:
+            limit = limits[side] / (1 + decays[side] * pt.maximum(x / limits[side] - 1, 0.0))
             limit = limit / (1 + self.weakening * pt.maximum(work, 0.0))
             lesser = pt.minimum(x, limit)
             return lesser / (1 + (lesser / pt.maximum(x, limit)) ** self.n) ** (1 / self.n)
 
-        # From here on, positive is the way that it is moving.
-        limits = either(unit, self.strength_ratio * unit)
-        decays = either(self.decay, self.negative_decay)
-        front, back = either(pt.maximum(most, 0.0), pt.maximum(-least, 0.0))
         # A side that has yet to yield is approached as if it had gone as far as the other.
-        peaks, x = (pt.maximum(front, pt.minimum(back, limits[0])), back), sign * d
-        ahead, behind = map(envelope, peaks, limits, decays)
-        ductility = pt.maximum(pt.maximum(peaks[0] / limits[0], peaks[1] / limits[1]), 1.0)
-        # Unloading may be no softer than the secant to a peak, or a loop would give out energy.
-        pairs = zip((ahead, behind), peaks, strict=True)
-        secants = (force / pt.maximum(peak, 1e-12 * unit) for force, peak in pairs)
-        slope = pt.maximum(ductility**-self.softening, pt.maximum(*secants))
-        start, end = behind / slope - peaks[1], peaks[0]
-        share = (x - start) / pt.maximum(end - start, 1e-12 * unit)
-        first = self.pinch_force * pt.maximum(share, 0.0) / self.pinch_deformation
-        second = 1 - (1 - self.pinch_force) * (1 - share) / (1 - self.pinch_deformation)
-        reloading = ahead * pt.switch(share < self.pinch_deformation, first, second)
-        beyond = envelope(pt.maximum(x, 0.0), limits[0], decays[0])
-        bound = pt.switch(x >= end, beyond, pt.maximum(reloading, ahead - slope * (end - x)))
-        moved = sign * pt.minimum(sign * (z + slope * step), bound)
+        end = pt.maximum(front, pt.minimum(back, limits[0]))
+        ahead, behind = envelope(end), envelope(back, 1)
+        ductility = pt.maximum(pt.maximum(end / limits[0], back / limits[1]), 1.0)
+        # Unloading is no softer than the secant to the farther peak, so it ends short of the origin.
+        secants = ahead / pt.maximum(end, least_length), behind / pt.maximum(back, least_length)
+        slope = pt.maximum(ductility**-self.softening, pt.minimum(*secants))
+        start, lowered = behind / slope - back, 1 - self.pinch
+
+        def bound(x: Any) -> Any:
+            share = (x - start) / pt.maximum(end - start, least_length)
+            later = 1 - (1 - lowered * self.pinch_at) * (1 - share) / (1 - self.pinch_at)
+            line = ahead * pt.switch(share < self.pinch_at, lowered * pt.maximum(share, 0.0), later)
+            inside = pt.maximum(line, ahead - pt.maximum(slope, secants[0]) * (end - x))
+            return pt.switch(x >= end, envelope(pt.maximum(x, 0.0)), inside)
+
+        before, after = bound(x - travel), bound(x)
+        width = pt.maximum(self.rounding * behind, least_length)
+        gap = _closed(before - sign * z, slope * travel - (after - before), width)
+        moved = sign * (after - gap)
+        grip = self.friction * pt.maximum(envelope(pt.maximum(x, front)), behind)
+        slid = sign * pt.minimum(grip, pt.maximum(-grip, sign * w + STICKING * travel))
         plastic = 0.5 * (z + moved) * (step - (moved - z) / slope) / unit**2
-        return [0.0, moved, pt.maximum(most, d), pt.minimum(least, d), work + plastic]
+        return [0.0, moved, slid, pt.maximum(most, d), pt.minimum(least, d), work + plastic]
+
+
+def _closed(gap: Any, closing: Any, width: Any) -> Any:
+    """Return ``max(gap - closing, 0)``, rounded so that two steps give the same as their sum.
+
+    That is ``width log(1 + (exp(gap / width) - 1) exp(-closing / width))``, without overflow.
+    """
+    import pytensor.tensor as pt
+
+    room = pt.maximum(gap, 0.0)
+    left, share = room - closing, -pt.expm1(-room / width)
+    small = pt.exp(-abs(left) / width)
+    wide = left + width * pt.log(pt.maximum(share + small, 1e-300))
+    rounded = pt.switch(left > 0, wide, width * pt.log1p(share * small))
+    return pt.switch(gap > 0, rounded, pt.maximum(0.0, gap - closing))

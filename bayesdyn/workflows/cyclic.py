@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayesdyn.errors import ModelError, RecordError, listed, suggest
 from bayesdyn.io.records import record
+from bayesdyn.likelihoods.building import AT_REST
 from bayesdyn.structure import elements, hysteresis
 from bayesdyn.structure.elements import Element
 from bayesdyn.structure.inputs import Motion
@@ -62,6 +63,7 @@ def cyclic_test(
     if not (isinstance(law, type) and issubclass(law, Element)):
         raise ModelError(f"law takes an element's class, such as bd.BoucWen, not {law!r}.")
     data = record(1.0 if time is None else None, time, displacement=displacement, force=force)
+    data.attrs[AT_REST] = float(data["time"][0])
     scaled, given = _scaled_priors(law, *_checked(data)), dict(parameters or {})
     law.__new__(law)  # which makes a user's class a dataclass
     own = {field.name: field.default for field in fields(law)}  # type: ignore[arg-type]
@@ -124,7 +126,7 @@ def _scaled_priors(law: type, t: np.ndarray, d: np.ndarray, f: np.ndarray) -> di
     # The exponent sets the units of beta and gamma, so it stays at 1.
     smooth = stiffness | {"beta": LogNormal(0.7 / elastic, 1), "gamma": Normal(0, 0.5 / elastic)}
     smooth["alpha"] = Normal(0.03, 0.1)
-    slight, share = LogNormal(0.02, 1.5), Uniform(0, 1)
+    slight, share = LogNormal(0.03, 0.8), Uniform(0, 1)
     known: dict[type, dict] = {
         elements.Spring: {"k": LogNormal(peak / reach, 1)},
         elements.CubicSpring: {"k": Normal(0, 3 * peak / reach**3)},
@@ -152,10 +154,10 @@ def _scaled_priors(law: type, t: np.ndarray, d: np.ndarray, f: np.ndarray) -> di
         elements.BoucWen: smooth,
         elements.BaberNoori: smooth
         | {
-            "weakening": LogNormal(0.1 / work, 1.5),
-            "softening": LogNormal(0.3 / work, 1.5),
-            "slip": LogNormal(0.1 * reach / work, 1.5),
-            "play": LogNormal(0.02 * reach, 1.5),
+            "weakening": LogNormal(0.1 / work, 0.8),
+            "softening": LogNormal(0.1 / work, 0.8),
+            "slip": LogNormal(0.5 * reach / work, 1),
+            "play": LogNormal(0.02 * reach, 1),
             "width": LogNormal(0.25 * elastic, 0.7),
         },
         hysteresis.MenegottoPinto: bilinear
@@ -163,11 +165,13 @@ def _scaled_priors(law: type, t: np.ndarray, d: np.ndarray, f: np.ndarray) -> di
         hysteresis.FlagShaped: bilinear | {"beta": share},
         hysteresis.Pinching: bilinear
         | {
-            "n": LogNormal(3, 0.7),
-            "pinch_force": share,
-            "pinch_deformation": Uniform(0.02, 0.98),
+            # Its n stays as it is, since a rounder corner would trade against k and the yield.
+            "pinch": Uniform(-0.5, 1),
+            "pinch_at": Uniform(0.05, 0.95),
+            "rounding": LogNormal(0.3, 0.7),
+            "friction": Uniform(0, 0.5),
             "softening": share,
-            "weakening": LogNormal(0.1 * elastic**2 / work, 1.5),
+            "weakening": LogNormal(0.1 * elastic**2 / work, 0.8),
             "strength_ratio": LogNormal(1, 0.5),
             "decay": slight,
             "negative_decay": slight,

@@ -157,6 +157,8 @@ def describe_part(part: Any) -> dict[str, Any]:
 def _value(value: Any) -> Any:
     if isinstance(value, str):
         return str(value)
+    if isinstance(value, bool):
+        return value
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, tuple | list):
