@@ -53,7 +53,7 @@ PAIRS = {
     "Bilinear": (bd.Bilinear(1, 1, 0.02), ("Steel01", 1, 1, 0.02), 1),
     "MenegottoPinto": (bd.MenegottoPinto(1, 1, 0.02), STEEL, 1),
     "MenegottoPinto(memory=1e-9)": (bd.MenegottoPinto(1, 1, 0.02, memory=1e-9), STEEL, 1),
-    "FlagShaped": (bd.FlagShaped(1, 1, 0.1, 0.6), ("SelfCentering", 1, 0.1, 1, 0.4), 1),
+    "FlagShaped": (bd.FlagShaped(1, 1, 0.1, 0.6), ("SelfCentering", 1, 0.1, 1, 0.6), 100),
     "BoucWen": (
         bd.BoucWen(1, 0.7, 0.3, 1.5, 0.1),
         ("BoucWen", 0.1, 1, 1.5, 0.3, 0.7, 1, 0, 0, 0),
@@ -61,7 +61,7 @@ PAIRS = {
     ),
     "Pinching": (
         bd.Pinching(1, 1, 0.02, n=50, pinch=0.5, pinch_at=0.5),
-        ("Hysteretic", *ENVELOPE, *(-v for v in ENVELOPE), 1 / 3, 0.25, 0, 0, 0),
+        ("Hysteretic", *ENVELOPE, *(-v for v in ENVELOPE), 0.5, 0.25, 0, 0, 0),
         1,
     ),
 }

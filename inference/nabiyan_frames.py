@@ -32,6 +32,24 @@ class Frame:
     steel: str = "Steel02"
 
     def __call__(self, parameters, record):
+        return self._run(parameters, record, None)
+
+    def with_loops(self, parameters, record):
+        """Also return the moment and the rotation at a column's base and at a beam's left end.
+
+        The column is the first storey's inner one, if it has one, and its rotation is its chord's.
+        """
+        loops = np.zeros((record.sizes["time"], 4))
+        return self._run(parameters, record, loops), loops
+
+    def _loops(self, ops):
+        line, first = min(self.bays, 2), self.bays + 2
+        ends = {tuple(ops.eleNodes(tag)): tag for tag in ops.getEleTags()}
+        column, beam = ends[line, first + line - 1], ends[first, first + 1]
+        turn = ops.nodeDisp(first + line - 1, 1) / HEIGHT
+        return -ops.eleForce(column, 3), turn, -ops.eleForce(beam, 3), ops.nodeDisp(first, 3)
+
+    def _run(self, parameters, record, loops):
         import openseespy.opensees as ops
 
         ops.wipe()
@@ -44,6 +62,8 @@ class Frame:
         for k in range(1, len(time)):
             _step(ops, dt)
             response[k] = [ops.nodeAccel(node, 1) + ag[k] for node in floors]
+            if loops is not None:
+                loops[k] = self._loops(ops)
         return response
 
     def _build(self, ops, p):

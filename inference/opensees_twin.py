@@ -32,7 +32,7 @@ class Twin:
                 ops.uniaxialMaterial("Elastic", tag := next(tags), *given)
             else:
                 kind = {bd.Bilinear: "Steel01", bd.MenegottoPinto: "Steel02"}[type(law)]
-                ops.uniaxialMaterial(kind, tag := next(tags), given[1], given[0], *given[2:])
+                ops.uniaxialMaterial(kind, tag := next(tags), given[1], given[0], *given[2:6])
             return tag
 
         ops.wipe()

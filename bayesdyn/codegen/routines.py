@@ -7,6 +7,7 @@ at a time, which keeps the memory in the cache and lets each pack leave a loop w
 import ctypes
 import threading
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -14,20 +15,46 @@ import numpy as np
 
 from bayesdyn.codegen import native
 from bayesdyn.codegen.expressions import Expr, Scalar, ancestors, substitute, variables
-from bayesdyn.codegen.llvm import NAME
+from bayesdyn.codegen.llvm import NAME, print_function
 from bayesdyn.codegen.native import Native
 from bayesdyn.kernels.calls import WIDTH, padded
 
 PIECE = 1500  # operations; LLVM's time grows faster than a function's length
 MEMORY = "weights"  # the argument through which a piece reads the memory
+_building = threading.Lock()  # routines may share pieces
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7, ctypes.c_int64, *[ctypes.c_double] * 2)
 _ARGUMENTS = "ptr, ptr, ptr, ptr, ptr, ptr, ptr, i64, double, double"
+
+
+class Piece:
+    """Straight-line code on one pack of lanes, compiled on first use."""
+
+    def __init__(self, outputs: Sequence[Scalar]) -> None:
+        self.outputs = outputs
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """Its entry point and its constants."""
+        text, constants = print_function(self.outputs, (), pack_width())
+        table = np.array([0.0, *constants])
+        table.view(np.uintp)[0] = _loaded(text)
+        return table
+
+
+def pack_width() -> int:
+    """Count the lanes in one register. More would spill from the registers of so long a function."""
+    return WIDTH if "+avx512f" in native._host()[1] else WIDTH // 2
+
+
+def _loaded(text: str) -> int:
+    with native._lock:
+        return native._load(text)
 
 
 class Call(NamedTuple):
     """Write a function's results to the rows from `start` on."""
 
-    function: Native
+    function: Piece
     start: int
 
 
@@ -107,12 +134,12 @@ class Memory:
         for piece in range(last):
             own = [node for node in nodes[piece * PIECE :][:PIECE] if node in carried]
             rows = self.block(len(own))
-            calls.append(Call(Native(substitute(own, stored)), rows[0].slot[1]))
+            calls.append(Call(Piece(substitute(own, stored)), rows[0].slot[1]))
             stored.update(zip(own, rows, strict=True))
         # The printer reads a row of `x` before it writes the same row of the results.
         in_place = dict(zip(block, variables("x", len(block)), strict=True))
         outputs = substitute(substitute(values, stored), in_place)
-        return [*calls, Call(Native(outputs), block[0].slot[1])]
+        return [*calls, Call(Piece(outputs), block[0].slot[1])]
 
 
 class Routine:
@@ -132,21 +159,19 @@ class Routine:
     ) -> None:
         self._memory, self._statements, self._reads = memory, statements, reads
         self.outputs, self.sums = outputs, sums
-        self._tables: dict[int, np.ndarray] = {}
-        self._lock = threading.Lock()
+        self._tables: dict[bool, np.ndarray] = {}
 
     def handle(self, lanes: int) -> int:
         """Return what a kernel needs to call this; see `Native.handle`."""
         assert lanes == 1 or lanes % WIDTH == 0
-        width = min(lanes, WIDTH)
-        with self._lock:
-            if width not in self._tables:
-                driver = _Driver(width)
+        single = lanes == 1
+        with _building:
+            if single not in self._tables:
+                driver = _Driver(pack_width(), single)
                 text = driver.text(self._memory.size, self._body(driver))
-                handles = [function.handle(width) for function in driver.functions]
-                with native._lock:
-                    self._tables[width] = np.array([native._load(text), *handles], np.uintp)
-        return self._tables[width].ctypes.data
+                handles = [piece.table.ctypes.data for piece in driver.functions]
+                self._tables[single] = np.array([_loaded(text), *handles], np.uintp)
+        return self._tables[single].ctypes.data
 
     def _body(self, driver: "_Driver") -> Iterator[str]:
         for bank, block in self._reads.items():
@@ -157,11 +182,15 @@ class Routine:
 
 
 class _Driver:
-    """Prints the loops and the calls. The pieces' handles are read from its table."""
+    """Prints the loops and the calls. The pieces' handles are read from its table.
 
-    def __init__(self, width: int) -> None:
+    A `single` lane is repeated through a pack, which costs little and spares compiling twice.
+    """
+
+    def __init__(self, width: int, single: bool) -> None:
+        self.single = single
         self.width, self.pack, self._serial = width, f"<{width} x double>", count()
-        self.functions: dict[Native, int] = {}
+        self.functions: dict[Piece, int] = {}
 
     def text(self, rows: int, body: Iterator[str]) -> str:
         lines = "\n".join(body)
@@ -216,11 +245,18 @@ ret void
         yield f"{n}.row = mul i64 {n}.i, %lanes\n{n}.at = add i64 {n}.row, %lane"
         yield f"{n}.far = getelementptr double, ptr %{bank}, i64 {n}.at"
         yield f"{n}.near = getelementptr {pack}, ptr {n}.first, i64 {n}.i"
-        yield f"{n}.value = load {pack}, ptr {source}, align 8"
+        kind = "double" if self.single else pack
+        yield f"{n}.value = load {kind}, ptr {source}, align 8"
         if way == "add":
-            yield f"{n}.old = load {pack}, ptr {target}, align 8"
-            yield f"{n}.sum = fadd {pack} {n}.old, {n}.value"
-        yield f"store {pack} {n}.{'sum' if way == 'add' else 'value'}, ptr {target}, align 8"
+            yield f"{n}.old = load {kind}, ptr {target}, align 8"
+            yield f"{n}.new = fadd {kind} {n}.old, {n}.value"
+        elif way == "in" and self.single:
+            mask, kind = f"<{self.width} x i32> zeroinitializer", pack
+            yield f"{n}.one = insertelement {pack} poison, double {n}.value, i32 0"
+            yield f"{n}.new = shufflevector {pack} {n}.one, {pack} poison, {mask}"
+        else:
+            yield f"{n}.new = bitcast {kind} {n}.value to {kind}"
+        yield f"store {kind} {n}.new, ptr {target}, align 8"
         yield f"{n}.go = icmp slt i64 {n}.i, {len(block) - 1}"
         yield from self._closed(n, [])
 

@@ -142,8 +142,8 @@ class ImplicitStep:
         found = [a + b + c for a, b, c in forces]
         weights = [apply("abs", self._factors.inverses[c]) for c in self._order]
         error = sum(w * r * r for w, r in zip(weights, found, strict=True))
-        terms = zip(weights, steady, self._pushed, self._linear, strict=True)
-        scale = sum(w * (a * a + b * b + c * c) for w, a, b, c in terms)
+        terms = zip(weights, steady, self._pushed, strict=True)
+        scale = sum(w * (a * a + b * b) for w, a, b in terms)
         flags = [apply("lt", share**2 * scale, error) for share in (TOLERANCE, ACCEPTED)]
         test = memory.assign(checked, [*found, *flags])
         update = memory.assign(self._search, self._searched(residual, unsolved))

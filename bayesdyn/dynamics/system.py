@@ -10,6 +10,7 @@ from bayesdyn.codegen.derivatives import pullback
 from bayesdyn.codegen.expressions import (
     Expr,
     Scalar,
+    ancestors,
     apply,
     is_affine,
     select,
@@ -117,6 +118,13 @@ class System:
         equations = self.equations
         outputs = [*equations.rates, *equations.projected, *self.readings]
         return bool(self.states) and is_affine(outputs, [*equations.x, *equations.now])
+
+    @cached_property
+    def moves_readings(self) -> np.ndarray:
+        """Whether each parameter acts on a free run, and not only on its noise."""
+        equations = self.equations
+        read = set(ancestors([*equations.rates, *equations.projected, *self.readings]))
+        return np.array([q in read for q in self.p], dtype=bool)
 
     @cached_property
     def at_rest(self) -> Linearization:

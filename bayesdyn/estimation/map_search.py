@@ -157,11 +157,9 @@ def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:
     Differences span one sd, and with it the corners of a hysteretic law.
     """
     root, point = MapEstimate(problem, optimum).root, optimum.standard
+    found = problem.likelihood.log_posterior_gradients(point[:, None] + np.hstack([root, -root]) / 2)
     columns = []
-    for direction in root.T:
-        (a, ahead), (b, behind) = (
-            problem.likelihood.log_posterior_gradient(point + s * direction) for s in (0.5, -0.5)
-        )
+    for (a, ahead), (b, behind) in zip(found, found[len(point) :], strict=False):
         columns.append(
             root.T @ (behind - ahead) if math.isfinite(a + b) else np.full(len(point), np.nan)
         )

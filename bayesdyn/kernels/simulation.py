@@ -38,19 +38,19 @@ def misfit_gradient(
     drive: np.ndarray,
     max_step: float,
     readings: np.ndarray,  # (T, m), NaN if missing
-    precision: np.ndarray,  # (m,): 1 / noise variance
-    x: np.ndarray,  # (s, 1)
-    p: np.ndarray,  # (parameters, 1)
+    precision: np.ndarray,  # (m, lanes): 1 / noise variance
+    x: np.ndarray,  # (s, lanes)
+    p: np.ndarray,  # (parameters, lanes)
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each sensor's sum of squared residuals, and two gradients by the discrete adjoint.
+    """Return each sensor's sum of squared residuals and two gradients, by the discrete adjoint.
 
     They are those of minus half the sum weighted by `precision`, by `p` and by the initial `x`.
     """
     step, measure, step_pullback, measure_pullback = handles
-    count, sensors = readings.shape
-    path = np.empty((count, len(x), 1))
-    weights = np.empty((count, sensors, 1))
-    squares = np.zeros(sensors)
+    (count, sensors), lanes = readings.shape, x.shape[1]
+    path = np.empty((count, len(x), lanes))
+    weights = np.empty((count, sensors, lanes))
+    squares = np.zeros((sensors, lanes))
     most_substeps = 1
     for k in range(count):
         if drive[k, 0] > 0.0:
@@ -59,15 +59,17 @@ def misfit_gradient(
         copy(x, path[k])
         apply(measure, x, p, drive[k], weights[k])
         for i in range(sensors):
-            residual = 0.0 if math.isnan(readings[k, i]) else readings[k, i] - weights[k, i, 0]
-            squares[i] += residual * residual
-            weights[k, i, 0] = residual * precision[i]
-    x_weights, p_weights = np.zeros((len(x), 1)), np.zeros((len(p), 1))
-    x_term, substates = np.empty((len(x), 1)), np.empty((most_substeps, len(x), 1))
+            for j in range(lanes):
+                residual = 0.0 if math.isnan(readings[k, i]) else readings[k, i] - weights[k, i, j]
+                squares[i, j] += residual * residual
+                weights[k, i, j] = residual * precision[i, j]
+    x_weights, p_weights = np.zeros((len(x), lanes)), np.zeros((len(p), lanes))
+    x_term, substates = np.empty((len(x), lanes)), np.empty((most_substeps, len(x), lanes))
     for k in range(count - 1, -1, -1):
-        call(measure_pullback, path[k], p, drive[k], weights[k], x_term, p_weights, 1, 0.0, 0.0)
+        call(measure_pullback, path[k], p, drive[k], weights[k], x_term, p_weights, lanes, 0.0, 0.0)
         for i in range(len(x)):
-            x_weights[i, 0] += x_term[i, 0]
+            for j in range(lanes):
+                x_weights[i, j] += x_term[i, j]
         if k > 0:
             copy(path[k - 1], substates[0])
             advance_adjoint(

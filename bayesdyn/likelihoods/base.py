@@ -13,6 +13,7 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.likelihoods.unknowns import Unknowns
 
 Moments = list[tuple[np.ndarray, np.ndarray]]  # for each record, a pair of (samples, channels)
+Gradient = tuple[float, np.ndarray, np.ndarray]  # a log-likelihood, and its slopes by p and by x
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -87,6 +88,10 @@ class RecordLikelihood(ABC):
         innovations, sds = zip(*results, strict=True)
         return np.stack(innovations), np.stack(sds)
 
+    def many_gradients(self, p: np.ndarray, x: np.ndarray) -> list[Gradient]:
+        """Return `gradient` for each column of `p` and `x`."""
+        return [self.gradient(q.copy(), y.copy()) for q, y in zip(p.T, x.T, strict=True)]
+
 
 @dataclass(frozen=True, eq=False)
 class ModelLikelihood(RecordLikelihood):
@@ -140,6 +145,7 @@ class Likelihood:
 
     # A finite difference, in prior sd: near the root of the rounding error of a long run.
     increment: ClassVar[float] = 1e-6
+    has_adjoint: ClassVar[bool] = True
 
     @property
     def size(self) -> int:
@@ -186,20 +192,40 @@ class Likelihood:
     def log_posterior_gradient(self, standard: np.ndarray) -> tuple[float, np.ndarray]:
         """Return `log_posterior` and its gradient."""
         p = self.unknowns.values(standard)
-        value, by_p, by_initial = self.gradient(p, standard[len(p) :])
+        return self._with_prior(standard, *self.gradient(p, standard[len(p) :]))
+
+    @np.errstate(all="ignore")
+    def log_posterior_gradients(self, columns: np.ndarray) -> list[tuple[float, np.ndarray]]:
+        """Return `log_posterior_gradient` for each column, which some likelihoods do together."""
+        if not self.has_adjoint:
+            return [self.log_posterior_gradient(column.copy()) for column in columns.T]
+        p = self.unknowns.values(columns)
+        pairs = zip(self.parts, self.initial_maps, strict=True)
+        found = [part.many_gradients(p, m[:, len(p) :] @ columns[len(p) :]) for part, m in pairs]
+        return [
+            self._with_prior(column, *self._summed(own, len(p)))
+            for column, *own in zip(columns.T, *found, strict=True)
+        ]
+
+    def _with_prior(
+        self, standard: np.ndarray, value: float, by_p: np.ndarray, by_initial: np.ndarray
+    ) -> tuple[float, np.ndarray]:
         gradient = np.concatenate([by_p * self.unknowns.slopes(standard), by_initial]) - standard
         return value - 0.5 * standard @ standard, gradient
 
     @np.errstate(all="ignore")
     def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood and its gradients by `p` and by the `initial` coordinates."""
-        total, by_p, by_initial = 0.0, np.zeros(len(p)), np.zeros(len(initial))
-        for part, matrix in zip(self.parts, self.initial_maps, strict=True):
-            value, own, by_x = part.gradient(p, matrix[:, len(p) :] @ initial)
+        pairs = zip(self.parts, self.initial_maps, strict=True)
+        return self._summed([part.gradient(p, m[:, len(p) :] @ initial) for part, m in pairs], len(p))
+
+    def _summed(self, records: list[Gradient], count: int) -> Gradient:
+        total, by_p, by_initial = 0.0, np.zeros(count), np.zeros(self.size - count)
+        for (value, own, by_x), matrix in zip(records, self.initial_maps, strict=True):
             total, by_p = total + value, by_p + own
-            by_initial += by_x @ matrix[:, len(p) :]
+            by_initial += by_x @ matrix[:, count:]
         if not np.isfinite(total + by_p.sum() + by_initial.sum()):
-            return -math.inf, np.zeros(len(p)), np.zeros(len(initial))
+            return -math.inf, np.zeros(count), np.zeros(self.size - count)
         return total, by_p, by_initial
 
 
@@ -207,6 +233,7 @@ class DifferencedLikelihood(Likelihood):
     """A likelihood with no adjoint, whose gradient is by central differences."""
 
     increment = 1e-5  # central differences allow a larger one, and so less rounding error
+    has_adjoint = False
 
     @np.errstate(all="ignore")
     def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

@@ -86,6 +86,8 @@ class SimulatorProblem(Problem):
 class SimulatorLikelihood(Likelihood):
     """A likelihood whose gradient comes from finite differences."""
 
+    has_adjoint = False
+
     increment = 1e-3  # far above a solver's tolerance or a results file's rounding
 
     def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
