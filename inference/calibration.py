@@ -3,10 +3,14 @@
 Each run draws a three-storey frame from its priors and simulates 20 s at 25 Hz. The first storey
 is linear or hysteretic, and the frame is shaken by a measured ground motion or by an unknown white
 force on the roof. Every method fits the same records.
+
+With --corners the first storey has a law with corners instead, under the unknown force, and the
+record starts at rest or in motion.
 """
 
 import argparse
 import time
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -52,6 +56,7 @@ MOST_RUNS = {
     "SMC(200, 1)": (50, 200, 20, 10),
 }
 CASES = [(law, load) for load in ("measured", "unknown") for law in ("linear", "hysteretic")]
+CORNERS = [(law, start) for law in ("Bilinear", "Gap", "Friction") for start in ("rest", "unknown")]
 
 
 def declare(law, load):
@@ -62,7 +67,15 @@ def declare(law, load):
     if law == "hysteretic":
         first = bd.BoucWen("k1", "beta", "gamma", n=2)
         priors |= {"beta": bd.LogNormal(2, 0.5), "gamma": bd.LogNormal(1, 0.5)}
+    if law == "Bilinear":
+        first, priors["yield"] = bd.Bilinear("k1", "yield", 0.1), bd.LogNormal(3, 0.3)
     graph = bd.shear_frame(3, 1.0, [first, "k2", "k3"], "c{}")
+    if law == "Gap":
+        graph.add_edge("ground", "f1", element=bd.Gap(9.0, "gap"))
+        priors["gap"] = bd.LogNormal(0.3, 0.3)
+    if law == "Friction":
+        graph.add_edge("ground", "f1", element=bd.Friction("force", 0.05))
+        priors["force"] = bd.LogNormal(0.3, 0.3)
     sensors = {f"a{i}": bd.Acceleration(f"f{i}", noise=0.08) for i in (1, 2, 3)}
     if load == "measured":
         test = bd.record(dt=DT, ag=ground_motion(SAMPLES, DT, seed=0))
@@ -85,6 +98,29 @@ def summary(result):
     }
 
 
+def corners(method, law, start, runs, seed):
+    """Score a law with corners. A record in motion is what follows 20 s of the same force."""
+    model, errors, quiet = declare(law, "unknown")[0], [], []
+    skipped = 0 if start == "rest" else SAMPLES
+    clock = bd.record(time=DT * np.arange(skipped + SAMPLES))
+    for rng in np.random.default_rng(seed).spawn(runs):
+        truth = pd.Series({n: float(p.value(rng.normal())) for n, p in model.parameters.items()})
+        record = bd.simulate(model, clock, dict(truth), noise=True, seed=rng, substeps=16)
+        fit = bd.infer(model, record.isel(time=slice(skipped, None)), method, start, robust=False)
+        table = fit.parameters
+        held = (table["lower"] <= truth) & (truth <= table["upper"])
+        errors.append((held.mean(), ((table["mean"] - truth).abs() / table["sd"]).max()))
+        quiet.append(not fit.checks)
+    covered, worst = np.transpose(errors)
+    return {
+        "covered %": 100 * covered.mean(),
+        "flagged %": 100 - 100 * np.mean(quiet),
+        "wrong": int(np.sum(worst > WRONG_SDS)),
+        "quiet and wrong": int(np.sum(quiet & (worst > WRONG_SDS))),
+        "worst sd": worst.max(),
+    }
+
+
 def main():
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--runs", type=int, help="by default 200, or fewer for the slowest")
@@ -93,8 +129,13 @@ def main():
     options.add_argument("--only", default="", help="run the cases whose name holds this text")
     options.add_argument("--workers", type=int, default=1)
     options.add_argument("--folder", help="keeps the finished runs, so that a rerun resumes")
+    options.add_argument("--corners", action="store_true", help="run the laws with corners")
     args, rows = options.parse_args(), {}
-    for label in args.methods:
+    for label, (law, start) in product(args.methods, CORNERS) if args.corners else ():
+        if args.only in (case := f"{law}, {start}"):
+            rows[label, case] = corners(METHODS[label], law, start, args.runs or 50, args.seed)
+            print(label, case, {k: round(float(v), 1) for k, v in rows[label, case].items()}, flush=True)
+    for label in () if args.corners else args.methods:
         for (law, load), most in zip(CASES, MOST_RUNS.get(label, [200] * 4), strict=True):
             if args.only not in (case := f"{law}, {load}"):
                 continue

@@ -1,10 +1,11 @@
 """The Laplace approximation: a Gaussian at the MAP estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bayesdyn.batch.varying import pool_records
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.map_estimate import map_findings, tail_findings
+from bayesdyn.estimation.corners import across_corners
 from bayesdyn.estimation.map_search import find_map
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import ConditionalPath
@@ -39,7 +40,9 @@ class Laplace(Method):
     def run(self, problem: Problem, progress: Progress) -> Fit:
         """Find the MAP estimate and the curvature there."""
         estimate = find_map(problem, self.starts, self.seed, progress)
-        problem, best = estimate.problem, estimate.optimum
+        problem, log = estimate.problem, list(estimate.log)
+        best = across_corners(problem, estimate.optimum, log)
+        estimate = replace(estimate, optimum=best, log=log)
         posterior = Gaussian(best.standard, estimate.root @ estimate.root.T)
 
         def findings() -> list[Finding]:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesdyn.estimation.scoring import Optimum, Part, maximize
-from bayesdyn.likelihoods.base import Moments
+from bayesdyn.likelihoods.base import Moments, log_density
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
 
 Run = Callable[[np.ndarray], Moments]  # standard scales -> a filter's innovations
 ROUNDS = 12  # a guard: each round is nearly exact, so a few suffice
+MOST_SETBACKS = 3
 CONVERGED = 0.01  # the relative change in every noise level that ends the rounds
 
 
@@ -59,7 +60,7 @@ def _rescale_noise(problem: Problem, run: Run, start: np.ndarray, progress: Prog
             problem.unknowns.values(np.r_[np.zeros(problem.unknowns.structural), scales])
         )
 
-    found = Optimum(start, -np.inf, np.eye(len(start)), False)
+    found, setbacks = Optimum(start, -np.inf, np.eye(len(start)), False), 0
     for _ in progress.over(range(ROUNDS), "learning the noise"):
         innovations, sds = _flat(problem, run(start))
         before = levels(start)
@@ -77,9 +78,15 @@ def _rescale_noise(problem: Problem, run: Run, start: np.ndarray, progress: Prog
             ]
 
         best = maximize(rescaled, start, slice(None))
-        found = Optimum(start, best.log_density, best.precision, False)
         if np.allclose(levels(best.standard), before, rtol=CONVERGED, atol=0.0):
             return best
+        # A filter that trusts its sensors can lock on wrongly at a law's corner. The rounds then
+        # swing to and fro, and the best of them is kept.
+        density = log_density([(innovations, sds)]) - 0.5 * start @ start
+        if density > found.log_density:
+            found = Optimum(start, density, best.precision, False)
+        elif (setbacks := setbacks + 1) == MOST_SETBACKS:
+            break
         start = best.standard
     return found
 

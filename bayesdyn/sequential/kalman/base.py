@@ -15,6 +15,7 @@ from bayesdyn.diagnostics.convergence import (
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
+from bayesdyn.estimation.corners import across_corners
 from bayesdyn.estimation.joint_filter import JointFilter, Pass, joined_posterior
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.noise_levels import scale_evidence
@@ -105,9 +106,9 @@ class GaussianFilter(Method):
         evidence = self._log_likelihood(end, passes, log) + scale_evidence(end.scales)
         biased = passes > 1 and _joint_map_is_biased(problem) and not joint.drift.any()
         if biased and self.polish:
-            best = local_map(problem, standard, 0.01)
-            posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
             log.append(POLISHED)
+            best = across_corners(problem, local_map(problem, standard, 0.01), log)
+            posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
         # Only what the checks need is kept for them, and not the smoother's arrays.
         last, error = Pass([], run.mean, run.root), end.integration_error
         nominal = run.path if self.smooth or self.passes > 1 else None
