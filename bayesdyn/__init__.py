@@ -29,6 +29,7 @@ _DECLARATIONS = {
 }
 _METHODS = {
     "sequential.kalman.filters": "KF EKF UKF",
+    "sequential.recursive.method": "RecursiveLaplace",
     "sequential.em.method": "EM",
     "sequential.adaptive.method": "AdaptiveVB",
     "sequential.particles.base": "ParticleFilter",
@@ -58,6 +59,8 @@ _OTHERS = {
     "dynamics.state_space": "state_space",
     "dynamics.reduction": "reduce",
     "reports.shapes": "plot_modes",
+    "modal.data": "ModalData",
+    "modal.identify": "identify_modes",
     "inference": "infer",
     "loading": "load",
     "results.fit": "Fit",
@@ -69,6 +72,7 @@ _OTHERS = {
     "workflows.repeatability": "repeatability",
     "workflows.suggestions.suggest": "suggest improve",
     "workflows.cyclic": "cyclic_test",
+    "workflows.placement": "place_sensors",
     "workflows.many": "infer_many",
     "workflows.calibration": "calibrate",
 }

@@ -24,6 +24,8 @@ from bayesdyn.io.signals.merging import merge as merge
 from bayesdyn.io.signals.preparing import prepare as prepare
 from bayesdyn.io.signals.spectra import spectra as spectra
 from bayesdyn.loading import load as load
+from bayesdyn.modal.data import ModalData as ModalData
+from bayesdyn.modal.identify import identify_modes as identify_modes
 from bayesdyn.reports.shapes import plot_modes as plot_modes
 from bayesdyn.results.comparison import compare as compare
 from bayesdyn.results.damage import damage_probability as damage_probability
@@ -44,6 +46,7 @@ from bayesdyn.sequential.particles.mixture import MixturePF as MixturePF
 from bayesdyn.sequential.particles.mutation import MutationPF as MutationPF
 from bayesdyn.sequential.particles.rao_blackwell import RaoBlackwellPF as RaoBlackwellPF
 from bayesdyn.sequential.particles.sigma_point import SigmaPointPF as SigmaPointPF
+from bayesdyn.sequential.recursive.method import RecursiveLaplace as RecursiveLaplace
 from bayesdyn.sequential.streaming.stream import stream as stream
 from bayesdyn.structure.builders import beam as beam
 from bayesdyn.structure.builders import moment_frame as moment_frame
@@ -93,6 +96,7 @@ from bayesdyn.workflows.calibration import calibrate as calibrate
 from bayesdyn.workflows.cyclic import cyclic_test as cyclic_test
 from bayesdyn.workflows.many import infer_many as infer_many
 from bayesdyn.workflows.multistart import MultiStart as MultiStart
+from bayesdyn.workflows.placement import place_sensors as place_sensors
 from bayesdyn.workflows.repeatability import repeatability as repeatability
 from bayesdyn.workflows.suggestions.suggest import improve as improve
 from bayesdyn.workflows.suggestions.suggest import suggest as suggest

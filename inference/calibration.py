@@ -22,6 +22,7 @@ DT, SAMPLES = 0.04, 500
 WRONG_SDS = 4.0
 METHODS = {
     "Laplace()": bd.Laplace(),
+    "RecursiveLaplace()": bd.RecursiveLaplace(),
     "UKF(smooth=False)": bd.UKF(smooth=False),
     "UKF()": bd.UKF(),
     "UKF(passes=5)": bd.UKF(passes=5),
@@ -134,7 +135,12 @@ def main():
     for label, (law, start) in product(args.methods, CORNERS) if args.corners else ():
         if args.only in (case := f"{law}, {start}"):
             rows[label, case] = corners(METHODS[label], law, start, args.runs or 50, args.seed)
-            print(label, case, {k: round(float(v), 1) for k, v in rows[label, case].items()}, flush=True)
+            print(
+                label,
+                case,
+                {k: round(float(v), 1) for k, v in rows[label, case].items()},
+                flush=True,
+            )
     for label in () if args.corners else args.methods:
         for (law, load), most in zip(CASES, MOST_RUNS.get(label, [200] * 4), strict=True):
             if args.only not in (case := f"{law}, {load}"):

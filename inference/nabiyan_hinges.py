@@ -63,7 +63,9 @@ def speed(model, shaking, args):
     pairs = {"native": model, "Simulator": outside}
     rows = {label: row(*timed(own, record, bd.Laplace())) for label, own in pairs.items()}
     show(rows)
-    print(f"The native fit is {rows['Simulator']['CPU s'] / rows['native']['CPU s']:.1f} times faster.")
+    print(
+        f"The native fit is {rows['Simulator']['CPU s'] / rows['native']['CPU s']:.1f} times faster."
+    )
 
 
 def fibre(model, shaking, args):
@@ -92,14 +94,18 @@ def plot(times, true, found, path):
 
     layout = [["a3", "column"], ["a3", "column"], ["a2", "column"]]
     layout += [["a2", "beam"], ["a1", "beam"], ["a1", "beam"]]
-    figure, axes = plt.subplot_mosaic(layout, figsize=(10, 6), width_ratios=[2, 1], layout="constrained")
+    figure, axes = plt.subplot_mosaic(
+        layout, figsize=(10, 6), width_ratios=[2, 1], layout="constrained"
+    )
     for label, own, style in (("fibre frame", true, "0.6"), ("fitted hinges", found, "C0")):
         width = 1.6 if own is true else 0.7
         for floor in "123":
             axes[f"a{floor}"].plot(times, own[f"a{floor}"], style, lw=width, label=label)
             axes[f"a{floor}"].set_ylabel(f"floor {floor}, m/s²")
         for part in ("column", "beam"):
-            axes[part].plot(-1e3 * own[f"{part} turn"], own[f"{part} moment"] / 1e3, style, lw=width)
+            axes[part].plot(
+                -1e3 * own[f"{part} turn"], own[f"{part} moment"] / 1e3, style, lw=width
+            )
     axes["a1"].set_xlabel("time, s")
     axes["a3"].legend(frameon=False, ncols=2)
     axes["column"].set(xlabel="chord rotation, mrad", ylabel="column's base moment, kN m")

@@ -13,7 +13,7 @@ from bayesdyn.structure.matrices import MOST_COORDINATES
 CORRECTIONS = 12  # massless shapes through which the modes follow unknown stiffness factors
 
 
-class Pencil:
+class ShiftedPencil:
     """A mass and a stiffness, shifted so that a free body or a singular mass is no obstacle."""
 
     def __init__(self, mass: Any, stiffness: Any) -> None:
@@ -37,6 +37,10 @@ class Pencil:
                 "The stiffness at rest is not positive semidefinite, so the structure has no modes "
                 "to keep. Check the signs in K, or fit the model without reducing it."
             )
+
+    def solve(self, forces: np.ndarray) -> np.ndarray:
+        """Return the deflections of the shifted stiffness."""
+        return self._factors.solve(forces)
 
     def lowest(self, count: int, most: int) -> np.ndarray:
         """Return the lowest shapes, of unit modal mass; `most` coordinates have mass."""

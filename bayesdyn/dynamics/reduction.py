@@ -12,7 +12,7 @@ from bayesdyn.codegen.sparse import to_array
 from bayesdyn.dynamics.assembly import assemble
 from bayesdyn.dynamics.coordinates import part_stiffnesses
 from bayesdyn.dynamics.mechanics import Mechanics, Value, dense, initial_stiffness, without_rounding
-from bayesdyn.dynamics.pencil import Pencil
+from bayesdyn.dynamics.pencil import ShiftedPencil
 from bayesdyn.dynamics.system import point_values
 from bayesdyn.errors import ModelError
 from bayesdyn.structure.damping import ModalDamping
@@ -63,7 +63,7 @@ def reduce(
     if basis.shapes.shape[1] <= MOST_COORDINATES and layout.basis and not layout.needs_assembly:
         Mechanics(layout, value).require_no_creep()
     mass, stiffness, loose = _matrices(replace(layout, basis=basis), value)
-    pencil = Pencil(mass, stiffness)
+    pencil = ShiftedPencil(mass, stiffness)
     shapes = kept = pencil.lowest(modes, len(layout.masses))
     unknown = [m for q, m in basis.stiffness if isinstance(model.parameters.get(q), Prior)]
     if unknown and not loose:
@@ -98,7 +98,7 @@ def _reduced_assembly(model: Model, modes: int, values: Mapping[str, float]) -> 
         return array.tocsr()
 
     mass, stiffness = matrix(assembly.mass), matrix(assembly.stiffness)
-    pencil = Pencil(mass, stiffness)
+    pencil = ShiftedPencil(mass, stiffness)
     shapes = kept = pencil.lowest(modes, len(layout.masses))
     priors = [name for name, given in model.parameters.items() if isinstance(given, Prior)]
     doubled = (assemble(layout, partial(_value, {**values, n: 2 * values[n]})) for n in priors)

@@ -77,7 +77,9 @@ def across_corners(problem: Any, optimum: Optimum, log: list[str]) -> Optimum:
     if opening.any():
         log.append(f"The first {opening.max()} samples only settled the states of a moving start.")
     shift = 0.5 * (np.linalg.slogdet(precision)[1] - np.linalg.slogdet(optimum.precision)[1])
-    return replace(optimum, standard=mean, precision=precision, log_density=optimum.log_density + shift)
+    return replace(
+        optimum, standard=mean, precision=precision, log_density=optimum.log_density + shift
+    )
 
 
 def _linearised(values: np.ndarray) -> np.ndarray:

@@ -217,7 +217,9 @@ class Likelihood:
     def gradient(self, p: np.ndarray, initial: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood and its gradients by `p` and by the `initial` coordinates."""
         pairs = zip(self.parts, self.initial_maps, strict=True)
-        return self._summed([part.gradient(p, m[:, len(p) :] @ initial) for part, m in pairs], len(p))
+        return self._summed(
+            [part.gradient(p, m[:, len(p) :] @ initial) for part, m in pairs], len(p)
+        )
 
     def _summed(self, records: list[Gradient], count: int) -> Gradient:
         total, by_p, by_initial = 0.0, np.zeros(count), np.zeros(self.size - count)

@@ -23,7 +23,9 @@ class SimulationLikelihood(ModelLikelihood):
             moving = np.vstack([p[self.system.moves_readings], x, np.zeros(p.shape[1])])
             _, first, same = np.unique(moving, True, True, axis=1)
             same = same.ravel()
-        blocks = free_run(self.system, self.track, p[:, first], x[:, first], self.max_step, exact=False)
+        blocks = free_run(
+            self.system, self.track, p[:, first], x[:, first], self.max_step, exact=False
+        )
         outputs = np.concatenate(list(blocks))[..., same]
         outputs[np.isnan(outputs)] = np.inf
         readings = self.track.readings

@@ -1,5 +1,6 @@
 """The result of every method."""
 
+import importlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,7 +23,9 @@ from bayesdyn.estimation.posterior import Posterior, moments_in_units
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.results.bands import Bands, make_bands, over_time
+from bayesdyn.results.changes import changes_table
 from bayesdyn.results.discrepancy import Discrepancy
+from bayesdyn.results.fatigue import fatigue_table
 from bayesdyn.results.inference_data import arviz_groups
 from bayesdyn.results.prediction import of_record, posterior_modes, predict
 from bayesdyn.structure.model import Model
@@ -114,16 +117,23 @@ class Fit:
         factors = np.ones(len(self.problem.unknowns)) if self.widened is None else self.widened
         return pd.Series(factors, self.parameters.index, name="widening")
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether one set of parameters, with no drift and no sudden change, fits every sample."""
+        changes = self.extras["changes"].sizes["change"] if "changes" in self.extras else 0
+        return not (self.method.drifts or changes or self.stats.get("level_changes"))
+
     @cached_property
     def checks(self) -> list[Finding]:
         """Reasons not to trust this fit, worst first; empty when all is well."""
         own, given = self.method_findings(), (self.problem, self.posterior, self.errors)
-        steady = not any((getattr(self.method, "drift", None) or {}).values())
         named = {finding.code for finding in own}
         if getattr(self.method, "student_t", None):  # which already allows for them
             named.add("outliers")
         causes = [
-            finding for finding in cause_findings(*given, steady) if finding.code not in named
+            finding
+            for finding in cause_findings(*given, self.is_steady)
+            if finding.code not in named
         ]
         found = [*causes, *own, *general_findings(*given, self.widened)]
         if any(f.code == "outliers" and f.severity == "serious" for f in causes):
@@ -264,6 +274,56 @@ class Fit:
         """
         return posterior_modes(*of_record(self.problem, self.posterior, record), draws)
 
+    def changes(self) -> pd.DataFrame:
+        """Return the sudden changes in the structure's parameters.
+
+        A fit by any method but `RecursiveLaplace` runs that through its records to find them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``parameter`` that may have changed, with the ``time``, the ``size`` as
+            a share of the earlier value, so that a loss of 5 % is -0.05, and the ``probability``.
+        """
+        from bayesdyn.sequential.recursive.method import changes_in
+
+        if "changes" in self.extras:
+            return changes_table(self.extras["changes"])
+        return changes_table(changes_in(self.problem, getattr(self.method, "drift", None)))
+
+    def fatigue(
+        self,
+        sensors: Mapping[str, Sensor],
+        slope: float = 3,
+        *,
+        cycles: float | None = None,
+        draws: int = 256,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the posterior of each virtual sensor's damage-equivalent range.
+
+        That is the constant range whose `cycles` do the damage of the rainflow cycles of all the
+        records. It is counted on whole paths drawn from the posterior, since the mean path
+        understates ranges. The interval leaves out any error of the model itself.
+
+        Parameters
+        ----------
+        sensors : mapping
+            Virtual sensors by name, as in `sense`.
+        slope : float
+            That of the S-N curve.
+        cycles : float, optional
+            By default, one for each second of the records.
+        draws, seed : int
+            About how many paths to draw, and their seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``mean``, ``sd`` and central 95 % interval, a row for each sensor.
+        """
+        return fatigue_table(self, sensors, slope, cycles, draws, seed)
+
     def to_arviz(
         self,
         *,
@@ -361,10 +421,12 @@ class Fit:
         """Plot each parameter's posterior over its prior."""
         return plots().plot_posteriors({type(self.method).__name__: self})
 
-    def __repr__(self) -> str:
-        name = type(self.method).__name__
+    def _headline(self) -> str:
         initial = " or ".join(dict.fromkeys(self.problem.data.initial))
-        lines = [f"{name} fit in {self.seconds:.3g} s, initial state: {initial}"]
+        return f"{type(self.method).__name__} fit in {self.seconds:.3g} s, initial state: {initial}"
+
+    def __repr__(self) -> str:
+        lines = [self._headline()]
         # What forbids the use of the estimates comes before them.
         serious = sum(finding.severity == "serious" for finding in self.checks)
         lines += map(str, self.checks[:serious])
@@ -373,11 +435,9 @@ class Fit:
         return "\n".join([*lines, *self.stats["log"], *map(str, self.checks[serious:])])
 
 
-def plots() -> Any:
+def plots(module: str = "plots") -> Any:
     """Import the figures, which lie in a later folder and load matplotlib."""
-    import bayesdyn.reports.plots
-
-    return bayesdyn.reports.plots
+    return importlib.import_module(f"bayesdyn.reports.{module}")
 
 
 def printed(table: pd.DataFrame, median: pd.Series) -> str:

@@ -11,13 +11,16 @@ from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior, Sampled, thinned
 from bayesdyn.kernels.memory import require_memory
 from bayesdyn.likelihoods.base import log_densities
+from bayesdyn.likelihoods.modal.problem import ModalRecords
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.results.bands import joined, over_time
+from bayesdyn.results.modal_groups import modal_groups
 from bayesdyn.results.prediction import require_load_scales
 
 SAMPLE = ("chain", "draw")
 PRIOR_DRAWS = 500  # as PyMC's prior predictive takes
+_TIE = 1e-9  # in a log density: far above its rounding, and far below anything that matters
 
 
 def arviz_groups(
@@ -35,15 +38,14 @@ def arviz_groups(
     prior = rng.standard_normal((1, draws or PRIOR_DRAWS, len(problem.unknowns)))
     if isinstance(problem, VaryingProblem):
         prior = problem.from_prior(prior[0].T).T[None]
-    sensors = list(problem.model.sensors)
-    groups = {
-        "posterior": _parameters(problem, standard),
-        "prior": _parameters(problem, prior),
-        "observed_data": joined([r[[n for n in sensors if n in r]] for r in problem.data.records]),
-        "constant_data": joined(
-            [r.drop_vars(sensors, errors="ignore") for r in problem.data.records]
-        ),
-    }
+    sensors, records = list(problem.model.sensors), problem.data.records
+    groups = {"posterior": _parameters(problem, standard), "prior": _parameters(problem, prior)}
+    if isinstance(problem.data, ModalRecords):
+        groups |= modal_groups(problem, standard, prior, predictive, log_likelihood, rng)
+        predictive = log_likelihood = False
+    else:
+        groups["observed_data"] = joined([r[[n for n in sensors if n in r]] for r in records])
+        groups["constant_data"] = joined([r.drop_vars(sensors, errors="ignore") for r in records])
     if isinstance(posterior, Sampled) and posterior.statistics:
         kept = thinned(posterior.draws.shape[1], draws)
         statistics = posterior.statistics.items()
@@ -61,8 +63,8 @@ def arviz_groups(
         predicted = [r for own, drawn in parts for r in _predicted(own, drawn, predictive, rng)]
         shape = (*standard.shape[:2], -1, len(sensors))
         if log_likelihood:
-            densities = (density.reshape(shape) for density, _ in predicted)
-            groups["log_likelihood"] = over_time(sensors, times, densities, SAMPLE)
+            densities = (_untied(density).reshape(shape) for density, _ in predicted)
+            groups["log_likelihood"] = _without_gaps(over_time(sensors, times, densities, SAMPLE))
         if predictive:
             replicas = (replica.reshape(shape) for _, replica in predicted)
             groups["posterior_predictive"] = over_time(sensors, times, replicas, SAMPLE)
@@ -108,4 +110,32 @@ def _predicted(
             replicas = (
                 gaussian if replicas is None else np.where(problem.heavy_tailed, replicas, gaussian)
             )
-        yield log_densities(innovations, sds), replicas
+        is_read = (sds > 0).any(axis=0)
+        yield np.where(is_read, log_densities(innovations, sds), np.nan), replicas
+
+
+def _untied(densities: np.ndarray) -> np.ndarray:
+    """Spread a reading's log density if all draws share it, as they do while a structure rests.
+
+    ArviZ 1 refuses to fit a Pareto tail to equal values.
+    """
+    ramp = np.linspace(-_TIE / 2, _TIE / 2, len(densities))[:, None, None]
+    return densities + ramp * (np.ptp(densities, axis=0) < _TIE)
+
+
+def _without_gaps(densities: xr.Dataset) -> xr.Dataset:
+    """Keep only the readings that exist, since ArviZ counts every entry as an observation.
+
+    A sensor that has gaps of its own gets a dimension of its own, such as ``a_reading``.
+    """
+    densities, kept = densities.dropna("time", how="all"), {}
+    for name, values in densities.items():
+        is_read = values.notnull().any(SAMPLE)
+        if is_read.all():
+            kept[name] = values
+        elif is_read.any():
+            along, places = f"{name}_reading", np.nonzero(is_read.values)
+            chosen = {d: xr.Variable(along, at) for d, at in zip(is_read.dims, places, strict=True)}
+            own = values.isel(chosen).rename({d: f"{name}_{d}" for d in chosen})
+            kept[name] = own.assign_coords({along: np.arange(own.sizes[along])})
+    return xr.Dataset(kept)

@@ -14,6 +14,7 @@ from cases import oscillator, shaking
 import bayesdyn as bd
 from bayesdyn import stacks
 from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.modal.problem import ModalRecords
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.unknowns import Unknowns
 
@@ -85,7 +86,8 @@ def test_storage_knows_every_field():
         "problem method posterior path errors parameter_paths findings log_evidence seconds extras "
         "stats widened"
     )
-    assert names(ModelProblem) == "model unknowns data substeps"
+    assert names(ModelProblem) == "model unknowns data substeps record_modes"  # the last is a cache
+    assert names(ModalRecords) == "model records count anchors smooth"
     assert names(Unknowns) == "priors scales"
     assert (
         names(TimeRecords) == "model records initial initial_covariances guessed_rest band aligned"
@@ -176,7 +178,7 @@ def test_a_method_that_is_not_ours_keeps_its_name_and_options(tmp_path, fit):
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file["bayesdyn"].attrs["format_version"] = 3
+        file["bayesdyn"].attrs["format_version"] = 4
 
 
 def flipped(path):
@@ -187,7 +189,7 @@ def flipped(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format_version is 3.*Upgrade"),
+        (newer, "format_version is 4.*Upgrade"),
         (flipped, "checksum of problem.records"),
         (lambda path: path.write_bytes(path.read_bytes()[:-2000]), "cut short"),
         (lambda path: path.write_bytes(b""), "not a saved fit"),

@@ -277,3 +277,21 @@ MISTAKES = {
 def test_a_mistake_is_named(message):
     with pytest.raises(bd.ModelError, match=message):
         MISTAKES[message]()
+
+
+def test_a_frame_is_updated_from_its_modes():
+    column, beam = bd.Beam(1e18, "EI", 80.0), bd.Beam(1e18, 1.5e8, 60.0)
+    graph = bd.moment_frame(2, 1, 3.5, 6, column, beam, 2e4, beam_hinge=bd.Spring("k"))
+    sensors = {
+        "top": bd.Displacement("f2c1"),
+        "turn": bd.Displacement("f1c1", direction="rotation"),
+    }
+    truth = {"EI": 1e8, "k": 2e8}
+    model = bd.Model(
+        graph, None, sensors, {n: bd.LogNormal(1.2 * v, 0.3) for n, v in truth.items()}
+    )
+    true = bd.modes(model, truth)
+    rows = [true.nodes.index(dof) for dof in (("f2c1", "x"), ("f1c1", "rotation"))]
+    shape = dict(zip(sensors, true.shape[rows, :2], strict=True))
+    data = bd.ModalData(true.frequency[:2], shape, frequency_sd=1e-5 * true.frequency[:2])
+    assert dict(bd.infer(model, data).median[list(truth)]) == pytest.approx(truth, rel=1e-3)

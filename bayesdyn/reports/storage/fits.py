@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding, worst_first
-from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath, Path
+from bayesdyn.estimation.beliefs import JointBelief
+from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath, Path, WindowedPath
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.io.archives import write_archive
+from bayesdyn.io.atomic import reporting_failure
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.data import TimeRecords
+from bayesdyn.likelihoods.modal.problem import ModalProblem, ModalRecords
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.likelihoods.simulator import SimulatorProblem
 from bayesdyn.likelihoods.unknowns import Unknowns
@@ -24,12 +27,24 @@ from bayesdyn.reports.storage.models import pack_model, unpack_model
 from bayesdyn.reports.storage.values import pack, unpack
 from bayesdyn.results.fit import Fit
 from bayesdyn.results.inference_data import arviz_groups
+from bayesdyn.results.modal_fit import ModalFit
 from bayesdyn.structure.quantities import Frozen
+
+ROOT_BITS = 28  # kept below each variable's sd, which then changes by about 1e-8 of itself
+ROUNDED_FROM = 2**17  # numbers, or 1 MB; shorter roots are not worth rounding
+MODAL_FIT = "fit to modes"  # a kind of its own, which an earlier release refuses by name
 
 
 def save_fit(fit: Fit, path: str | os.PathLike) -> None:
     """Write a fit, with its model, records and method, beside the groups that ArviZ reads."""
-    document = {
+    with reporting_failure(path):
+        groups = arviz_groups(fit.problem, fit.posterior, fit.extras)
+        kind = MODAL_FIT if isinstance(fit, ModalFit) else "fit"
+        write_archive(path, kind, _pack_fit(fit), groups)
+
+
+def _pack_fit(fit: Fit) -> dict[str, Any]:
+    return {
         "problem": pack_problem(fit.problem),
         "method": pack(fit.method),
         "posterior": _pack_posterior(fit.posterior),
@@ -44,13 +59,13 @@ def save_fit(fit: Fit, path: str | os.PathLike) -> None:
         "stats": pack(fit.stats),
         "widened": fit.widened,
     }
-    write_archive(path, "fit", document, arviz_groups(fit.problem, fit.posterior, fit.extras))
 
 
 def unpack_fit(document: Mapping[str, Any]) -> Fit:
     """Make the fit that `save_fit` wrote."""
-    fit = Fit(
-        problem=unpack_problem(document["problem"]),
+    problem = unpack_problem(document["problem"])
+    fit = (ModalFit if isinstance(problem.data, ModalRecords) else Fit)(
+        problem=problem,
         method=unpack(document["method"]),
         posterior=_unpack_posterior(document["posterior"]),
         path=_unpack_path(document["path"]),
@@ -70,11 +85,16 @@ def unpack_fit(document: Mapping[str, Any]) -> Fit:
 
 def pack_problem(problem: Problem) -> dict[str, Any]:
     """Return a problem as plain data."""
-    return {
+    shared = {
         "model": pack_model(problem.model),
         "records": pack(list(problem.data.records)),
         "priors": pack(problem.unknowns.priors),
         "scales": list(problem.unknowns.scales),
+    }
+    if isinstance(problem.data, ModalRecords):
+        anchors, smooth = list(problem.data.anchors), bool(problem.data.smooth)
+        return shared | {"count": problem.data.count, "anchors": anchors, "smooth": smooth}
+    return shared | {
         "initial": list(problem.data.initial),
         "initial_covariances": list(problem.data.initial_covariances),
         "substeps": int(getattr(problem, "substeps", 1)),
@@ -88,6 +108,12 @@ def unpack_problem(packed: Mapping[str, Any]) -> Any:
     """Invert `pack_problem`."""
     model = unpack_model(packed["model"])
     unknowns = Unknowns(Frozen(unpack(packed["priors"])), tuple(packed["scales"]))
+    if "anchors" in packed:
+        own = (packed["count"], tuple(packed["anchors"]), packed["smooth"])
+        modes: Any = ModalRecords(model, tuple(unpack(packed["records"])), *own)
+        if varying_priors(model):
+            return VaryingProblem(model, unknowns, modes, 1)
+        return ModalProblem(model, unknowns, modes)
     starts: Any = (tuple(packed[key]) for key in ("initial", "initial_covariances", "guessed_rest"))
     data = TimeRecords(model, tuple(unpack(packed["records"])), *starts)
     band: Any = tuple(packed.get("band") or ()) or None
@@ -140,7 +166,9 @@ def _unpack_posterior(packed: Mapping[str, Any]) -> Posterior:
 
 def _pack_path(path: Path) -> dict[str, Any]:
     if isinstance(path, GaussianPath):
-        return {"means": list(path.means), "roots": list(path.roots)}
+        return {"means": list(path.means), "roots": [_pack_roots(r) for r in path.roots]}
+    if isinstance(path, WindowedPath):
+        return {"places": path.places, "beliefs": list(path.beliefs)}
     if isinstance(path, LinearPath):
         shared = {"covariances": list(path.covariances), "entries": list(path.entries)}
         return {"means": list(path.means), **shared}
@@ -149,10 +177,28 @@ def _pack_path(path: Path) -> dict[str, Any]:
 
 def _unpack_path(packed: Mapping[str, Any]) -> Path:
     if "roots" in packed:
-        return GaussianPath(tuple(packed["means"]), tuple(packed["roots"]))
+        return GaussianPath(tuple(packed["means"]), tuple(map(_unpack_roots, packed["roots"])))
+    if "places" in packed:
+        return WindowedPath(packed["places"], JointBelief(*packed["beliefs"]))
     if "entries" in packed:
         return LinearPath(*(tuple(packed[key]) for key in ("means", "covariances", "entries")))
     return ConditionalPath(packed["smooth"])
+
+
+def _pack_roots(roots: np.ndarray) -> Any:
+    """Round long covariance roots, which are most of a filter's file, so that they compress."""
+    if roots.size < ROUNDED_FROM or not np.isfinite(roots).all():
+        return roots
+    sds = np.sqrt(np.einsum("tij,tij->tj", roots, roots))
+    exponents = np.frexp(sds)[1].astype(np.int64) - ROOT_BITS
+    mantissas = np.rint(np.ldexp(roots, -exponents[:, None])).astype(np.int64)
+    return {"mantissas": mantissas, "exponents": exponents}
+
+
+def _unpack_roots(packed: Any) -> np.ndarray:
+    if isinstance(packed, np.ndarray):
+        return packed
+    return np.ldexp(packed["mantissas"], packed["exponents"][:, None])
 
 
 def _pack_moments(moments: Moments | None) -> list[list[np.ndarray]] | None:

@@ -19,11 +19,12 @@ from bayesdyn.estimation.optimiser import local_map
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.estimation.retries import refined
-from bayesdyn.inference import infer, single_threaded
+from bayesdyn.inference import infer
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.model import Model
+from bayesdyn.threads import single_threaded
 from bayesdyn.workflows.suggestions.channels import (
     channel_candidates,
     noise_changes,
@@ -98,9 +99,7 @@ def regressions(fit: Fit) -> tuple[Regression, Regression]:
     if not isinstance(fit, Fit):
         raise MethodError(f"suggest takes a result of bd.infer, not {type(fit).__name__}.")
     problem, mean = fit.problem, fit.posterior.mean
-    if not isinstance(problem, ModelProblem) or any(
-        (getattr(fit.method, "drift", None) or {}).values()
-    ):
+    if not isinstance(problem, ModelProblem) or fit.method.drifts:
         raise MethodError(
             "suggest needs a bd.Model with constant parameters, not a Simulator, a Varying prior "
             "or a drift. Fit one record with plain priors, by bd.Laplace()."
