@@ -51,7 +51,10 @@ def hinges(model, shaking, args):
     for name in args.methods:
         fit, seconds = timed(model, record, METHODS[name])
         rows[name] = row(fit, seconds) | ({"findings": codes(fit)} if args.checks else {})
-        print(name, {k: v if isinstance(v, str) else round(v, 2) for k, v in rows[name].items()})
+        print(
+            name,
+            {k: v if isinstance(v, str) else round(float(v), 2) for k, v in rows[name].items()},
+        )
     show(rows)
 
 
@@ -63,9 +66,8 @@ def speed(model, shaking, args):
     pairs = {"native": model, "Simulator": outside}
     rows = {label: row(*timed(own, record, bd.Laplace())) for label, own in pairs.items()}
     show(rows)
-    print(
-        f"The native fit is {rows['Simulator']['CPU s'] / rows['native']['CPU s']:.1f} times faster."
-    )
+    ratio = rows["Simulator"]["CPU s"] / rows["native"]["CPU s"]
+    print(f"The native fit is {ratio:.1f} times faster.")
 
 
 def fibre(model, shaking, args):

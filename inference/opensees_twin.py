@@ -20,7 +20,7 @@ class Twin:
     substeps: int = 1
 
     def build(self, parameters):
-        """Return OpenSees with the frame in it, and the tags of the nodes and of the named edges."""
+        """Return OpenSees with the frame in it, and the tags of the nodes and named edges."""
         import openseespy.opensees as ops
 
         def value(quantity):

@@ -39,7 +39,7 @@ def run(options: Namespace) -> Outcome:
     laws = laws or _laws([*LAWS, *(() if time is None else TIMED_LAWS)])
     if options.out and not options.out.suffix:
         options.out.mkdir(parents=True, exist_ok=True)
-    fits, outcome = {}, Outcome()
+    fits, outcome = dict[str, Any](), Outcome()
     for name, law in laws.items():
         show_progress(options, f"Fitting {name}")
         try:

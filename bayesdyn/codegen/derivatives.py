@@ -103,7 +103,7 @@ def jacobian(
 
 
 def pushforward(outputs: Sequence[Scalar], tangents: Mapping[Expr, Scalar]) -> list[Scalar]:
-    """Return the outputs' derivatives along one direction of the variables, by the forward sweep."""
+    """Return the outputs' derivatives along one direction, by the forward sweep."""
     slopes: dict[Scalar, Scalar] = {x: t for x, t in tangents.items() if t != 0.0}
     for node in ancestors(outputs):
         if node.op not in _PARTIALS or not any(arg in slopes for arg in node.args):

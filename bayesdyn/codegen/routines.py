@@ -6,7 +6,7 @@ at a time, which keeps the memory in the cache and lets each pack leave a loop w
 
 import ctypes
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import count
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Piece:
 
 
 def pack_width() -> int:
-    """Count the lanes in one register. More would spill from the registers of so long a function."""
+    """Count the lanes in one register. With more, so long a function would run out of them."""
     return WIDTH if "+avx512f" in native._host()[1] else WIDTH // 2
 
 
@@ -126,10 +126,10 @@ class Memory:
         if not block:
             return []
         nodes, calls = [node for node in ancestors(values) if node.args], []
-        piece_of = {node: index // PIECE for index, node in enumerate(nodes)}
+        piece_of: dict[Scalar, int] = {node: index // PIECE for index, node in enumerate(nodes)}
         last = (len(nodes) - 1) // PIECE
-        carried = {a for n in nodes for a in n.args if piece_of.get(a, last) < piece_of[n]}  # type: ignore[arg-type]
-        carried |= {value for value in values if piece_of.get(value, last) < last}  # type: ignore[arg-type]
+        carried = {a for n in nodes for a in n.args if piece_of.get(a, last) < piece_of[n]}
+        carried |= {value for value in values if piece_of.get(value, last) < last}
         stored: dict[Scalar, Scalar] = {}
         for piece in range(last):
             own = [node for node in nodes[piece * PIECE :][:PIECE] if node in carried]
@@ -153,7 +153,7 @@ class Routine:
         self,
         memory: Memory,
         statements: list,
-        reads: dict[str, Sequence[Expr]],
+        reads: Mapping[str, Sequence[Expr]],
         outputs: Sequence[Expr],
         sums: Sequence[Expr] = (),
     ) -> None:
@@ -302,7 +302,7 @@ def in_pieces(outputs: Sequence[Scalar], sums: Sequence[Scalar] = ()) -> Native 
     nodes = ancestors([*outputs, *sums])
     if len(nodes) <= 2 * PIECE:
         return Native(outputs, sums)
-    memory, reads, moved = Memory(0), {}, {}
+    memory, reads, moved = Memory(0), {}, dict[Expr, Expr]()
     for bank in ("x", "p", "weights"):
         own = [node for node in nodes if node.slot[0] == bank]
         reads[bank] = memory.block(max((node.slot[1] + 1 for node in own), default=0))
@@ -310,13 +310,13 @@ def in_pieces(outputs: Sequence[Scalar], sums: Sequence[Scalar] = ()) -> Native 
     results = memory.block(len(outputs) + len(sums))
     calls = memory.assign(results, substitute([*outputs, *sums], moved))
     blocks = results[: len(outputs)], results[len(outputs) :]
-    return Routine(memory, [*memory.setup(), *calls], reads, *blocks)  # type: ignore[arg-type]
+    return Routine(memory, [*memory.setup(), *calls], reads, *blocks)
 
 
 def on_lanes(
     function: Native | Routine, x: np.ndarray, p: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """Evaluate a function that reads no inputs, for each column of `x` and `weights`, at one `p`."""
+    """Evaluate a function of no inputs at one `p`, for each column of `x` and `weights`."""
     count, lanes = x.shape[1], padded(x.shape[1])
     given = (x, np.repeat(np.reshape(p, (-1, 1)), count, axis=1), x if weights is None else weights)
     x, p, weights = (

@@ -2,18 +2,18 @@
 
 import heapq
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from bayesdyn.codegen.expressions import Expr, Scalar, apply
 
-Vector: TypeAlias = dict[int, Scalar]  # what is absent is zero
+Vector: TypeAlias = dict[int, Any]  # of numbers or expressions; what is absent is zero
 Matrix: TypeAlias = dict[int, Vector]  # by row
 CANCELLED = 1e-12  # of its terms: a sum of numbers this small is rounding
 
 
-def dot(row: Mapping[int, Scalar], vector: Mapping[int, Scalar]) -> Scalar:
+def dot(row: Mapping[int, Scalar], vector: Mapping[int, Scalar]) -> Any:
     """Return an inner product."""
     return sum((weight * vector[i] for i, weight in row.items() if i in vector), 0.0)
 
@@ -21,10 +21,10 @@ def dot(row: Mapping[int, Scalar], vector: Mapping[int, Scalar]) -> Scalar:
 def add_to(total: Vector, factor: Scalar, vector: Mapping[int, Scalar]) -> Vector:
     """Add a multiple of a vector in place, dropping the entries that cancel."""
     for i, entry in vector.items() if factor != 0.0 else ():
-        term = apply("mul", factor, entry)
+        term: Any = apply("mul", factor, entry)
         value = total.get(i, 0.0) + term
         is_number = not isinstance(value, Expr) and not isinstance(term, Expr)
-        if is_number and abs(value) <= CANCELLED * abs(term):  # type: ignore[arg-type]
+        if is_number and abs(value) <= CANCELLED * abs(term):
             total.pop(i, None)
         else:
             total[i] = value
@@ -107,7 +107,7 @@ class Factors(NamedTuple):
             {i: {j: function(entry) for j, entry in row.items()} for i, row in triangle.items()}
             for triangle in self[1:]
         )
-        return Factors(inverses, lower, upper)  # type: ignore[arg-type]
+        return Factors(inverses, lower, upper)
 
 
 def factorize(matrix: Matrix, indices: Collection[int], symmetric: bool = True) -> Factors:

@@ -7,7 +7,7 @@ all the displacements. Every entry is a number or an expression in the parameter
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from bayesdyn.structure.elements import Damper, Element, Spring
 from bayesdyn.structure.frames import DIRECTIONS, Frame
 from bayesdyn.structure.layout import Edge, Layout
 
-Terms = tuple[tuple[Scalar, Matrix], ...]
+Terms = tuple[tuple[Any, Matrix], ...]
 
 
 class Part(NamedTuple):
@@ -40,11 +40,11 @@ class Part(NamedTuple):
 
     label: str
     row: Vector
-    k: Scalar = 0.0
-    c: Scalar = 0.0
+    k: Any = 0.0
+    c: Any = 0.0
     laws: tuple[Element, ...] = ()
-    k0: Scalar = 0.0
-    c0: Scalar = 0.0
+    k0: Any = 0.0
+    c0: Any = 0.0
     factor: float = 1.0
     assembled: bool = False
 
@@ -169,10 +169,12 @@ def assemble(layout: Layout, value: Value) -> Assembly:
         _edge_part(edge, row(stretch(layout, edge)), value, layout.is_assembled(edge))
         for edge in layout.edges
     ]
-    for member in frame.members if frame else ():
-        for quantity, factor, weights in frame.deformations(member):  # type: ignore[union-attr]
-            own = row(dict(zip(member.dofs, weights, strict=True)))
-            parts.append(Part(member.label, own, value(quantity), factor=factor))
+    if frame is not None:
+        parts += [
+            Part(m.label, row(dict(zip(m.dofs, weights, strict=True))), value(q), factor=factor)
+            for m in frame.members
+            for q, factor, weights in frame.deformations(m)
+        ]
     mass: Matrix = {i: {i: value(m)} for i, m in enumerate(layout.masses.values())}
     if basis is not None and basis.mass is not None:
         mass = from_array(dense(basis.mass))

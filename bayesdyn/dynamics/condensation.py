@@ -174,7 +174,7 @@ class CondensedEquations(Equations):
         if not (states and is_linear_law(law)):
             return d, states
         moved = dot(part.row, shift)
-        jumps = self.outcome(law, 0.0, moved, [0.0] * len(states)).rates  # type: ignore[list-item]
+        jumps = self.outcome(law, 0.0, moved, [0.0] * len(states)).rates
         return d + moved, [z + jump for z, jump in zip(states, jumps, strict=True)]
 
     def _static_rates(self, q: Vector, shift: Vector) -> Vector:
@@ -222,7 +222,8 @@ class CondensedEquations(Equations):
         if what == "moment":
             return self._part_force(uniform) + (2 * at - 1) * self._part_force(sloping)
         if what == "hinge":
-            member = next(m for m in layout.frame.members if m.name == name)  # type: ignore[union-attr]
+            assert layout.frame is not None
+            member = next(m for m in layout.frame.members if m.name == name)
             hinge = member.hinge_name(member.head if at else member.tail)
             return (1 - 2 * at) * self.deformation([e.name for e in layout.edges].index(hinge))
         strain, mean, slope = (

@@ -7,7 +7,7 @@ the other massless coordinates can then follow statically, with no place in the 
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -83,7 +83,7 @@ def _scales(layout: Layout, assembly: Assembly) -> list[float]:
 
 def part_stiffnesses(layout: Layout, nominal: Assembly) -> list[float]:
     """Return each part's stiffness at rest, in units that can be compared."""
-    scales, parts = _scales(layout, nominal), cast(Any, nominal.parts)
+    scales, parts = _scales(layout, nominal), nominal.parts
     return [
         0.0
         if p.assembled
@@ -126,11 +126,11 @@ def stiff_pivots(layout: Layout, nominal: Assembly) -> tuple[Pivots, Callable[[i
     )
     diagonals = [q * m[i].get(i, 0.0) for q, m in nominal.springs for i in m]
     # A damper, or a mass, may be all that is soft beside a link.
-    softest = min((size for size in (*sizes, *diagonals) if size > 0), default=0.0)  # type: ignore[operator, type-var]
+    softest = min((size for size in (*sizes, *diagonals) if size > 0), default=0.0)
     alone = sum(size > 0 for size in sizes) == 1 and not diagonals
     for index in np.argsort(sizes, kind="stable")[::-1]:
         part = nominal.parts[index]
-        if sizes[index] > 0 and not part.laws and (alone or sizes[index] >= STIFF * softest):  # type: ignore[operator]
+        if sizes[index] > 0 and not part.laws and (alone or sizes[index] >= STIFF * softest):
             pivots.take(part, set(nominal.light), scales.__getitem__)
     return pivots, scales.__getitem__
 
@@ -140,7 +140,7 @@ def take_links(pivots: Pivots, nominal: Assembly, parts: Iterable[int]) -> list[
     heavy = set(nominal.heavy)
 
     def lightness(i: int) -> float:
-        return float(nominal.mass[i][i] ** -0.5) if i in heavy else 0.0  # type: ignore[arg-type]
+        return float(nominal.mass[i][i] ** -0.5) if i in heavy else 0.0
 
     found = [pivots.take(nominal.parts[index], heavy, lightness) for index in parts]
     return [i for i in found if i is not None]
@@ -205,11 +205,11 @@ def choose(model: Model, value: Value, nominal_value: Value) -> Coordinates:
     loads = [model.point_of(load) for load in model.inputs.values() if isinstance(load, Force)]
     read = {i for part in assembly.acting if part.laws for i in part.row} & light
     pushed = {i for node in loads for i in assembly.shape(node)} & light
-    dampers = {i for i in light if nominal.damping.get(i, {}).get(i, 0.0) > 0}  # type: ignore[operator]
+    dampers = {i for i in light if nominal.damping.get(i, {}).get(i, 0.0) > 0}
     instant = set(links) | {
         i
         for i in stiff & dampers
-        if nominal.damping[i][i] * fastest <= INSTANT * nominal.stiffness[i][i]  # type: ignore[operator]
+        if nominal.damping[i][i] * fastest <= INSTANT * nominal.stiffness[i][i]
     }
     viscous = (dampers - instant) | ((read | pushed) - stiff if lag else set())
     undamped = _undamped(combination([(1.0, nominal.damping), (lag, nominal.stiffness)]), viscous)
@@ -241,11 +241,12 @@ def _with_partial_lag(model: Model, assembly: Assembly, value: Value) -> Assembl
     """Add Rayleigh damping that spares the hinges, as a damping matrix."""
     if not _spares_hinges(model):
         return assembly
+    assert isinstance(model.damping, Rayleigh)
     hinges = {i for i, edge in enumerate(model.layout.edges) if isinstance(edge.head, Dof)}
     others = replace(
         assembly, parts=tuple(p for i, p in enumerate(assembly.parts) if i not in hinges)
     )
-    return replace(assembly, dampers=((value(model.damping.stiffness), others.stiffness),))  # type: ignore[union-attr]
+    return replace(assembly, dampers=((value(model.damping.stiffness), others.stiffness),))
 
 
 def _fastest_rate(nominal: Assembly) -> float:
@@ -306,7 +307,7 @@ def _links_give(nominal: Assembly, read: set[int], fastest: float, value: Value)
         stiffness = (part.k0 + contact) or (
             fastest**2 / mobility if mobility and fastest else np.inf
         )
-        if give and give * stiffness > UNYIELDING:  # type: ignore[operator]
+        if give and give * stiffness > UNYIELDING:
             return True
     return False
 

@@ -5,7 +5,7 @@ load with its derivatives, and then the states of any noise that needs them.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -294,7 +294,7 @@ class Equations:
             self._push(edge.head, -force)
             self._push(edge.tail, force)
 
-    def outcome(self, element: Element, d: Scalar, v: Scalar, states: list[Expr]) -> Outcome:
+    def outcome(self, element: Element, d: Scalar, v: Scalar, states: Sequence[Any]) -> Outcome:
         """Evaluate an element's law."""
         quantities = [self.value(quantity) for quantity in element.quantities().values()]
         return law_of(element)(quantities, d, v, states)

@@ -1,20 +1,21 @@
 """One implicit step of a stiff structure, or of one with massless coordinates, and its adjoint.
 
 The method is the L-stable, stiffly accurate SDIRK of order 4 in Hairer and Wanner, Solving Ordinary
-Differential Equations II, Table IV.6.5. Each stage solves ``X = base + γ h f(X)`` for the velocities
-by Newton's method, with a line search. The adjoint is that of the solved equations, by the implicit
-function theorem, and not that of the iterations.
+Differential Equations II, Table IV.6.5. Each stage solves ``X = base + γ h f(X)`` for the
+velocities by Newton's method, with a line search. The adjoint is that of the solved equations, by
+the implicit function theorem, and not that of the iterations.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
-from bayesdyn.codegen.derivatives import pullback, pushforward
+from bayesdyn.codegen.derivatives import pullback
 from bayesdyn.codegen.expressions import Expr, Scalar, apply, select, substitute, variables
 from bayesdyn.codegen.routines import Copy, Loop, Memory, Routine
-from bayesdyn.codegen.sparse import Vector, add_to, combination, dot, factorize, outer, product
+from bayesdyn.codegen.sparse import dot, factorize
 from bayesdyn.dynamics.condensation import CondensedEquations
+from bayesdyn.dynamics.stages import stage_equations
 
 GAMMA = 1 / 4
 TABLEAU = (  # below the diagonal
@@ -27,8 +28,6 @@ TABLEAU = (  # below the diagonal
 TOLERANCE = 1e-11  # of the velocities; far below what a finite difference of 1e-6 would feel
 ACCEPTED = 1e-4  # where a law jumps, there may be no root; past this the step gives NaN
 MOST_ITERATIONS = 600  # enough to bisect down to the elastic ranges of several very stiff hinges
-LOCAL_ITERATIONS = 2  # of Newton's method on a law's own variables, which keeps the order
-FLOOR = 1e-10  # of a law's stiffness at rest, in the tangent: all a joint's hinges may be plastic
 # A line search ends between these shares of its first slope. Past the second, the energy may have
 # risen, and Newton's method would cycle about a corner.
 SHORT, BEYOND = 0.5, 0.01
@@ -69,67 +68,22 @@ class ImplicitStep:
         self._add_stage_equations()
 
     def _add_stage_equations(self) -> None:
-        """Write the stage's state and its residual force, given its base and its velocities."""
-        equations, assembly, reach = self._equations, self._equations.assembly, self._reach
-        base, v, driven_v = equations.x, self._v, equations.driven(1)
-        at_base = {c: base[i] for c, i in equations.place.items()} | equations.driven(0)
-        q = add_to(dict(at_base), reach, v)
-        state: list[Scalar] = list(base)
-        for c, i in equations.place.items():
-            state[i] = q[c]
-        for c, i in equations.rate_place.items():
-            state[i] = v[c]
-        for block in equations.loads.values():
-            own, rates = base[block], equations.rates[block]
-            state[block] = _solved(
-                own, lambda z: substitute(rates, dict(zip(own, z, strict=True))), reach, 1
-            )  # noqa: B023
-        loads = {x: state[i] for b in equations.loads.values() for i, x in list(enumerate(base))[b]}
-        damping = combination([(1.0, assembly.linear_damping), (1.0, equations.global_damping)])
-        per_reach = apply("div", 1.0, reach)
-        linear = combination(
-            [(per_reach, assembly.mass), (1.0, damping), (reach, assembly.linear_stiffness)]
-        )
-        momenta = product(assembly.mass, {c: base[equations.rate_place[c]] for c in assembly.heavy})
-        applied = zip(
-            equations.applied, substitute([*equations.applied.values()], loads), strict=True
-        )
-        steady = add_to(product(assembly.linear_stiffness, at_base), -1.0, dict(applied))
-        add_to(add_to(steady, -per_reach, momenta), 1.0, product(damping, driven_v))
-        pushed: Vector = {}
-        tangents = [(1.0, linear)]
-        rate = variables("rate", 1)[0]
-        for index, blocks in equations.laws:
-            part = assembly.parts[index]
-            own_v = {c: w for c, w in part.row.items() if c in v}
-            d = dot(part.row, at_base) + reach * rate
-            whole, force, found = rate + dot(part.row, driven_v), 0.0, []
-            for law, at in blocks:
-                z = _solved(base[at], lambda z: equations.outcome(law, d, whole, z).rates, reach)  # noqa: B023
-                force += equations.outcome(law, d, whole, z).force
-                found += z
-            slope = pushforward([force], {rate: 1.0})[0] + FLOOR * reach * part.k0
-            force, slope, *found = substitute([force, slope, *found], {rate: dot(own_v, v)})
-            state[blocks[0][1].start : blocks[-1][1].stop] = found
-            add_to(pushed, force, own_v)
-            tangents.append((slope, outer(own_v)))
-        rows = (steady, pushed, product(linear, v))
-        factors = factorize(combination(tangents), self._order)
-        entries = [
-            *factors.inverses.values(),
-            *(e for r in factors.upper.values() for e in r.values()),
-        ]
-        flat = [*state, *(row.get(c, 0.0) for row in rows for c in self._order), *entries]
-        placed = self._p | dict(zip([*base, *equations.now], self._given, strict=True))
-        renamed = dict(zip(flat, substitute(flat, placed), strict=True))
-        self._state = [renamed[entry] for entry in state]
-        self._steady, self._pushed, self._linear = (
-            [renamed[row.get(c, 0.0)] for c in self._order] for row in rows
-        )
-        varying = list(dict.fromkeys(renamed[e] for e in entries if isinstance(renamed[e], Expr)))
+        """Put the stage's equations on the memory, and set aside the factors of its tangent."""
+        equations, order = self._equations, self._order
+        stage = stage_equations(equations, self._v, self._reach)
+        factors = factorize(stage.tangent, order)
+        entries = [*factors.inverses.values()]
+        entries += [entry for row in factors.upper.values() for entry in row.values()]
+        forces = [[row.get(c, 0.0) for c in order] for row in stage.forces]
+        flat = [*stage.state, *(force for row in forces for force in row), *entries]
+        given = dict(zip([*equations.x, *equations.now], self._given, strict=True))
+        placed = dict(zip(flat, substitute(flat, self._p | given), strict=True))
+        self._state = [placed[entry] for entry in stage.state]
+        self._steady, self._pushed, self._linear = ([placed[f] for f in row] for row in forces)
+        varying = list(dict.fromkeys(placed[e] for e in entries if isinstance(placed[e], Expr)))
         block = self._memory.block(len(varying))
         stored = dict(zip(varying, block, strict=True))
-        self._factors = factors.mapped(lambda entry: stored.get(renamed[entry], renamed[entry]))
+        self._factors = factors.mapped(lambda entry: stored.get(placed[entry], placed[entry]))
         self._factorize = self._memory.assign(block, varying)
 
     @cached_property
@@ -155,7 +109,7 @@ class ImplicitStep:
             self._x[equations.rate_place[c]] if c in equations.rate_place else 0.0 for c in self._v
         ]
         velocities = list(self._v.values())
-        statements = memory.assign(velocities, guess)
+        statements: list = memory.assign(velocities, guess)
         for number, (given, solved, change) in enumerate(self._stages):
             statements += [
                 *memory.assign(self._given, self._stage_given(number)),
@@ -188,7 +142,7 @@ class ImplicitStep:
         """
         count = len(self._v)
         v, step = self._search[:count], self._search[count : 2 * count]
-        first, length, low, high, at_low, at_high = self._search[2 * count :]
+        first, length, low, high, at_low, at_high = list[Scalar](self._search[2 * count :])
         slope = sum(a * b for a, b in zip(step, residual, strict=True))
         beyond = apply("lt", BEYOND * apply("abs", first), slope)
         short = apply("lt", slope, -SHORT * apply("abs", first)) * apply("lt", 0.0, high)
@@ -262,30 +216,4 @@ class ImplicitStep:
             seeds, [sum(entries) for entries in zip(*by_bases, strict=True)]
         )
         reads = {"x": self._x, "p": memory.p, "weights": incoming}
-        return Routine(memory, [*memory.setup(), *statements], reads, seeds, by_p)  # type: ignore[arg-type]
-
-
-def _solved(
-    base: Sequence[Scalar],
-    rates: Callable[[list], Sequence[Scalar]],
-    reach: Scalar,
-    iterations: int = LOCAL_ITERATIONS,
-) -> list[Scalar]:
-    """Solve ``z = base + reach rates(z)`` for a few variables, by Newton's method from `base`."""
-    z, order = variables("local", len(base)), range(len(base))
-    found = rates(z)
-    columns = [pushforward(found, {entry: 1.0}) for entry in z]
-    if all(slope == 0.0 for column in columns for slope in column):
-        return [
-            b + reach * rate
-            for b, rate in zip(
-                base, substitute(found, dict(zip(z, base, strict=True))), strict=True
-            )
-        ]
-    tangent = {i: {j: float(i == j) - reach * columns[j][i] for j in order} for i in order}
-    misfit = {i: base[i] + reach * found[i] - z[i] for i in order}
-    step = factorize(tangent, order, symmetric=False).solve(misfit)
-    better, solution = [z[i] + step[i] for i in order], list(base)
-    for _ in range(iterations):
-        solution = substitute(better, dict(zip(z, solution, strict=True)))
-    return solution
+        return Routine(memory, [*memory.setup(), *statements], reads, seeds, by_p)

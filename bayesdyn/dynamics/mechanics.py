@@ -47,7 +47,7 @@ def initial_stiffness(edge: Edge, value: Value) -> Scalar:
     return sum(own, 0.0)
 
 
-def slopes_at_rest(element: Element, value: Value) -> tuple[Scalar, Scalar, Scalar]:
+def slopes_at_rest(element: Element, value: Value) -> tuple[Any, Any, Any]:
     """Return an element's stiffness and damping at rest, and the rate at which its states relax."""
     d, v, *states = arguments = variables("x", 2 + len(element.states))
     outcome = law_of(element)([value(q) for q in element.quantities().values()], d, v, states)

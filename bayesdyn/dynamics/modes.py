@@ -112,9 +112,8 @@ def mass_and_stiffness(system: System, p: np.ndarray) -> tuple[np.ndarray, np.nd
     """Return M and K at rest, (coordinates, coordinates), with the massless ones condensed out."""
     size, dynamics = system.equations.size, structure_dynamics(system, p)
     entries = [entry for row in system.equations.mass_matrix() for entry in row]
-    mass = np.reshape(
-        substitute(entries, dict(zip(system.p, p.tolist(), strict=True))), (size, size)
-    )  # type: ignore[arg-type]
+    values = dict(zip(system.p, p.tolist(), strict=True))
+    mass = np.array(substitute(entries, values)).reshape(size, size)
     q, v, z = slice(size), slice(size, 2 * size), slice(2 * size, None)
     # An internal variable follows the deformation at first, and so adds stiffness.
     return mass, -mass @ (dynamics[v, q] + dynamics[v, z] @ dynamics[z, v])

@@ -122,11 +122,11 @@ def _require_no_link(layout: Layout, value: Value) -> None:
     """Refuse a link beside which the other stiffnesses would be lost in the matrix's sums."""
     assembly = assemble(layout, value)
     sizes = np.array(part_stiffnesses(layout, assembly))
-    if (sizes > 0).any() and sizes.max() > CONTRAST * sizes[sizes > 0].min():
+    if (contrast := sizes.max(initial=0.0) / sizes[sizes > 0].min(initial=np.inf)) > CONTRAST:
         raise ModelError(
             f"The link {assembly.parts[sizes.argmax()].label!r} is too stiff beside the rest for "
             "bd.reduce in float64. Fit the model as it is, which takes such a link as static, or "
-            f"make the link {1e4 * sizes.max() / CONTRAST / sizes[sizes > 0].min():.0e} times softer."
+            f"make the link {1e4 * contrast / CONTRAST:.0e} times softer."
         )
 
 

@@ -74,7 +74,7 @@ def _is_mild(model: Model, nominal: Assembly, dt: float | None, value: Any) -> b
         2 * np.abs([matrix.get(i, {}).get(i, 0.0) for i in nominal.heavy]) / masses
         for matrix in (nominal.stiffness, nominal.damping)
     )
-    springs = [abs(float(p.k + p.k0)) for p in nominal.parts if p.k + p.k0 != 0]  # type: ignore[arg-type]
+    springs = [abs(float(p.k + p.k0)) for p in nominal.parts if p.k + p.k0 != 0]
     lowest = min(springs, default=math.inf) / len(masses) / masses.sum()
     if k.max() > ACCURATE**2 * lowest:
         return False
@@ -87,7 +87,7 @@ def _lag(model: Model, value: Any) -> float:
 
 
 def _relaxation(nominal: Assembly, value: Any) -> float:
-    return max((slopes_at_rest(e, value)[2] for p in nominal.parts for e in p.laws), default=0.0)  # type: ignore[return-value, type-var]
+    return max((slopes_at_rest(e, value)[2] for p in nominal.parts for e in p.laws), default=0.0)
 
 
 def _scheme(
@@ -116,7 +116,7 @@ def _softest(model: Model, values: dict, given: Mapping[str, float]) -> Assembly
     low = values | {name: float(prior.value(-LEAST_SD)) for name, prior in priors.items()}
     usual, soft = (assemble(model.layout, partial(_value, v)) for v in (values, low))
     pairs = zip(usual.parts, soft.parts, strict=True)
-    return replace(usual, parts=tuple(a._replace(k=max(b.k, 1e-6 * a.k)) for a, b in pairs))  # type: ignore[type-var]
+    return replace(usual, parts=tuple(a._replace(k=max(b.k, 1e-6 * a.k)) for a, b in pairs))
 
 
 class _Spectrum:
@@ -133,7 +133,7 @@ class _Spectrum:
         weights = to_array(
             dict(enumerate(p.row for p in assembly.parts)), range(len(self._parts)), columns
         )
-        k = np.array([0.0 if p.assembled else p.factor * abs(p.k + p.k0) for p in self._parts])  # type: ignore[arg-type]
+        k = np.array([0.0 if p.assembled else p.factor * abs(p.k + p.k0) for p in self._parts])
         own = to_array(combination(assembly.springs), columns, columns)
         scales = np.sqrt(np.abs(np.diag(own))).clip(1e-150)
         values, vectors = np.linalg.eigh(own / np.outer(scales, scales))

@@ -62,7 +62,7 @@ def across_corners(problem: Any, optimum: Optimum, log: list[str]) -> Optimum:
             found = [_linearised(a[:, used]) for a in likelihood.many_innovations(columns)]
         if not (np.isfinite(found).all() and (found[1][0] > 0).all()):
             return optimum
-        score = fisher_score(*found, 1.0, None if heavy is None else heavy[used])
+        score = fisher_score(found[0], found[1], 1.0, None if heavy is None else heavy[used])
         inverse = np.linalg.inv(root)
         target = inverse.T @ score.information @ inverse + np.eye(size)
         step = np.linalg.solve(target, inverse.T @ score.gradient - mean)

@@ -43,7 +43,7 @@ def draw_shape(axes: Any, mode: xr.Dataset, model: Any, labelled: bool) -> None:
 
 def _nodes(model: Any, names: list[str]) -> list[Any]:
     """Return each sensor's node, if the model is a graph and each reads one node's motion."""
-    if model is None or model.layout.basis is not None:
+    if model is None or not model.layout.is_lumped:
         return []
     motions = [model.sensors[name].motions() for name in names]
     is_plain = all(len(own) == 1 and own[0][2] in (None, GROUND) for own in motions)

@@ -12,6 +12,7 @@ from bayesdyn.structure.svg import INPUT, MASS, SENSOR, WIDTH, line, svg, text
 from bayesdyn.structure.wording import spelled
 
 TALLEST, MARGIN, HINGE_OFFSET = 420, 60, 11
+HINGE = 'fill="#fff" stroke="currentColor"'
 MOST_NAMED = 30  # nodes; past this their names would hide the frame
 # Each glyph hangs from (0, 0).
 SUPPORTS = {
@@ -64,7 +65,7 @@ def _members(model: Any, place: Place) -> Iterator[str]:
             if member.beam.hinge(near):
                 along = place(far) - place(near)
                 x, y = place(near) + along * min(HINGE_OFFSET / max(np.hypot(*along), 1), 0.3)
-                yield f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3.5" fill="#fff" stroke="currentColor"/>'
+                yield f'<circle cx="{x:.1f}" cy="{y:.1f}" r="3.5" {HINGE}/>'
 
 
 def _nodes(frame: Frame, place: Place) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Read a graph whose nodes have positions, refusing a frame that could not stand."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -58,7 +59,7 @@ def _read_frame(graph: nx.Graph, order: Sequence[tuple], motions: Sequence[Dof])
         # A beam's ends and name are checked as any edge's are.
         edge = read_edge(tail, head, {**data, "element": others or [Spring(0)] * len(beams)})
         names.append(edge.name)
-        if np.hypot(*np.subtract(*map(frame.positions.get, (tail, head)))) <= COINCIDENT * size:  # type: ignore[arg-type]
+        if math.dist(frame.positions[tail], frame.positions[head]) <= COINCIDENT * size:
             raise ModelError(
                 f"The {'beam' if beams else 'edge'} from {tail!r} to {head!r} has zero length: "
                 f"both are at {frame.positions[tail]}. Move one, or make them one node; for a "
@@ -83,7 +84,7 @@ def _read_frame(graph: nx.Graph, order: Sequence[tuple], motions: Sequence[Dof])
     driven = tuple(dof for dof in motions if dof in frame.dofs and not frame.is_held(dof))
     free = [dof for dof in frame.dofs if not frame.is_held(dof) and dof not in driven]
     carried = {dof for member in members if member.beam.mass != 0 for dof in member.dofs}
-    masses = {dof: frame.dofs[dof] for dof in free if frame.dofs[dof] != 0 or dof in carried}
+    masses: dict = {dof: frame.dofs[dof] for dof in free if frame.dofs[dof] != 0 or dof in carried}
     _require_no_mechanism(frame, [*edges, *hinges], free, size)
     if not masses and not driven:
         raise ModelError(
@@ -120,7 +121,8 @@ def _read_nodes(graph: nx.Graph) -> Frame:
         for key, value in given.items():
             if not (is_number(value) and value == 0):
                 found[key][node] = value
-    return Frame(*map(Frozen, found.values()))  # type: ignore[arg-type]
+    positions, supports, masses, inertias = map(Frozen, found.values())
+    return Frame(positions, supports, masses, inertias)
 
 
 def _member(edge: Edge, beam: Beam, earlier: Sequence[Member]) -> Member:

@@ -120,7 +120,7 @@ class Frame:
     def dofs(self) -> dict[Dof, Quantity]:
         """Every degree of freedom, held or not, with its node's mass. A truss has no rotations."""
         turning = {*self.inertias, *(n for m in self.members for n in (m.tail, m.head))}
-        found = {}
+        found: dict[Dof, Quantity] = {}
         for node in self.positions:
             found |= dict.fromkeys([Dof(node, "x"), Dof(node, "y")], self.masses.get(node, 0.0))
             if node in turning:

@@ -212,7 +212,7 @@ class Pinching(Element):
         end = pt.maximum(front, pt.minimum(back, limits[0]))
         ahead, behind = envelope(end), envelope(back, 1)
         ductility = pt.maximum(pt.maximum(end / limits[0], back / limits[1]), 1.0)
-        # Unloading is no softer than the secant to the farther peak, so it ends short of the origin.
+        # Unloading is no softer than the secant to the farther peak, to end short of the origin.
         secants = ahead / pt.maximum(end, least_length), behind / pt.maximum(back, least_length)
         slope = pt.maximum(ductility**-self.softening, pt.minimum(*secants))
         start, lowered = behind / slope - back, 1 - self.pinch

@@ -242,7 +242,7 @@ def _frame_graph(frame: Frame, edges: tuple[Edge, ...]) -> nx.MultiDiGraph:
 
 
 def frame_edges(frame: Frame, edges: tuple[Edge, ...]) -> list[tuple]:
-    """List a frame's edges as they were declared: the tail, the head, the name and what it holds."""
+    """List a frame's edges as declared: the tail, the head, the name and what it holds."""
     found = [(m.tail, m.head, m.name, [m.beam]) for m in frame.members]
     beams: dict[str | None, list] = {name: held for *_, name, held in found if name}
     for edge in edges:

@@ -201,7 +201,7 @@ class Acceleration(_NodeSensor):
 class ElementForce(Sensor):
     """The force in an edge, summed over its elements and positive in tension.
 
-    Of a beam it is the axial force. The hinge of beam ``"b"`` at node ``"A"`` is the edge ``"b.A"``.
+    Of a beam it is the axial force. The hinge of beam ``"b"`` at node ``"A"`` is named ``"b.A"``.
 
     Parameters
     ----------

@@ -204,7 +204,11 @@ def test_a_frame_written_by_hand(tmp_path, capsys):
         [beam]
         length = 4
         segments = 1
-        section = { type = "Beam", EA = 1e9, EI = 1e7, hinges = { n0 = { type = "Spring", k = 3e6 } } }
+        [beam.section]
+        type = "Beam"
+        EA = 1e9
+        EI = 1e7
+        hinges = { n0 = { type = "Spring", k = 3e6 } }
         [nodes]
         n1 = { mass = 50 }
     """)

@@ -73,7 +73,7 @@ def _in_basis(sections: Mapping[str, Entry], edges: list, inputs: Any) -> Layout
     found = layout_in_basis(basis, masses, [], []).basis
     if found is None or set(found.rows) != set(whole.free_nodes):
         raise basis.error("Its nodes are not the frame's degrees of freedom. Reduce it again.")
-    rows = Frozen({Dof(*dof): row for dof, row in found.rows.items()})  # type: ignore[misc]
+    rows: Mapping = Frozen({Dof(*dof): row for dof, row in found.rows.items()})  # type: ignore[misc]
     return whole.in_basis(masses, replace(found, rows=rows))
 
 
