@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = ["frame", "tall", "linear", "particles", "universal", "reading", "streams"]
-NAMES += ["modes", "startup", "growth", "sampling"]
+NAMES += ["modes", "links", "startup", "growth", "sampling"]
 
 runs = [subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]) for name in NAMES]
 sys.exit(any(run.returncode for run in runs))

@@ -10,6 +10,7 @@ from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import listed
+from bayesdyn.estimation.corners import has_corners
 from bayesdyn.estimation.map_search import MapEstimate
 from bayesdyn.estimation.posterior import Gaussian, Posterior
 from bayesdyn.estimation.scoring import Optimum
@@ -53,7 +54,14 @@ def tail_findings(problem: Problem, posterior: Gaussian) -> list[Finding]:
     for i, name in enumerate(problem.unknowns.names[: problem.unknowns.structural]):
         # Three sd along a parameter's line of regression, a Gaussian's log density falls by 4.5.
         line = 3 * posterior.covariance[i] / np.sqrt(posterior.covariance[i, i])
-        if peak - max(density(posterior.mean + line), density(posterior.mean - line)) < 1.5:
+        # A corner that is barely reached leaves a plateau, on which the others no longer follow.
+        alone = 2 * line * (np.arange(len(line)) == i)
+        probes = [(line, 1.5)] + [(alone, 6.0)] * has_corners(problem)
+        if any(
+            peak - density(posterior.mean + s * step) < fall
+            for step, fall in probes
+            for s in (1, -1)
+        ):
             heavy.append(name)
     message = (
         f"The posterior of {listed(heavy)} has a longer tail than a Gaussian, so the interval "
@@ -80,3 +88,8 @@ def _start_findings(problem: Any, best: Optimum) -> list[Finding]:
         'rest, say initial="rest".'
     )
     return [Finding("prior_conflict", message)]
+
+
+def corner_findings(problem: Problem, posterior: Gaussian) -> list[Finding]:
+    """Check the tails of a filter's polished posterior, where a law has corners."""
+    return tail_findings(problem, posterior) if has_corners(problem) else []

@@ -11,6 +11,7 @@ import xarray as xr
 from bayesdyn.diagnostics.convergence import approximation_findings
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.map_estimate import corner_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import DivergenceError, MethodError, suggest
 from bayesdyn.estimation.corners import across_corners
@@ -204,6 +205,7 @@ class EM(Method):
             if biased and not blocks:  # the declared likelihood knows nothing of the blocks
                 found += unpolished_findings(self, problem, posterior)
                 found += approximation_findings(problem, posterior)
+                found += corner_findings(problem, posterior) if self.polish else []
             return found
 
         sensors = len(problem.model.sensors)

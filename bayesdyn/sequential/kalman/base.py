@@ -14,6 +14,7 @@ from bayesdyn.diagnostics.convergence import (
 )
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.map_estimate import corner_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.estimation.corners import across_corners
 from bayesdyn.estimation.joint_filter import JointFilter, Pass, joined_posterior
@@ -120,6 +121,7 @@ class GaussianFilter(Method):
             if biased:
                 found = found or unpolished_findings(self, problem, posterior)
                 found += approximation_findings(problem, posterior)
+                found += corner_findings(problem, posterior) if self.polish else []
             loads = load_model_findings(problem, standard, last.covariance)
             return [*integration_findings(error), *loads, *found]
 
