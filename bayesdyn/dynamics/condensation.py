@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesdyn.codegen.derivatives import pushforward
-from bayesdyn.codegen.expressions import Expr, Scalar, ancestors, substitute
+from bayesdyn.codegen.expressions import Expr, Scalar, ancestors
 from bayesdyn.codegen.sparse import (
     Matrix,
     Vector,
@@ -281,33 +281,6 @@ class CondensedEquations(Equations):
                 f"Node {where} has no mass and follows {cause} at once, so only its displacement "
                 "can be sensed. Give it a mass, or an inertia for its rotation."
             )
-
-    def link_modes(self, values: Mapping[Expr, float]) -> tuple[np.ndarray, ...]:
-        """Return the links' own frequencies in rad/s, damping ratios, and `displacements`."""
-        assembly, links = self.assembly, self.coordinates.links
-
-        def numbers(matrix: Matrix) -> Matrix:
-            entries = iter(substitute([v for row in matrix.values() for v in row.values()], values))
-            return {i: {j: next(entries) for j in row} for i, row in matrix.items()}
-
-        stiffness = numbers(assembly.stiffness)
-        others = [i for i in assembly.light if i not in links and stiffness.get(i, {}).get(i)]
-        own, follow = condensed(stiffness, links, others)
-        inertia = to_array(numbers(self.coordinates.link_mass), links, links)
-        # The singular values of a root keep links of very different stiffness apart.
-        root = np.linalg.cholesky(inertia)
-        _, omegas, turned = np.linalg.svd(np.linalg.solve(root, np.linalg.cholesky(own)).T)
-        shapes = np.linalg.solve(root.T, turned.T)
-        order, shapes = [*links, *others], np.vstack([shapes, follow @ shapes])
-        viscous = to_array(numbers(assembly.damping), order, order)
-        lag, by_mass = substitute([self._lag, self.value(self._rayleigh.mass)], values)
-        decay = np.sum(shapes * (viscous @ shapes), axis=0) + by_mass + lag * omegas**2
-        ratios = decay / (2 * omegas)
-        if isinstance(self.model.damping, ModalDamping):
-            ratios += substitute([self.value(self.model.damping.ratios[-1])], values)[0]
-        every = range(len(assembly.names))
-        origin = {i: {i: 1.0} for i in every} | numbers(assembly.origin)
-        return omegas, ratios, to_array(origin, every, order) @ shapes
 
     def mass_matrix(self) -> Sequence[Sequence[Scalar]]:
         """Return the mass matrix of the state's coordinates."""

@@ -9,6 +9,7 @@ from bayesdyn.codegen.expressions import substitute
 from bayesdyn.dynamics.condensation import CondensedEquations
 from bayesdyn.dynamics.linearization import Continuous
 from bayesdyn.dynamics.mechanics import Mechanics
+from bayesdyn.dynamics.static_shapes import link_modes, static_states
 from bayesdyn.dynamics.stiffness import at_step
 from bayesdyn.dynamics.system import System
 from bayesdyn.structure.model import Model
@@ -76,9 +77,11 @@ def system_modes(system: System, p: np.ndarray) -> Modes:
     omegas[matched], damping[matched] = np.abs(poles), -poles.real / np.abs(poles)
     values = dict(zip(system.p, p.tolist(), strict=True))
     if isinstance(system.equations, CondensedEquations):
-        shapes = displacement_rows(system, system.coordinates_at_rest(p)) @ shapes
+        shapes = displacement_rows(system, p, system.coordinates_at_rest(p)) @ shapes
         if system.equations.coordinates.links:
-            pairs = zip((omegas, damping, shapes), system.equations.link_modes(values), strict=True)
+            pairs = zip(
+                (omegas, damping, shapes), link_modes(system.equations, values), strict=True
+            )
             omegas, damping, shapes = map(np.hstack, pairs)
         shapes = shapes if layout.basis is None else layout.basis.shapes @ shapes
     elif layout.basis is not None:
@@ -98,14 +101,19 @@ def structure_dynamics(system: System, p: np.ndarray) -> np.ndarray:
     return system.at_rest(p).dynamics[:size, :size]
 
 
-def displacement_rows(system: System, linear: Continuous) -> np.ndarray:
-    """Return what each sensor reads, (sensors, coordinates), for a unit of each coordinate.
+def _following(system: System, p: np.ndarray, dynamics: np.ndarray) -> np.ndarray:
+    """Return how internal variables and massless coordinates follow a small displacement."""
+    equations, size = system.equations, system.equations.size
+    if isinstance(equations, CondensedEquations) and equations.coordinates.viscous:
+        return static_states(equations, dict(zip(system.p, p.tolist(), strict=True)))
+    return dynamics[2 * size : system.structure_size, size : 2 * size]
 
-    Internal variables and massless coordinates follow the displacement at first.
-    """
-    size, states = system.equations.size, system.structure_size
-    follow = linear.dynamics[2 * size : states, size : 2 * size]
-    return linear.observation[:, :size] + linear.observation[:, 2 * size : states] @ follow
+
+def displacement_rows(system: System, p: np.ndarray, linear: Continuous) -> np.ndarray:
+    """Return what `linear` reads at rest, (sensors, coordinates), for a unit of each coordinate."""
+    size, follow = system.equations.size, _following(system, p, linear.dynamics)
+    by_state = linear.observation[:, : system.structure_size]
+    return by_state[:, :size] + by_state[:, 2 * size :] @ follow
 
 
 def mass_and_stiffness(system: System, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,8 +123,7 @@ def mass_and_stiffness(system: System, p: np.ndarray) -> tuple[np.ndarray, np.nd
     values = dict(zip(system.p, p.tolist(), strict=True))
     mass = np.array(substitute(entries, values)).reshape(size, size)
     q, v, z = slice(size), slice(size, 2 * size), slice(2 * size, None)
-    # An internal variable follows the deformation at first, and so adds stiffness.
-    return mass, -mass @ (dynamics[v, q] + dynamics[v, z] @ dynamics[z, v])
+    return mass, -mass @ (dynamics[v, q] + dynamics[v, z] @ _following(system, p, dynamics))
 
 
 def undamped_modes(system: System, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -133,7 +133,7 @@ def motion_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray
         omegas, shapes, _ = undamped_modes(system, p)
         omegas = np.maximum(omegas, slowest)
         linear, q, v = system.at_rest(p), slice(size), slice(size, 2 * size)
-        by_shape = displacement_rows(system, linear)
+        by_shape = displacement_rows(system, p, linear)
         seen = np.hypot(by_shape @ shapes / omegas, linear.observation[:, v] @ shapes)
         with np.errstate(all="ignore"):
             speeds = np.where(peaks[:, None] * seen > 0, peaks[:, None] / seen, np.inf).min(0)

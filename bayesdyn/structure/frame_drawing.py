@@ -23,7 +23,7 @@ SUPPORTS = {
 ARROWS = {
     "x": "M-34 0h27m-7-4l7 4l-7 4",
     "y": "M0 34v-27m-4 7l4-7l4 7",
-    "rotation": "M0 14a14 14 0 1 1 14-14m-4-6l4 6l4-6",
+    "rotation": "M0 14a14 14 0 1 0-14-14m-4-6l4 6l4-6",
 }
 Place = Callable[[Hashable], np.ndarray]
 

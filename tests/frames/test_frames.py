@@ -299,3 +299,9 @@ def test_a_frame_is_updated_from_its_modes():
     shape = dict(zip(sensors, true.shape[rows, :2], strict=True))
     data = bd.ModalData(true.frequency[:2], shape, frequency_sd=1e-5 * true.frequency[:2])
     assert dict(bd.infer(model, data).median[list(truth)]) == pytest.approx(truth, rel=1e-3)
+
+
+@pytest.mark.parametrize("hinges", [True, False])
+def test_damping_leaves_the_undamped_shapes(hinges):
+    damped = bd.modes(bd.Model(gable(), damping=bd.Rayleigh(0.3, 0.001, hinges=hinges)))
+    assert damped.shape == pytest.approx(bd.modes(bd.Model(gable())).shape, abs=1e-9)
