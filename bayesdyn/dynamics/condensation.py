@@ -204,7 +204,18 @@ class CondensedEquations(Equations):
         part = self.assembly.parts[index]
         force = part.k * dot(part.row, self._q) + (part.c + part.c0) * dot(part.row, self._v)
         force += self._elastic.get(index, 0.0) + part.k0 * dot(part.row, self._shift)
+        if part.row.keys() <= self._behind_laws:
+            # Its rate was found with the laws' stiffness at rest, so only the sum of its spring's
+            # force and Rayleigh's is right. The latter is slight in truth.
+            force += self.value(self._rayleigh.stiffness) * part.k * dot(part.row, self._v)
         return part.factor * force
+
+    @cached_property
+    def _behind_laws(self) -> set[int]:
+        """The stiff coordinates, if a nonlinear law pulls on some of them."""
+        stiff = self.coordinates.stiff - self.coordinates.viscous
+        parts = (part for part in self.assembly.parts if part.row.keys() & stiff)
+        return stiff if any(not is_linear_law(law) for p in parts for law in p.laws) else set()
 
     def deformation(self, edge: int) -> Scalar:
         """Return the deformation of an edge, given its position."""

@@ -9,15 +9,16 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import linalg
 
-from bayesdyn.codegen.sparse import combination, to_array
+from bayesdyn.codegen.sparse import to_array
 from bayesdyn.dynamics.assembly import Assembly, assemble
 from bayesdyn.dynamics.coordinates import condensed, stiff_pivots, take_links, without_mass
-from bayesdyn.dynamics.mechanics import slopes_at_rest
+from bayesdyn.dynamics.mechanics import dense, slopes_at_rest
 from bayesdyn.dynamics.system import point_values
 from bayesdyn.errors import ModelError, listed
 from bayesdyn.structure.damping import Rayleigh
 from bayesdyn.structure.inputs import Force, Motion
-from bayesdyn.structure.layout import Scheme
+from bayesdyn.structure.layout import Layout, Scheme
+from bayesdyn.structure.matrices import ASYMMETRY, MOST_COORDINATES
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
 
@@ -36,12 +37,13 @@ def at_step(model: Model, dt: float | None, given: Mapping[str, float] | None = 
     """Return the model with the `Scheme` that suits a time step, or else its modes."""
     values, layout = point_values(model, given), model.layout
     scheme, plain = Scheme(), replace(layout, scheme=Scheme())
-    # Matrices are as the user rounded them, and have no links to tell apart.
     if plain.needs_assembly or layout.basis is None or not all(e.is_plain for e in layout.edges):
         value = partial(_value, values)
         nominal = assemble(plain, value)
         if layout.masses and not (plain.is_lumped and _is_mild(model, nominal, dt, value)):
             scheme = _scheme(model, nominal, dt, values, given or {})
+    else:
+        _require_served_matrices(layout, values)
     if scheme == layout.scheme:
         return model
     return model.replace(graph=replace(layout, scheme=scheme))
@@ -104,7 +106,11 @@ def _scheme(
             links, omegas = candidate, omegas[len(candidate) :]
             break
     if len(omegas) and omegas[0] > SERVED * omegas[-1]:
-        _refuse(spectrum.stiffest(len(links)), omegas)
+        _refuse(
+            spectrum.stiffest(len(links)),
+            omegas,
+            "give a negligible mass as 0, or use fewer segments",
+        )
     value = partial(_value, values)
     rate = 0.0 if dt is None else _fastest(model, nominal, links, value) * dt
     return Scheme(links, bool(max(rate, _relaxation(nominal, value) * (dt or 0.0)) > EXPLICIT))
@@ -120,35 +126,21 @@ def _softest(model: Model, values: dict, given: Mapping[str, float]) -> Assembly
 
 
 class _Spectrum:
-    """The undamped frequencies, highest first, and each part's share in them.
-
-    They are the singular values of the stiffness matrix's root, which keep twice the digits of its
-    eigenvalues.
-    """
+    """The undamped frequencies, highest first, and each part's share in them."""
 
     def __init__(self, model: Model, nominal: Assembly) -> None:
         self._parts = nominal.parts
         assembly = nominal.changed(stiff_pivots(model.layout, nominal)[0].change)
-        columns, size = [*assembly.heavy, *assembly.light], len(assembly.heavy)
+        columns = [*assembly.heavy, *assembly.light]
         weights = to_array(
             dict(enumerate(p.row for p in assembly.parts)), range(len(self._parts)), columns
         )
         k = np.array([0.0 if p.assembled else p.factor * abs(p.k + p.k0) for p in self._parts])
-        own = to_array(combination(assembly.springs), columns, columns)
-        scales = np.sqrt(np.abs(np.diag(own))).clip(1e-150)
-        values, vectors = np.linalg.eigh(own / np.outer(scales, scales))
-        held = values > 1e-13
-        root = np.vstack(
-            [np.sqrt(k)[:, None] * weights, (vectors * np.sqrt(np.abs(values)))[:, held].T * scales]
+        terms = [_root(abs(q) * to_array(m, columns, columns), 1e-13) for q, m in assembly.springs]
+        root, mass = np.vstack([np.sqrt(k)[:, None] * weights, *terms]), assembly.mass
+        self.omegas, self._shares = _singular_modes(
+            root, to_array(mass, assembly.heavy, assembly.heavy)
         )
-        light = linalg.orth(_unit(root[:, size:], 0), 1e-11) if assembly.light else root[:, :0]
-        moving = root[:, :size] - light @ (light.T @ root[:, :size])
-        mass = np.linalg.cholesky(to_array(assembly.mass, assembly.heavy, assembly.heavy))
-        self._shares, omegas, _ = np.linalg.svd(np.linalg.solve(mass, moving.T).T, False)
-        # Rigid motions are counted from the geometry, since rounding hides them among the rest.
-        geometry = _unit(_unit(root, 1), 0)
-        count = _rank(geometry) - _rank(geometry[:, size:])
-        self.omegas = omegas[:count].clip(1e-300)
 
     def candidates(self, cutoff: float) -> Iterator[tuple[int, ...]]:
         """Yield the links that hold the modes above each gap, the most first."""
@@ -160,10 +152,33 @@ class _Spectrum:
                 chosen = linear[order[:count]].tolist()
                 yield tuple(sorted(chosen, key=lambda i: -self._parts[i].k * self._parts[i].factor))
 
-    def stiffest(self, mode: int) -> str | None:
+    def stiffest(self, mode: int) -> str:
         """Name the part that holds most of a mode's strain energy, unless the matrices do."""
         index = int(np.argmax(np.abs(self._shares[:, mode])))
-        return self._parts[index].label if index < len(self._parts) else None
+        return f"The link {self._parts[index].label!r}" if index < len(self._parts) else "K"
+
+
+def _root(matrix: np.ndarray, least: float) -> np.ndarray:
+    """Return a matrix's root, less its eigenvalues below `least` on a unit diagonal."""
+    scales = np.sqrt(np.abs(np.diag(matrix))).clip(1e-150)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    return (vectors * np.sqrt(np.abs(values)))[:, values > least].T * np.sqrt(
+        np.abs(np.diag(matrix))
+    )
+
+
+def _singular_modes(root: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frequencies, highest first, and each row's share, from a root of the stiffness.
+
+    Its singular values keep twice the digits of the eigenvalues. Columns past the mass's have none.
+    """
+    heavy, light = np.hsplit(root, [len(mass)])
+    followed = linalg.orth(_unit(light, 0), 1e-11) if light.size else root[:, :0]
+    moving = heavy - followed @ (followed.T @ heavy)
+    shares, omegas, _ = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(mass), moving.T).T, False)
+    # Rigid motions are counted from the geometry, since rounding hides them among the rest.
+    geometry = _unit(_unit(root, 1), 0)
+    return omegas[: _rank(geometry) - _rank(geometry[:, len(mass) :])].clip(1e-300), shares
 
 
 def _unit(matrix: np.ndarray, axis: int) -> np.ndarray:
@@ -235,11 +250,28 @@ def _fastest(model: Model, nominal: Assembly, parts: tuple[int, ...], value: Any
     return max(rates)
 
 
-def _refuse(label: str | None, omegas: np.ndarray) -> NoReturn:
+def _require_served_matrices(layout: Layout, values: Mapping[str, float]) -> None:
+    """Refuse a link inside the matrices, which cannot be told from the rest to be made static."""
+    basis = layout.basis
+    if basis is None or basis.mass is None or basis.shapes.shape[1] > MOST_COORDINATES:
+        return
+    size, masses = len(layout.masses), basis.mass.diagonal()
+    terms = [abs(_value(values, q)) * dense(m) for q, m in basis.stiffness]
+    squares = np.abs([np.diag(term)[:size] / masses for term in terms])
+    if not squares.max(initial=0.0) > SERVED**2 * squares[squares > 0].min(initial=np.inf):
+        return
+    # Each term is split on its own, and what the rounding of an export could make is left out.
+    root = np.vstack([_root(term, ASYMMETRY) for term in terms])
+    omegas = _singular_modes(root, dense(basis.mass))[0]
+    if len(omegas) and omegas[0] > SERVED * omegas[-1]:
+        row = list(layout.masses)[np.argmax(squares.max(0))]
+        _refuse(f"K at row {row!r}", omegas, "give a link by edges=, which takes any stiffness")
+
+
+def _refuse(what: str, omegas: np.ndarray, remedy: str) -> NoReturn:
     high, low = omegas[[0, -1]] / (2 * np.pi)
     raise ModelError(
-        f"{f'The link {label!r} is' if label else 'The matrices are'} too stiff beside the rest "
-        f"for float64: the modes run from {low:.3g} to {high:.3g} Hz, and the fast ones cannot be "
-        f"taken as static. Make it {(high / low / ACCURATE) ** 2:.0e} times softer, which is still "
-        "rigid; give a negligible mass as 0; or use fewer segments."
+        f"{what} is too stiff beside the rest for float64: the modes run from {low:.3g} to "
+        f"{high:.3g} Hz, and the fast ones cannot be taken as static. Make it "
+        f"{(high / low / ACCURATE) ** 2:.0e} times softer, which is still rigid; or {remedy}."
     )

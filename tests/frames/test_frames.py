@@ -305,3 +305,16 @@ def test_a_frame_is_updated_from_its_modes():
 def test_damping_leaves_the_undamped_shapes(hinges):
     damped = bd.modes(bd.Model(gable(), damping=bd.Rayleigh(0.3, 0.001, hinges=hinges)))
     assert damped.shape == pytest.approx(bd.modes(bd.Model(gable())).shape, abs=1e-9)
+
+
+def test_the_force_in_rigid_members_that_yield_at_their_hinges():
+    def run(EA):
+        graph = gable()
+        for *_, data in graph.edges(data=True):
+            if isinstance(data["element"], bd.Beam):
+                data["element"] = bd.Beam(EA, 6e7, 50.0, data["element"].hinges)
+        sensors = {"a": bd.Acceleration("B"), "N": bd.ElementForce("AB")}
+        model = bd.Model(graph, SHAKEN, sensors, damping=bd.Rayleigh(0.3, 0.001))
+        return readings(model, shaking(60), substeps=4)
+
+    assert misfit(run(1e21), run(1e11)) < 0.03

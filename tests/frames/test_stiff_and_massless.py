@@ -162,6 +162,9 @@ def test_matrices_carry_an_isolator(first):
 
 
 MISTAKES = {
+    "K at row 0 is too stiff.*edges=": lambda: bd.modes(
+        bd.Model.from_matrices(np.eye(2), None, {1: np.diag([1, 0]), 1e18: 2 * np.eye(2) - 1})
+    ),
     "link 'storey2' is too stiff.*float64": lambda: bd.modes(
         bd.Model(bd.shear_frame(2, 1.0, [1.0, bd.Bilinear(1e18, 1)]))
     ),

@@ -78,11 +78,16 @@ class GaussianFilter(Method):
         if (passes := self.passes_on(problem)) > self.passes:
             log.append(f"Under process noise the smoother made {passes} passes, not {self.passes}.")
 
+        scales: np.ndarray | None = None
+
         def attempt(problem: ModelProblem) -> tuple[Filtered, np.ndarray]:
+            nonlocal scales
             joint = self.joint_filter(problem)
-            end = Passes(joint, passes, self.smooth, bool(self.polish), progress, log).run()
+            end = Passes(joint, passes, self.smooth, bool(self.polish), progress, log, scales).run()
             if end.run.failure:
                 raise divergence(self, problem, end.run, end.scales)
+            # Implicit steps make each pass dear, so a finer try starts from this one's scales.
+            scales = end.scales.standard if problem.system.is_implicit else None
             return end, end.standard
 
         end, error = with_step_control(for_stepping(problem), attempt, log)

@@ -46,6 +46,7 @@ class Passes:
     polish: bool
     progress: Progress
     log: list[str]
+    scales: np.ndarray | None = None  # a start for learning them
 
     def run(self) -> Filtered:
         """Learn the scales, and make the passes."""
@@ -62,7 +63,8 @@ class Passes:
             )
         else:
             trial = partial(_innovations, joint.for_learning_scales(), structure, None)
-            scales = learn_scales(problem, trial, first_scales(problem), progress)
+            start = first_scales(problem) if self.scales is None else self.scales
+            scales = learn_scales(problem, trial, start, progress)
         run = joint.run(np.r_[structure, scales.standard], self._keep(1), progress=progress)
         if self.count == 1:
             return Filtered(joint, run, scales)
