@@ -60,7 +60,7 @@ class Frame:
         _prepare(ops, dt, ag)
         response = np.zeros((len(time), STOREYS))
         for k in range(1, len(time)):
-            _step(ops, dt)
+            step(ops, dt)
             response[k] = [ops.nodeAccel(node, 1) + ag[k] for node in floors]
             if loops is not None:
                 loops[k] = self._loops(ops)
@@ -111,15 +111,16 @@ def _prepare(ops, dt, ag):
     ops.analysis("Transient")
 
 
-def _step(ops, dt):
+def step(ops, dt, tolerance=1e-8):
+    """Advance by one time step."""
     if ops.analyze(1, dt) == 0:
         return
     # Newton's method can cycle at a corner of the steel's law; the initial stiffness cannot.
-    ops.test("NormDispIncr", 1e-9, 2000)
+    ops.test("NormDispIncr", tolerance / 10, 5000)
     ops.algorithm("ModifiedNewton", "-initial")
     if ops.analyze(1, dt) != 0:
         raise RuntimeError(f"OpenSees did not converge at t = {ops.getTime():g} s")
-    ops.test("NormDispIncr", 1e-8, 30)
+    ops.test("NormDispIncr", tolerance, 30)
     ops.algorithm("Newton")
 
 

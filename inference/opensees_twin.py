@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 
 import bayesdyn as bd
+from inference.nabiyan_frames import step
 
 AXES = {"x": 1, "y": 2, "rotation": 3}
 FIXITY = {"fixed": (1, 1, 1), "pinned": (1, 1, 0), "roller": (0, 1, 0)}
@@ -110,7 +111,7 @@ class Twin:
         response = np.zeros((len(time), len(self.model.sensors)))
         for k in range(1, len(time)):
             for _ in range(self.substeps):
-                _step(ops, dt)
+                step(ops, dt, 1e-10)
             response[k] = [reading(sensor, k) for sensor in self.model.sensors.values()]
         return response
 
@@ -129,15 +130,3 @@ def _held(time, values, fine, hold):
     from scipy.interpolate import CubicSpline
 
     return np.interp(fine, time, values) if hold == "linear" else CubicSpline(time, values)(fine)
-
-
-def _step(ops, dt):
-    if ops.analyze(1, dt) == 0:
-        return
-    # Newton's method can cycle at a hinge's corner; the initial stiffness cannot.
-    ops.test("NormDispIncr", 1e-11, 5000)
-    ops.algorithm("ModifiedNewton", "-initial")
-    if ops.analyze(1, dt) != 0:
-        raise RuntimeError(f"OpenSees did not converge at t = {ops.getTime():g} s")
-    ops.test("NormDispIncr", 1e-10, 30)
-    ops.algorithm("Newton")

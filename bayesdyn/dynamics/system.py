@@ -1,6 +1,7 @@
 """A model compiled to native functions of its state and its free parameters."""
 
 import math
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
@@ -182,7 +183,10 @@ class System:
     @cached_property
     def step(self) -> Native | Routine:
         """One step: implicit if it must be, or else the classical Runge-Kutta one."""
-        return self._implicit.step if self.is_implicit else self._native(self._explicit)
+        if not self.is_implicit:
+            return self._native(self._explicit)
+        with _building:
+            return self._implicit.step
 
     @cached_property
     def _explicit(self) -> list[Scalar]:
@@ -218,7 +222,10 @@ class System:
     @cached_property
     def step_pullback(self) -> Native | Routine:
         """The adjoint of `step`."""
-        return self._implicit.step_pullback if self.is_implicit else self._pullback(self._explicit)
+        if not self.is_implicit:
+            return self._pullback(self._explicit)
+        with _building:
+            return self._implicit.step_pullback
 
     @cached_property
     def measure_pullback(self) -> Native | Routine:
@@ -286,6 +293,7 @@ def _picked(quantities: Sequence[Scalar], p: np.ndarray) -> np.ndarray:
 
 # A step holds its model too, through its equations.
 _steps: dict[tuple, ImplicitStep] = {}
+_building = threading.Lock()  # a step and its adjoint lay out one memory, which threads share
 _recent: dict[tuple[int, tuple[str, ...]], System] = {}
 
 
