@@ -242,8 +242,8 @@ def _closed(gap: Any, closing: Any, width: Any) -> Any:
     import pytensor.tensor as pt
 
     room = pt.maximum(gap, 0.0)
-    left, share = room - closing, -pt.expm1(-room / width)
+    left, share = room - closing, 1 - pt.exp(-room / width)
     small = pt.exp(-abs(left) / width)
     wide = left + width * pt.log(pt.maximum(share + small, 1e-300))
-    rounded = pt.switch(left > 0, wide, width * pt.log1p(share * small))
+    rounded = pt.switch(left > 0, wide, width * pt.log(1 + share * small))
     return pt.switch(gap > 0, rounded, pt.maximum(0.0, gap - closing))
