@@ -318,3 +318,10 @@ def test_the_force_in_rigid_members_that_yield_at_their_hinges():
         return readings(model, shaking(60), substeps=4)
 
     assert misfit(run(1e21), run(1e11)) < 0.03
+
+
+@pytest.mark.parametrize("method", [bd.UKF(), bd.AdaptiveVB()], ids=["UKF", "AdaptiveVB"])
+def test_filters_agree_with_the_batch_fit(fitted, method):
+    fit, batch = bd.infer(*hinged()[:2], method, initial="rest"), fitted[0].parameters
+    assert any("substeps went" in line for line in fit.stats["log"])
+    assert ((fit.parameters["mean"] - batch["mean"]).abs() / batch["sd"]).max() < 1.5

@@ -61,6 +61,19 @@ def run_passes(
     return last._replace(likeliest=likeliest, passes=outcome.passes + last.passes)
 
 
+def resume_passes(
+    estimator: VariationalFilter, earlier: Outcome, progress: Progress, log: list[str]
+) -> Outcome:
+    """Converge again from where coarser steps left off, with the memory that they chose."""
+    estimator.tracking = earlier.last.tracking
+    log.append("The passes went on from where those with fewer substeps had ended.")
+    outcome = _converge(estimator, estimator.run(earlier.last, progress), None, progress, log)
+    if earlier.likeliest is None or outcome.last.run.failure:
+        return outcome
+    likeliest = _pass_with_memory(_memory(earlier.likeliest), estimator, outcome.last, progress)
+    return outcome._replace(likeliest=None if likeliest.run.failure else likeliest)
+
+
 def _converge(
     estimator: VariationalFilter,
     first: VariationalPass,

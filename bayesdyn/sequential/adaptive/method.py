@@ -23,7 +23,7 @@ from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.adaptive.base import VariationalFilter, VariationalPass
-from bayesdyn.sequential.adaptive.iterated import Outcome, run_passes
+from bayesdyn.sequential.adaptive.iterated import Outcome, resume_passes, run_passes
 from bayesdyn.sequential.adaptive.model import ModelFilter
 from bayesdyn.sequential.adaptive.simulator import SimulatorFilter
 from bayesdyn.sequential.partial_fits import carrying, filter_divergence
@@ -98,19 +98,23 @@ class AdaptiveVB(Method):
         self._check(problem)
         log: list[str] = []
 
+        coarser: list[tuple[Any, Outcome]] = []
+
         def attempt(problem: Any) -> tuple[tuple[VariationalFilter, Outcome], np.ndarray]:
-            given = (problem, self._tracking(problem), self.drift_rates(problem))
-            stepped = isinstance(problem, ModelProblem)
-            estimator = ModelFilter(*given) if stepped else SimulatorFilter(*given, self.tolerance)
-            open_choice = self.passes is None and self.mean_forgetting is None
-            choose_memory = open_choice and estimator.tracking.adaptive
-            outcome = run_passes(estimator, self.passes, choose_memory, progress, log)
+            estimator, outcome = self._passes(problem, coarser, progress, log)
             if failure := outcome.last.run.failure:
                 error = outcome.last.cause or filter_divergence(self, problem, *failure)
                 if failure[1] < 2:
                     raise error
                 before = problem.changed(data=problem.data.until(*failure))
                 raise carrying(error, estimator.fit(self, outcome.last, before))
+            # Implicit steps make each pass dear, so a finer try follows on from this one.
+            if (
+                self.passes is None
+                and isinstance(problem, ModelProblem)
+                and problem.system.is_implicit
+            ):
+                coarser.append((estimator, outcome))
             return (estimator, outcome), estimator.standard(outcome.last)
 
         problem = for_stepping(problem) if isinstance(problem, ModelProblem) else problem
@@ -121,6 +125,21 @@ class AdaptiveVB(Method):
         fit.findings = partial(_findings, fit.problem, fit.posterior, unconverged, error)
         fit.stats |= {"passes": outcome.passes, "log": log}
         return fit
+
+    def _passes(
+        self, problem: Any, coarser: list[tuple[Any, Outcome]], progress: Progress, log: list[str]
+    ) -> tuple[VariationalFilter, Outcome]:
+        """Make the passes: afresh, or on from a try with `coarser` steps, which is used up."""
+        if coarser:
+            before, earlier = coarser.pop()
+            estimator = before.with_substeps_of(problem)
+            return estimator, resume_passes(estimator, earlier, progress, log)
+        given = (problem, self._tracking(problem), self.drift_rates(problem))
+        stepped = isinstance(problem, ModelProblem)
+        estimator = ModelFilter(*given) if stepped else SimulatorFilter(*given, self.tolerance)
+        open_choice = self.passes is None and self.mean_forgetting is None
+        choose_memory = open_choice and estimator.tracking.adaptive
+        return estimator, run_passes(estimator, self.passes, choose_memory, progress, log)
 
     def online(self, problem: Problem) -> "OnlineVB":
         """Return the estimator that a stream feeds."""

@@ -1,5 +1,6 @@
 """Passes over a declared model, whose state the filter carries from sample to sample."""
 
+from copy import copy
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,6 +31,13 @@ class ModelFilter(VariationalFilter):
         self.joint.filter.size += self.channels  # for its smoother: the mean needs no sigma points
         self.p = problem.unknowns.medians
         self._paths: WeakKeyDictionary[VariationalPass, GaussianPath] = WeakKeyDictionary()
+
+    def with_substeps_of(self, problem: ModelProblem) -> "ModelFilter":
+        """Return the same filter with other steps, which can follow on from this one's passes."""
+        other = copy(self)
+        other.problem, other.joint = problem, copy(self.joint)
+        other.joint.problem = problem
+        return other
 
     def filter(
         self, index: int, earlier: VariationalPass | None, before: Belief | None, progress: Progress
