@@ -10,13 +10,18 @@ from typing import Any
 _DECLARATIONS = {
     "structure.model": "Model",
     "structure.simulator": "Simulator",
-    "structure.builders": "shear_frame",
+    "structure.builders": "shear_frame moment_frame beam",
+    "structure.frames": "Beam",
     "structure.elements": (
         "Element Spring Damper CubicSpring Polynomial BoucWen Bilinear Friction Gap Maxwell "
-        "BaberNoori"
+        "BaberNoori PowerDamper"
     ),
+    "structure.hysteresis": "MenegottoPinto Pinching FlagShaped",
     "structure.damping": "Rayleigh ModalDamping",
-    "structure.sensors": "Sensor Acceleration Velocity Displacement ElementForce Strain",
+    "structure.sensors": (
+        "Sensor Acceleration Velocity Displacement ElementForce Strain BendingMoment BeamStrain "
+        "HingeRotation"
+    ),
     "structure.inputs": "Force GroundMotion Motion",
     "structure.processes": "WhiteNoise RandomWalk Matern",
     "structure.noise": "Autoregressive StudentT",
@@ -53,6 +58,7 @@ _OTHERS = {
     "dynamics.modes": "modes",
     "dynamics.state_space": "state_space",
     "dynamics.reduction": "reduce",
+    "reports.shapes": "plot_modes",
     "modal.data": "ModalData",
     "modal.identify": "identify_modes",
     "inference": "infer",
@@ -65,6 +71,7 @@ _OTHERS = {
     "batch.pymc_models": "to_pymc likelihood",
     "workflows.repeatability": "repeatability",
     "workflows.suggestions.suggest": "suggest improve",
+    "workflows.cyclic": "cyclic_test",
     "workflows.placement": "place_sensors",
     "workflows.many": "infer_many",
     "workflows.calibration": "calibrate",

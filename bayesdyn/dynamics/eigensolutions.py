@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesdyn.dynamics.eigenproblem import Eigenproblem, Sum
-from bayesdyn.dynamics.reduction import ShiftedPencil
+from bayesdyn.dynamics.pencil import ShiftedPencil
 from bayesdyn.errors import ModelError
 
 LARGEST_DENSE = 120  # coordinates, past which a subspace is the faster

@@ -71,6 +71,7 @@ def _labelled(fit: Fit, others: Any) -> dict[str, Fit]:
 
 def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
     from bayesdyn.reports.figures import figures
+    from bayesdyn.reports.loops import cycle_rows
 
     label, fit = next(iter(fits.items()))
     problem = fit.problem
@@ -107,6 +108,7 @@ def _contents(fits: dict[str, Fit]) -> dict[str, Any]:
         "varying": tables.parameter_rows(fit, problem.unknowns.names[len(shared) :]),
         "changes": tables.change_rows(fit),
         "correlated": tables.correlated_pairs(fit),
+        "cycles": attempt("cycles", lambda: cycle_rows(fit)) if declared and not is_modal else [],
         "modes": attempt("modes", lambda: tables.mode_rows(fit))
         if declared and not is_modal
         else [],

@@ -11,8 +11,10 @@ import xarray as xr
 from bayesdyn.diagnostics.convergence import approximation_findings
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.map_estimate import corner_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
 from bayesdyn.errors import DivergenceError, MethodError, suggest
+from bayesdyn.estimation.corners import across_corners
 from bayesdyn.estimation.joint_filter import Pass, joined_posterior
 from bayesdyn.estimation.method import Method, refuse_noise_models
 from bayesdyn.estimation.noise_levels import scale_evidence, score_scales
@@ -188,8 +190,10 @@ class EM(Method):
         biased = joint.count and noisy and not is_changing
         if biased and self.polish:
             best = steps.marginal_map(standard, state.blocks, progress)
-            posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
             log.append(POLISHED)
+            if not (state.blocks or held_near_zero):  # or the problem's likelihood is not EM's
+                best = across_corners(problem, best, log)
+            posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
 
         def findings() -> list[Finding]:
             found = integration_findings(error)
@@ -201,6 +205,7 @@ class EM(Method):
             if biased and not blocks:  # the declared likelihood knows nothing of the blocks
                 found += unpolished_findings(self, problem, posterior)
                 found += approximation_findings(problem, posterior)
+                found += corner_findings(problem, posterior) if self.polish else []
             return found
 
         sensors = len(problem.model.sensors)

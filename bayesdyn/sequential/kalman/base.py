@@ -14,7 +14,9 @@ from bayesdyn.diagnostics.convergence import (
 )
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.diagnostics.general import integration_findings
+from bayesdyn.diagnostics.map_estimate import corner_findings
 from bayesdyn.diagnostics.unknown_loads import load_model_findings
+from bayesdyn.estimation.corners import across_corners
 from bayesdyn.estimation.joint_filter import JointFilter, Pass, joined_posterior
 from bayesdyn.estimation.load_levels import is_unsteady, with_load_levels
 from bayesdyn.estimation.method import Method
@@ -77,11 +79,16 @@ class GaussianFilter(Method):
         if (passes := self.passes_on(problem)) > self.passes:
             log.append(f"Under process noise the smoother made {passes} passes, not {self.passes}.")
 
+        scales: np.ndarray | None = None
+
         def attempt(problem: ModelProblem) -> tuple[Filtered, np.ndarray]:
+            nonlocal scales
             joint = self.joint_filter(problem)
-            end = Passes(joint, passes, self.smooth, bool(self.polish), progress, log).run()
+            end = Passes(joint, passes, self.smooth, bool(self.polish), progress, log, scales).run()
             if end.run.failure:
                 raise divergence(self, problem, end.run, end.scales)
+            # Implicit steps make each pass dear, so a finer try starts from this one's scales.
+            scales = end.scales.standard if problem.system.is_implicit else None
             return end, end.standard
 
         end, error = with_step_control(for_stepping(problem), attempt, log)
@@ -117,9 +124,9 @@ class GaussianFilter(Method):
         evidence = self._log_likelihood(end, passes, log) + scale_evidence(end.scales)
         biased = passes > 1 and _joint_map_is_biased(problem) and not joint.drift.any()
         if biased and self.polish:
-            best = local_map(problem, standard, 0.01)
-            posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
             log.append(POLISHED)
+            best = across_corners(problem, local_map(problem, standard, 0.01), log)
+            posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
         # Only what the checks need is kept for them, and not the smoother's arrays.
         last, error = Pass([], run.mean, run.root), end.integration_error
         nominal = run.path if self.smooth or self.passes > 1 else None
@@ -129,6 +136,7 @@ class GaussianFilter(Method):
             if biased:
                 found = found or unpolished_findings(self, problem, posterior)
                 found += approximation_findings(problem, posterior)
+                found += corner_findings(problem, posterior) if self.polish else []
             loads = load_model_findings(problem, standard, last.covariance)
             return [*integration_findings(error), *loads, *found]
 
