@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Passed to pytest; "-n0" runs in one process.
 TEST_OPTIONS ?= -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/bayesdyn demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/doctrees . build/site
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks

@@ -60,7 +60,7 @@ def frame_workload(
 
 
 def run_demo(folder: Path, progress: bool | None = None) -> None:
-    """Print the comparison, and write its figures to a folder."""
+    """Print the comparison, and write a report and figures to a folder."""
     import matplotlib
 
     matplotlib.use("Agg")
@@ -86,4 +86,5 @@ def run_demo(folder: Path, progress: bool | None = None) -> None:
     for name, figure in figures.items():
         with replacing(folder / f"{name}.png") as temporary:
             figure.savefig(temporary, format="png", dpi=110)
-    print(f"Wrote {', '.join(f'{name}.png' for name in figures)} to {folder}")
+    fits["NUTS"].report(folder / "report.html", {"UKF": fits["UKF"]})
+    print(f"Wrote report.html, {', '.join(f'{name}.png' for name in figures)} to {folder}")

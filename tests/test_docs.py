@@ -24,6 +24,13 @@ def test_code_runs(page, tmp_path, monkeypatch):
         exec(compile(block, str(page), "exec", dont_inherit=True), scope)
 
 
+@pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=name)
+def test_an_example_runs_and_is_in_the_gallery(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert runpy.run_path(str(script))["figure"].axes
+    assert f"(examples/{script.stem}.png)" in prose(ROOT / "docs/gallery.md")
+
+
 def prose(page):
     return CODE.sub("", page.read_text("utf-8"))
 
