@@ -8,7 +8,9 @@ import xarray as xr
 
 from bayesdyn.errors import RecordError, suggest
 from bayesdyn.reports.panels import GREY
+from bayesdyn.reports.shapes import draw_frame
 from bayesdyn.results.bands import CENTRAL_95
+from bayesdyn.structure.frames import Dof
 from bayesdyn.structure.layout import GROUND
 from bayesdyn.structure.wording import shortened
 
@@ -21,6 +23,9 @@ def draw_shape(axes: Any, mode: xr.Dataset, model: Any, labelled: bool) -> None:
     for name in (name for name in names if model is not None and name not in model.sensors):
         raise RecordError(f"The model has no sensor {name!r}. {suggest(name, model.sensors)}")
     nodes = _nodes(model, names)
+    if nodes and model.layout.frame is not None:
+        _draw_on_frame(axes, mode, model.layout, nodes)
+        return
     heights, labels = np.arange(len(names)), names
     axes.axvline(0, color=GREY, lw=0.7)
     if nodes:
@@ -43,11 +48,26 @@ def draw_shape(axes: Any, mode: xr.Dataset, model: Any, labelled: bool) -> None:
 
 def _nodes(model: Any, names: list[str]) -> list[Any]:
     """Return each sensor's node, if the model is a graph and each reads one node's motion."""
-    if model is None or not model.layout.is_lumped:
+    if model is None or not (model.layout.is_lumped or model.layout.frame is not None):
         return []
     motions = [model.sensors[name].motions() for name in names]
     is_plain = all(len(own) == 1 and own[0][2] in (None, GROUND) for own in motions)
     return [own[0][0] for own in motions] if is_plain else []
+
+
+def _draw_on_frame(axes: Any, mode: xr.Dataset, layout: Any, nodes: list[Any]) -> None:
+    """Draw any fitted shape to scale, and each measured translation from its node."""
+    fitted = mode["node_shape"].values if "node_shape" in mode else []
+    pairs = zip(nodes, mode["shape"].values, strict=True)
+    dofs = [(own if isinstance(own, Dof) else Dof(own, "x"), value) for own, value in pairs]
+    shown = [(dof, value) for dof, value in dofs if dof[1] != "rotation" and np.isfinite(value)]
+    largest = max((abs(value) for _, value in shown), default=0.0)
+    scale = draw_frame(axes, layout, dict(zip(layout.free_nodes, fitted, strict=False)), largest)
+    for (node, way), value in shown:
+        rest = np.array(layout.frame.positions[node], float)
+        moved = rest + scale * value * np.array([way == "x", way == "y"])
+        axes.plot(*np.column_stack([rest, moved]), color="C1", lw=0.7)
+        axes.plot(*moved, "o", ms=3.5, color="C1", label="measured")
 
 
 def _draw_graph(axes: Any, mode: xr.Dataset, model: Any, nodes: list[Any]) -> dict[Any, int]:

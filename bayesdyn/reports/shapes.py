@@ -54,7 +54,7 @@ def _drawn(model: Model, found: Any, count: int) -> Figure:
     for number, axes in enumerate(grid):
         shape = dict(zip(found.nodes, found.shape[:, number], strict=True))
         if frame is not None:
-            _draw_frame(axes, model.layout, shape)
+            draw_frame(axes, model.layout, shape)
         else:
             axes.axvline(0, color=GREY)
             axes.plot(list(shape.values()), range(len(shape)), ".-")
@@ -64,7 +64,8 @@ def _drawn(model: Model, found: Any, count: int) -> Figure:
     return finish(figure, [], "")
 
 
-def _draw_frame(axes: Any, layout: Layout, shape: Mapping) -> None:
+def draw_frame(axes: Any, layout: Layout, shape: Mapping, least: float = 0.0) -> float:
+    """Draw a frame in a shape, and return the scale, at which a motion of `least` also fits."""
     frame = layout.frame
     assert frame is not None
     at, lines = frame.positions, []
@@ -74,12 +75,14 @@ def _draw_frame(axes: Any, layout: Layout, shape: Mapping) -> None:
     for ends in ((e.tail, e.head) for e in layout.edges if not isinstance(e.head, Dof)):
         moved = np.array([[shape.get(Dof(node, way), 0.0) for way in "xy"] for node in ends])
         lines.append((np.array([at[node] for node in ends]), moved, 0.8))
-    largest = max(np.abs(moved).max() for _, moved, _ in lines)
+    largest = max(least, *(np.abs(moved).max() for _, moved, _ in lines))
     scale = SWING * np.ptp(list(at.values()), axis=0).max() / (largest or 1.0)
     for rest, moved, width in lines:
         axes.plot(*rest.T, color="0.8", lw=0.8, zorder=1)
-        axes.plot(*(rest + scale * moved).T, color="C0", lw=width)
+        if shape:
+            axes.plot(*(rest + scale * moved).T, color="C0", lw=width)
     for node, support in frame.supports.items():
         axes.plot(*at[node], MARKERS[support], color="0.3", ms=4)
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
+    return float(scale)

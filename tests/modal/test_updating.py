@@ -291,3 +291,18 @@ def test_a_mode_that_the_model_cannot_have_is_serious():
 def test_bad_input(make, said):
     with pytest.raises(bd.BayesdynError, match=said):
         make()
+
+
+def test_a_frame_of_beams_is_updated_and_drawn_to_scale():
+    graph = bd.moment_frame(2, 1, 3.5, 6, bd.Beam(3e9, "EI{}"), bd.Beam(3e9, 2e8), 4e4)
+    sensors = {f"a{i}": bd.Acceleration(f"f{i}c1") for i in (1, 2)}
+    truth = {"EI1": 1.2e8, "EI2": 0.8e8}
+    model = bd.Model(graph, {}, sensors, dict.fromkeys(truth, bd.LogNormal(1e8, 0.3)))
+    true = bd.modes(model, truth)
+    shape = {f"a{i}": true.shape[list(true.nodes).index((f"f{i}c1", "x")), :2] for i in (1, 2)}
+    modes = bd.ModalData(true.frequency[:2], shape)
+    fit = bd.infer(model, modes)
+    assert np.allclose(fit.median[list(truth)], list(truth.values()), rtol=0.01)
+    for figure in (modes.plot(model), fit.plot_fit()):
+        points = [line for line in figure.axes[-1].lines if line.get_label() == "measured"]
+        assert [float(point.get_ydata()[0]) for point in points] == [3.5, 7.0]

@@ -13,9 +13,9 @@ import xarray as xr
 
 from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method
-from bayesdyn.io.models.declaring import declare_part
 from bayesdyn.io.models.describing import describe_part
 from bayesdyn.io.models.entries import Entry
+from bayesdyn.io.models.parts import declare_part
 from bayesdyn.io.public import is_public, public_class
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.progress import Progress
