@@ -25,6 +25,24 @@ def test_a_saved_fit_with_rounded_roots():
         np.testing.assert_allclose(found, wanted[f"states_{name}"], rtol=1e-6)
 
 
+def test_a_recursive_fit_and_its_checkpoint():
+    wanted = json.loads((FOLDER / "expected.json").read_text())
+    stream = bd.load(FOLDER / "recursive_stream.nc")
+    for fit in (bd.load(FOLDER / "recursive_fit.nc"), stream.fit()):
+        assert fit.parameters["mean"].to_dict() == pytest.approx(wanted["recursive"], rel=1e-3)
+        assert fit.changes()["time"][0] == pytest.approx(wanted["change_time"])
+    stream.update({"a1": np.full(200, np.nan)})
+    assert stream.samples == 3200
+
+
+def test_modes_and_a_fit_to_them():
+    wanted = json.loads((FOLDER / "expected.json").read_text())
+    assert bd.load(FOLDER / "modes.nc").frequency.tolist() == wanted["frequency"]
+    fit = bd.load(FOLDER / "modal_fit.nc")
+    assert fit.median.to_dict() == pytest.approx(wanted["updated"], rel=1e-9)
+    assert fit.pairing["measured"].tolist() == wanted["frequency"]
+
+
 def test_a_long_filter_is_saved_in_a_fifth_of_its_size(tmp_path):
     fit = bd.infer(*frame_workload(9000), bd.UKF())
     fit.save(tmp_path / "fit.nc")
