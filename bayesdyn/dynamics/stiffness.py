@@ -41,7 +41,7 @@ def at_step(model: Model, dt: float | None, given: Mapping[str, float] | None = 
         value = partial(_value, values)
         nominal = assemble(plain, value)
         if layout.masses and not (plain.is_lumped and _is_mild(model, nominal, dt, value)):
-            scheme = _scheme(model, nominal, dt, values, given or {})
+            scheme = _scheme(model, nominal, dt, values, {} if given is None else given)
     else:
         _require_served_matrices(layout, values)
     if scheme == layout.scheme:
