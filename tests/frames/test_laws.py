@@ -123,3 +123,24 @@ class Dahl(bd.Element):
 def test_a_mistake_is_named(loop, change, message):
     with pytest.raises(bd.BayesdynError, match=message):
         bd.cyclic_test(*change(*loop))
+
+
+def test_a_moving_start_across_a_corner_leaves_honest_intervals():
+    priors = {
+        "k1": bd.LogNormal(100, 0.3),
+        "k2": bd.LogNormal(100, 0.3),
+        "fy": bd.LogNormal(5, 0.3),
+    }
+    graph = bd.shear_frame(2, 1.0, [bd.Bilinear("k1", "fy", 0.1), "k2"], 0.5)
+    sensors = {f"a{i}": bd.Acceleration(f"f{i}", noise=0.1) for i in (1, 2)}
+    model = bd.Model(graph, {"w": bd.Force("f2", unknown=bd.WhiteNoise(0.5))}, sensors, priors)
+    for seed in range(6):
+        rng, clock = np.random.default_rng(seed), bd.record(time=0.02 * np.arange(900))
+        truth = {name: float(prior.value(rng.normal())) for name, prior in priors.items()}
+        record = bd.simulate(model, clock, truth, noise=True, seed=seed, substeps=16)
+        fit = bd.infer(
+            model, record.isel(time=slice(300, None)), bd.Laplace(2), "unknown", robust=False
+        )
+        table = fit.parameters.loc[list(truth)]
+        assert (abs(table["mean"] - list(truth.values())) < 4 * table["sd"]).all()
+        assert "only settled the states" in fit.stats["log"][-1]
