@@ -86,7 +86,7 @@ class System:
     ) -> None:
         self.model, self.names = model, tuple(names)
         self.sensors = model.sensors if sensors is None else sensors
-        self._fixed = tuple((fixed or {}).items())
+        self._fixed = () if fixed is None else tuple(fixed.items())
         self.p = variables("p", len(names))
         self._kind = CondensedEquations if model.layout.needs_assembly else Equations
         # A scale that is neither free nor given plays no part in what the caller wants.
