@@ -135,8 +135,9 @@ def _own_draws(run: Sampled, index: int, solutions: Sequence[Solution]) -> Sampl
 
 def _mixture(runs: Sequence[Sampled], shares: np.ndarray, rng: np.random.Generator) -> Sampled:
     """Take each draw from one of the runs, in their shares."""
-    chains, draws = np.indices(runs[0].draws[..., 0].shape)
-    evenly = np.searchsorted(np.cumsum(shares)[:-1], (draws + 0.5) / len(draws.T))
+    shape = runs[0].draws.shape
+    chains, draws = np.broadcast_arrays(np.arange(shape[0])[:, None], np.arange(shape[1]))
+    evenly = np.searchsorted(np.cumsum(shares)[:-1], (draws + 0.5) / shape[1])
     picked = (rng.permuted(evenly, axis=1), chains, draws)
     statistics = {
         n: np.array([run.statistics[n] for run in runs])[picked] for n in runs[0].statistics

@@ -57,7 +57,7 @@ def _nodes(model: Any, names: list[str]) -> list[Any]:
 
 def _draw_on_frame(axes: Any, mode: xr.Dataset, layout: Any, nodes: list[Any]) -> None:
     """Draw any fitted shape to scale, and each measured translation from its node."""
-    fitted = mode["node_shape"].values if "node_shape" in mode else []
+    fitted = mode["node_shape"].values if "node_shape" in mode else np.empty(0)
     pairs = zip(nodes, mode["shape"].values, strict=True)
     dofs = [(own if isinstance(own, Dof) else Dof(own, "x"), value) for own, value in pairs]
     shown = [(dof, value) for dof, value in dofs if dof[1] != "rotation" and np.isfinite(value)]
