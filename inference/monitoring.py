@@ -112,7 +112,7 @@ def halved(runs):
 STUDIES = {
     "short": lambda runs: intervals(runs or 200, calibration.SAMPLES, 200),
     "long": lambda runs: intervals(runs or 200, 15_000, 30),
-    "damage": lambda runs: damage(runs or 100),
+    "damage": lambda runs: damage(runs or 60),
     "alarms": lambda hours: false_alarms(hours or 100, False),
     "wrong": lambda hours: false_alarms(hours or 25, True),
     "halved": lambda runs: halved(runs or 20),
