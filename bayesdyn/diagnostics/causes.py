@@ -81,7 +81,7 @@ def cause_findings(
         for cause in causes(fit):
             findings.append(_finding(cause))
             fit = cause.after
-        if not findings and (frequency := lacking_mode(fit)):
+        if not findings and (frequency := lacking_mode(fit, NEIGHBOUR)):
             findings.append(_missing_mode(frequency, "It was identified with no model."))
         elif own.has_process_noise and (frequency := spectral_peak(fit)):
             findings.append(_missing_mode(frequency, "The innovations have a peak there."))

@@ -11,7 +11,7 @@ from bayesdyn.estimation.regression import Regression
 PEAKS = 3  # of the innovations' spectrum, each of which starts a search
 SHARPEST, BLUNTEST, BROAD = 0.001, 0.15, 0.7  # damping ratios: those of a mode, and of no mode
 SAME_MODE = 0.02  # in frequency: a misfit so near a fitted mode is that mode's own
-FAR_MODE = 0.1  # in log frequency: nearer than this, a nonlinearity can split a peak in two
+FAR_MODE = 0.1  # in log frequency: nearer than this, an identified mode is the model's own
 CLEAR_PEAK = 6  # times the power beside it, which noise smoothed over nine lines never reaches
 
 
@@ -119,8 +119,11 @@ def spectral_peak(fit: Regression) -> float | None:
     )
 
 
-def lacking_mode(fit: Regression) -> float | None:
-    """Return the frequency of a mode, identified from the record, that a linear model has not."""
+def lacking_mode(fit: Regression, split: float) -> float | None:
+    """Return the frequency of a mode, identified from the record, that a linear model has not.
+
+    One within `split` of the model's own, in log frequency, may come from a nonlinearity.
+    """
     problem = fit.problem
     if not (
         problem.system.is_linear and problem.record_modes and (modes := problem.record_modes())
@@ -134,7 +137,7 @@ def lacking_mode(fit: Regression) -> float | None:
     # A mode of the model that is left over may be this one, misplaced by a false optimum.
     spare, (frequencies, power) = np.delete(own, columns[paired]), _spectrum(fit)
     for index in np.argsort(-modes["signal_to_noise"].values):
-        is_far = gaps[index].min(initial=1.0) > FAR_MODE and np.all(spare > 2 * measured[index])
+        is_far = gaps[index].min(initial=1.0) > split and np.all(spare > 2 * measured[index])
         if is_far and np.interp(measured[index], frequencies, power) > 2 * np.median(power):
             return float(measured[index])
     return None
