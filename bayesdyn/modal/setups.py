@@ -97,6 +97,10 @@ def _assembled(
 
     That is the least eigenvector of the sum of the projections off each one (Au, 2011).
     """
+    shape, whole = np.full(size, np.nan), np.full((size, size), np.nan)
+    if len(modes) == 1:  # an eigenvector would round away a channel in much smaller units
+        shape[rows[0]], whole[np.ix_(rows[0], rows[0])] = modes[0].shape, modes[0].shape_covariance
+        return shape, whole
     seen = np.unique(np.concatenate(rows))
     picks = [np.eye(size)[own][:, seen] for own in rows]
     offs = [np.eye(len(mode.shape)) - np.outer(mode.shape, mode.shape) for mode in modes]
@@ -114,7 +118,6 @@ def _assembled(
     covariance = np.sum(
         [g @ m.shape_covariance @ g.T for g, m in zip(gains, modes, strict=True)], 0
     )
-    shape, whole = np.full(size, np.nan), np.full((size, size), np.nan)
     shape[seen], whole[np.ix_(seen, seen)] = normalized(axes[:, 0], covariance)
     return shape, whole
 
