@@ -33,6 +33,17 @@ class Run(NamedTuple):
     ends: np.ndarray
     covariance: np.ndarray
 
+    @property
+    def seen(self) -> np.ndarray:
+        """Which readings have a density, (samples, sensors)."""
+        return self.sds[0] > 0
+
+    @property
+    def normalized(self) -> np.ndarray:
+        """The first column's innovations in their sd; 0 at a gap."""
+        seen = self.seen
+        return np.where(seen, self.errors[0] / np.where(seen, self.sds[0], 1.0), 0.0)
+
     def at(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the innovations and the sds of some readings, (columns, readings)."""
         errors, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in self[:2])

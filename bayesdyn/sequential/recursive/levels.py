@@ -29,8 +29,7 @@ class Levels:
 
     def matched(self, mean: np.ndarray, run: Run, moving: np.ndarray) -> np.ndarray:
         """Return a start in which the `moving` intensities match the innovations' power."""
-        squares, seen = _squares(run)
-        if not 0 < (power := squares.sum() / max(seen.sum(), 1)) < BURST:
+        if not 0 < (power := np.sum(run.normalized**2) / max(run.seen.sum(), 1)) < BURST:
             return mean
         scaled = self._unknowns.standard(self._unknowns.values(mean) * power)
         return np.where(moving & self._intensities, scaled, mean)
@@ -64,14 +63,9 @@ class Levels:
 
 def is_uneven(run: Run) -> bool:
     """Tell whether some channel's innovations change in size within a run."""
-    quarters = [np.array_split(array, 4) for array in _squares(run)]
+    quarters = [np.array_split(array, 4) for array in (run.normalized**2, run.seen)]
     sums, counts = (np.array([part.sum(0) for part in parts]) for parts in quarters)
     full = counts.min(0) > 10
     logs = np.log(sums[:, full].clip(1e-300) / counts[:, full])
     least = np.maximum(np.log(UNEVEN), 5 * np.sqrt(4 / counts.min(0)[full]))
     return bool(np.any(np.ptp(logs, axis=0) > least))
-
-
-def _squares(run: Run) -> tuple[np.ndarray, np.ndarray]:
-    seen = run.sds[0] > 0
-    return np.where(seen, run.errors[0] / np.where(seen, run.sds[0], 1.0), 0.0) ** 2, seen

@@ -122,7 +122,7 @@ class Expansion:
     @cached_property
     def seen(self) -> np.ndarray:
         """Which readings have a density."""
-        return self.run.sds[0] > 0
+        return self.run.seen
 
     @cached_property
     def value(self) -> float:
@@ -140,9 +140,7 @@ class Expansion:
     @cached_property
     def normalized(self) -> np.ndarray:
         """The innovations in their sd, (samples, sensors); 0 at a gap."""
-        return np.where(
-            self.seen, self.run.errors[0] / np.where(self.seen, self.run.sds[0], 1), 0.0
-        )
+        return self.run.normalized
 
     def sensitivities(self, count: int) -> np.ndarray:
         """Return the first unknowns' effect on the predictions in sd, (count, samples, sensors)."""
