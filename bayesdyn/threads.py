@@ -1,9 +1,18 @@
-"""The limit on BLAS's threads."""
+"""The limit on BLAS's threads, and the threads that share out independent work in their place."""
 
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+MOST_THREADS = 8  # past this, they mostly wait for the interpreter's lock
+_is_shared = ContextVar("is_shared", default=False)
 
 
 def single_threaded() -> Any:
@@ -14,3 +23,34 @@ def single_threaded() -> Any:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@contextmanager
+def cores_shared() -> Iterator[None]:
+    """Start no threads in this block, since other work has the other cores."""
+    token = _is_shared.set(True)
+    try:
+        yield
+    finally:
+        _is_shared.reset(token)
+
+
+def thread_count() -> int:
+    """Count the threads that may run here: one for each core, or ``NUMBA_NUM_THREADS``."""
+    if _is_shared.get():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(int(os.environ.get("NUMBA_NUM_THREADS") or cores or 1), MOST_THREADS)
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], pays: bool = True
+) -> list[Result]:
+    """Apply a function to each item, side by side if that `pays`. The results keep their order."""
+    if not pays or (count := min(len(items), thread_count())) < 2:
+        return [function(item) for item in items]
+    with cores_shared():
+        # Each call gets the caller's context, which holds NumPy's error state.
+        contexts = [copy_context() for _ in items]
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(lambda context, item: context.run(function, item), contexts, items))

@@ -94,7 +94,7 @@ def likelihood_findings(
         return []
 
     def innovations_of(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        innovations, sds = likelihood.many_innovations(columns)
+        innovations, sds = likelihood.first_order.many_innovations(columns)
         if dof:  # The Gaussian density of these is the Student-t density of the true ones.
             innovations = (
                 np.sign(innovations)

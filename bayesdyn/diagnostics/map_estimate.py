@@ -49,20 +49,16 @@ def map_findings(estimate: MapEstimate, posterior: Posterior) -> list[Finding]:
 
 def tail_findings(problem: Problem, posterior: Gaussian) -> list[Finding]:
     """Report the parameters whose posterior has a longer tail than its Laplace approximation."""
-    density, heavy = problem.likelihood.log_posterior, []
-    peak = density(posterior.mean)
-    for i, name in enumerate(problem.unknowns.names[: problem.unknowns.structural]):
-        # Three sd along a parameter's line of regression, a Gaussian's log density falls by 4.5.
-        line = 3 * posterior.covariance[i] / np.sqrt(posterior.covariance[i, i])
-        # A corner that is barely reached leaves a plateau, on which the others no longer follow.
-        alone = 2 * line * (np.arange(len(line)) == i)
-        probes = [(line, 1.5)] + [(alone, 6.0)] * has_corners(problem)
-        if any(
-            peak - density(posterior.mean + s * step) < fall
-            for step, fall in probes
-            for s in (1, -1)
-        ):
-            heavy.append(name)
+    count, covariance = problem.unknowns.structural, posterior.covariance
+    # Three sd along a parameter's line of regression, a Gaussian's log density falls by 4.5.
+    lines = 3 * covariance[:, :count] / np.sqrt(np.diag(covariance)[:count])
+    # A corner that is barely reached leaves a plateau, on which the others no longer follow.
+    probes = [(lines, 1.5)] + [(2 * lines * np.eye(*lines.shape), 6.0)] * has_corners(problem)
+    steps = [np.zeros((len(lines), 1)), *(s * step for step, _ in probes for s in (1, -1))]
+    densities = problem.likelihood.log_posteriors(posterior.mean[:, None] + np.hstack(steps))
+    falls = (densities[0] - densities[1:]).reshape(len(probes), 2, count)
+    is_heavy = (falls < np.array([fall for _, fall in probes])[:, None, None]).any((0, 1))
+    heavy = [problem.unknowns.names[i] for i in np.flatnonzero(is_heavy)]
     message = (
         f"The posterior of {listed(heavy)} has a longer tail than a Gaussian, so the interval "
         "is too narrow. Use bd.NUTS()."

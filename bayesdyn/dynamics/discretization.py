@@ -13,28 +13,31 @@ from bayesdyn.dynamics.linearization import Continuous
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.linear.kalman import Matrices
+from bayesdyn.kernels.linear.series import TERMS, growth_rate, horner
 
-TERMS = 16  # of the series, which reach rounding error on a quarter of a radian
 BATCH_ENTRIES = 2**17  # steps are taken in batches that keep the series' terms small in memory
 
 
 class _Series:
-    """The exponential and the noise integral for a batch of step lengths."""
+    """The exponential and the noise integral for a batch of step lengths.
 
-    def __init__(self, model: Continuous, lengths: np.ndarray, radius: float) -> None:
+    `terms` ends with the pair of results. It has all the pairs before them if `for_pullback`.
+    """
+
+    def __init__(
+        self, model: Continuous, lengths: np.ndarray, radius: float, for_pullback: bool = False
+    ) -> None:
         self.size = size = model.white.shape[-1]
         self.noisy = bool(model.density.any())
         halvings = max(0, math.ceil(math.log2(max(4 * radius * lengths.max(), 1.0))))
         self.short = lengths[:, None, None] / 2**halvings
         self.scaled = scaled = model.generator * self.short
-        identity, source = np.eye(scaled.shape[-1]), model.density * self.short
-        self.terms = [(np.broadcast_to(identity, scaled.shape), source)]
-        for order in range(TERMS, 0, -1):
-            moved, noise = self.terms[-1]
-            if self.noisy:
-                spread = scaled[:, :size, :size] @ noise
-                noise = source + (spread + spread.mT) / (order + 1)
-            self.terms.append((identity + scaled @ moved / order, noise))
+        source, kept = model.density * self.short, TERMS + 1 if for_pullback else 2
+        summed = source if self.noisy else np.empty((len(source), 0, 0))
+        sums = [np.empty((kept, *first.shape)) for first in (scaled, summed)]
+        horner(scaled, summed, *sums)
+        terms = list(zip(sums[0], sums[1] if self.noisy else [source] * kept, strict=True))
+        self.terms = terms if for_pullback else [terms[TERMS % 2]]
         for _ in range(halvings):
             moved, noise = self.terms[-1]
             if self.noisy:
@@ -64,7 +67,7 @@ class _Series:
 
 def _radius(model: Continuous) -> float:
     dynamics = np.nan_to_num(np.abs(model.dynamics), posinf=0.0)
-    return float(np.abs(np.linalg.eigvals(dynamics)).max(initial=0.0))
+    return growth_rate(dynamics)
 
 
 def _matrices(
@@ -103,10 +106,7 @@ class Discrete:
         self._radius, self._white = _radius(model), np.flatnonzero(model.white)
         batch = max(1, BATCH_ENTRIES // model.generator.size)
         self._batches = [slice(start, start + batch) for start in range(0, len(steps), batch)]
-        results = []
-        for rows in self._batches:
-            self._series = _Series(model, steps[rows, 0], self._radius)
-            results.append(self._series.terms[-1])
+        results = [_Series(model, steps[rows, 0], self._radius).terms[-1] for rows in self._batches]
         moved, noise = (np.concatenate(parts) for parts in zip(*results, strict=True))
         self.matrices = _matrices(model, steps, moved, noise, sensor_noise)
         self.initial = model.stationary + np.diag(model.white / self._opening)
@@ -126,8 +126,7 @@ class Discrete:
         moved[:, self._white] = 0.0
         generator, density = np.zeros_like(model.generator), np.zeros_like(model.density)
         for rows in self._batches:
-            kept = rows == self._batches[-1]
-            series = self._series if kept else _Series(model, steps[rows, 0], self._radius)
+            series = _Series(model, steps[rows, 0], self._radius, for_pullback=True)
             by_generator, by_density = series.pullback(moved[rows], noise[rows])
             generator += by_generator
             density += by_density

@@ -42,7 +42,8 @@ def free_run(
     else:
         lanes = np.minimum(np.arange(padded(draws)), draws - 1)
         p, x = np.array(p[:, lanes], order="C"), np.array(x[:, lanes], order="C")
-        step, measure = system.step.handle(len(lanes)), system.measure.handle(len(lanes))
+        functions = (system.step, system.measure)  # held here, since a handle lasts only as long
+        step, measure = (function.handle(len(lanes)) for function in functions)
     rows = max(1, BLOCK_ENTRIES // (padded(draws) * (1 + size + len(system.sensors))))
     for start in range(0, len(track), rows):
         block = track.rows(start, start + rows)

@@ -83,7 +83,7 @@ def least_squares_terms(
     columns = point[:, None] + steps
     p, x = likelihood.unknowns.values(columns), likelihood.initial_maps[index] @ columns
     innovations, sds = (
-        np.moveaxis(a, 0, -1) for a in likelihood.parts[index].many_innovations(p, x)
+        np.moveaxis(a, 0, -1) for a in likelihood.parts[index].nearby_innovations(p, x)
     )
     seen = sds[..., :1] > 0
     # Student-t noise enters as least squares in its normal deviates.

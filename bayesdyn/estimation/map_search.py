@@ -29,6 +29,7 @@ from bayesdyn.progress import Progress
 MOST_STARTS = 12  # past this, a posterior needs SMC and not more starts
 RIVAL_ODDS = math.log(100)  # a second optimum matters unless it is this much less probable
 ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false optimum
+DIRECTIONS = 8  # along which the curvature is measured at a time
 LARGEST_FILTER = 60  # states and parameters, past which a filter is too slow a way to start
 
 
@@ -186,26 +187,25 @@ def _moving(
 def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:
     """Replace the expected information by the observed, from the adjoint gradient.
 
-    Differences span one sd, and with it the corners of a hysteretic law.
+    Differences span one sd, and with it the corners of a hysteretic law. A curved ridge makes them
+    meaningless, and the expected information is then safer. The widest directions go first, since
+    they show a ridge soonest, and no later ones could mend it.
     """
-    root, point = MapEstimate(problem, optimum).root, optimum.standard
-    found = problem.likelihood.log_posterior_gradients(
-        point[:, None] + np.hstack([root, -root]) / 2
-    )
-    columns = []
-    for (a, ahead), (b, behind) in zip(found, found[len(point) :], strict=False):
-        columns.append(
-            root.T @ (behind - ahead) if math.isfinite(a + b) else np.full(len(point), np.nan)
-        )
-    whitened = np.reshape(columns, root.shape)
-    whitened = (whitened + whitened.T) / 2
-    # A curved ridge makes the differences meaningless; the expected information is then safer.
-    if not np.isfinite(whitened).all() or np.any(
-        np.abs(np.log2(np.linalg.eigvalsh(whitened).clip(1e-9))) > 1
-    ):
-        return optimum
+    root, point = MapEstimate(problem, optimum).root, optimum.standard[:, None]
+    order, whitened = np.argsort(-np.linalg.norm(root, axis=0)), np.empty_like(root)
+    for done in range(DIRECTIONS, len(order) + DIRECTIONS, DIRECTIONS):
+        own = order[done - DIRECTIONS : done]
+        columns = point + np.hstack([root[:, own], -root[:, own]]) / 2
+        values, gradients = zip(*problem.likelihood.log_posterior_gradients(columns), strict=True)
+        ahead, behind = np.split(np.array(gradients), 2)
+        whitened[own] = (behind - ahead) @ root
+        known = whitened[np.ix_(order[:done], order[:done])]
+        if not np.isfinite(sum(values) + known.sum()):
+            return optimum
+        if np.any(np.abs(np.log2(np.linalg.eigvalsh(known + known.T).clip(1e-9) / 2)) > 1):
+            return optimum
     inverse = np.linalg.inv(root)
-    return replace(optimum, precision=inverse.T @ whitened @ inverse)
+    return replace(optimum, precision=inverse.T @ (whitened + whitened.T) @ inverse / 2)
 
 
 def _divergence(problem: Problem) -> DivergenceError:

@@ -2,12 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from bayesdyn.estimation.paths import GaussianPath
-from bayesdyn.estimation.scoring import Optimum, Part, maximize
+from bayesdyn.estimation.scoring import Optimum, Part, Parts, RecordPart, maximize
 from bayesdyn.likelihoods.modal.problem import ModalProblem
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.structure.model import Model
@@ -27,16 +26,13 @@ def local_map(
     )
 
 
-def record_parts(problem: Problem) -> list[Part]:
+def record_parts(problem: Problem) -> Parts:
     """Return each record's innovations, with the variables that they depend on."""
     if isinstance(problem, ModalProblem):
         return [Part(problem.likelihood.linearized, np.arange(len(problem.unknowns)))]
-    innovations = problem.likelihood.record_innovations
     return [
-        Part(
-            partial(innovations, i),
-            _variables_of(problem, i),
-            problem.heavy_readings(track.readings),
+        RecordPart(
+            problem.likelihood, i, _variables_of(problem, i), problem.heavy_readings(track.readings)
         )
         for i, track in enumerate(problem.data.tracks)
     ]

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.estimation.posterior import Gaussian
-from bayesdyn.likelihoods.base import Score, fisher_score, log_density
+from bayesdyn.likelihoods.base import Likelihood, log_density
+from bayesdyn.likelihoods.scores import Score, Scored, innovations_score
+from bayesdyn.threads import in_threads
 
 # Columns of standard normal variables -> innovations and their sds, each (columns, readings).
 Innovations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -25,6 +27,42 @@ class Part(NamedTuple):
     innovations_of: Innovations
     variables: np.ndarray
     heavy: np.ndarray | None = None
+    suits_threads: bool = False
+
+    def value(self, point: np.ndarray) -> float:
+        """Return the log-likelihood."""
+        return log_density([self.innovations_of(point[:, None])])
+
+    def score(self, columns: np.ndarray, increment: float) -> Scored:
+        """Return the score at the first column, from the nearby others."""
+        return innovations_score(*self.innovations_of(columns), increment, self.heavy)
+
+
+class RecordPart(NamedTuple):
+    """A `Part` that is one record of a likelihood, which may know quicker ways."""
+
+    likelihood: Likelihood
+    record: int
+    variables: np.ndarray
+    heavy: np.ndarray | None
+
+    @property
+    def suits_threads(self) -> bool:
+        """Whether threads can share the records."""
+        return self.likelihood.suits_threads
+
+    def value(self, point: np.ndarray) -> float:
+        """Return the log-likelihood."""
+        part = self.likelihood.parts[self.record]
+        return part.value(*self.likelihood.arguments(self.record, point))
+
+    def score(self, columns: np.ndarray, increment: float) -> Scored:
+        """Return the score at the first column, from the nearby others."""
+        part = self.likelihood.parts[self.record]
+        return part.score(*self.likelihood.arguments(self.record, columns), increment, self.heavy)
+
+
+Parts = Sequence[Part | RecordPart]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +97,7 @@ class Optimum:
 
 @np.errstate(all="ignore")
 def maximize(
-    innovations_of: Innovations | Sequence[Part],
+    innovations_of: Innovations | Parts,
     start: np.ndarray,
     scales: slice,
     tolerance: float = 1e-3,
@@ -77,7 +115,8 @@ def maximize(
     )
 
     def density(point: np.ndarray) -> float:
-        value = log_density([part(point[:, None]) for part, *_ in parts]) - 0.5 * point @ point
+        values = in_threads(lambda part: part.value(point), parts, parts[0].suits_threads)
+        value = sum(values) - 0.5 * point @ point
         return float(value) if math.isfinite(value) else -math.inf
 
     point, value, radius = start, density(start), 1.0
@@ -110,21 +149,21 @@ def maximize(
     return Optimum(point, value, precision, len(start) == 0)
 
 
-def score(parts: Sequence[Part], point: np.ndarray, increment: float) -> tuple[Score, float]:
+def score(parts: Parts, point: np.ndarray, increment: float) -> tuple[Score, float]:
     """Return the log posterior's score, and the normalised innovations' mean square, at least 1."""
     size, squares, count = len(point), 0.0, 0
     total = Score(-point, np.eye(size), np.zeros(size))
-    for innovations_of, moved, heavy in parts:
-        increments = increment * np.eye(size, size + 1, 1)[:, np.r_[0, moved + 1]]
-        innovations, sds = innovations_of(point[:, None] + increments)
-        if not (sds[0] > 0).all():
-            heavy = None if heavy is None else heavy[sds[0] > 0]
-            innovations, sds = innovations[:, sds[0] > 0], sds[:, sds[0] > 0]
-        own, normalized = fisher_score(innovations, sds, increment, heavy), innovations[0] / sds[0]
+    increments = increment * np.eye(size, size + 1, 1)
+
+    def scored(part: Part | RecordPart) -> Scored:
+        return part.score(point[:, None] + increments[:, np.r_[0, part.variables + 1]], increment)
+
+    for part, found in zip(parts, in_threads(scored, parts, parts[0].suits_threads), strict=True):
+        own, moved = found.score, part.variables
         total.gradient[moved] += own.gradient
         total.information[np.ix_(moved, moved)] += own.information
         total.sd_sensitivity[moved] = np.maximum(total.sd_sensitivity[moved], own.sd_sensitivity)
-        squares, count = squares + normalized @ normalized, count + len(normalized)
+        squares, count = squares + found.squares, count + found.readings
     return total, max(1.0, squares / max(count, 1))
 
 

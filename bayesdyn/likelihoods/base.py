@@ -4,17 +4,21 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from functools import cached_property
+from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
+from bayesdyn.likelihoods.scores import Scored, innovations_score
 from bayesdyn.likelihoods.unknowns import Unknowns
+from bayesdyn.threads import in_threads
 
 Moments = list[tuple[np.ndarray, np.ndarray]]  # for each record, a pair of (samples, channels)
 Gradient = tuple[float, np.ndarray, np.ndarray]  # a log-likelihood, and its slopes by p and by x
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+THREADED_STEPS = 150_000  # in samples times states
 
 
 def log_densities(innovations: np.ndarray, sds: np.ndarray) -> np.ndarray:
@@ -27,34 +31,6 @@ def log_densities(innovations: np.ndarray, sds: np.ndarray) -> np.ndarray:
 def log_density(innovations: Moments) -> float:
     """Return the log density of all the records' innovations."""
     return float(sum(log_densities(*part).sum() for part in innovations))
-
-
-class Score(NamedTuple):
-    """A log-likelihood's gradient and Fisher information.
-
-    `sd_sensitivity` is each variable's largest effect on the log of an innovation's sd.
-    """
-
-    gradient: np.ndarray
-    information: np.ndarray
-    sd_sensitivity: np.ndarray
-
-
-def fisher_score(
-    innovations: np.ndarray, sds: np.ndarray, increment: float, heavy: np.ndarray | None = None
-) -> Score:
-    """Score innovations, (1 + variables, readings): at a point, then each variable perturbed.
-
-    The information of `heavy` readings, whose noise is Student-t, is their scores' outer product.
-    """
-    normalized, unit = innovations[0] / sds[0], 1 / (increment * sds[0])
-    by_mean, by_sd = (innovations[1:] - innovations[0]) * unit, (sds[1:] - sds[0]) * unit
-    gradient = by_sd @ (normalized**2 - 1) - by_mean @ normalized
-    sd_sensitivity = np.abs(by_sd).max(axis=1, initial=0.0)
-    if heavy is not None:
-        by_mean = np.where(heavy, by_sd * (normalized**2 - 1) - by_mean * normalized, by_mean)
-        by_sd = by_sd[:, ~heavy]
-    return Score(gradient, by_mean @ by_mean.T + 2 * by_sd @ by_sd.T, sd_sensitivity)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +66,45 @@ class RecordLikelihood(ABC):
 
     def many_gradients(self, p: np.ndarray, x: np.ndarray) -> list[Gradient]:
         """Return `gradient` for each column of `p` and `x`."""
-        return [self.gradient(q.copy(), y.copy()) for q, y in zip(p.T, x.T, strict=True)]
+        return self._by_column(self.gradient, p, x)
+
+    def value(self, p: np.ndarray, x: np.ndarray) -> float:
+        """Return the log-likelihood."""
+        return log_density([self.innovations(p, x)])
+
+    def many_values(self, p: np.ndarray, x: np.ndarray) -> list[float]:
+        """Return `value` for each column of `p` and `x`."""
+        return self._by_column(self.value, p, x)
+
+    def _by_column(self, function: Callable, p: np.ndarray, x: np.ndarray) -> list:
+        columns = [(q.copy(), y.copy()) for q, y in zip(p.T, x.T, strict=True)]
+        return in_threads(lambda column: function(*column), columns, self.suits_threads)
+
+    @property
+    def suits_threads(self) -> bool:
+        """Whether its runs are long and native, so that threads can share them."""
+        return False
+
+    def first_order(self) -> Self:
+        """Return a variant whose `many_innovations` may take the later columns to first order."""
+        return self
+
+    def nearby_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `many_innovations` for columns that are a finite difference from the first."""
+        return self.first_order().many_innovations(p, x)
+
+    def score(
+        self, p: np.ndarray, x: np.ndarray, increment: float, heavy: np.ndarray | None = None
+    ) -> Scored:
+        """Return the score at the first column, from the others, which are an `increment` away."""
+        innovations, sds = self.without_gaps(self.first_order().many_innovations(p, x))
+        return innovations_score(innovations, sds, increment, heavy)
+
+    def without_gaps(self, results: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Flatten innovations and sds to (columns, readings)."""
+        seen = np.isfinite(self.track.readings)
+        innovations, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in results)
+        return innovations, sds
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +114,11 @@ class ModelLikelihood(RecordLikelihood):
     system: System
     initial: np.ndarray
     max_step: float
+
+    @property
+    def suits_threads(self) -> bool:
+        """Whether a run lasts about a millisecond, which repays handing it to a thread."""
+        return len(self.track) * len(self.initial) >= THREADED_STEPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +130,15 @@ class WrappedLikelihood(RecordLikelihood):
     def gradient(self, p: np.ndarray, x: np.ndarray) -> NoReturn:
         """Refuse, since it has no adjoint."""
         raise NotImplementedError
+
+    def first_order(self) -> Self:
+        """Wrap the inner likelihood's variant."""
+        return replace(self, inner=self.inner.first_order())
+
+    @property
+    def suits_threads(self) -> bool:
+        """Whether the inner likelihood does."""
+        return self.inner.suits_threads
 
     def observe(
         self, observer: Any, p: np.ndarray, x: np.ndarray, smooth: bool = True
@@ -166,11 +194,24 @@ class Likelihood:
 
     def record_innovations(self, index: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return one record's innovations and sds, (columns, readings), without its gaps."""
-        part, x = self.parts[index], self.initial_maps[index][:, : len(columns)] @ columns
-        seen = np.isfinite(part.track.readings)
-        results = part.many_innovations(self.unknowns.values(columns), x)
-        innovations, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in results)
-        return innovations, sds
+        part = self.parts[index]
+        return part.without_gaps(part.many_innovations(*self.arguments(index, columns)))
+
+    def arguments(self, index: int, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return one record's `p` and `x`, for a standard vector or for columns of them."""
+        return self.unknowns.values(standard), self.initial_maps[index][
+            :, : len(standard)
+        ] @ standard
+
+    @property
+    def suits_threads(self) -> bool:
+        """Whether threads can share the records."""
+        return len(self.parts) > 1 and all(part.suits_threads for part in self.parts)
+
+    @cached_property
+    def first_order(self) -> Self:
+        """A variant for finite differences, which may take the later columns to first order."""
+        return replace(self, parts=tuple(part.first_order() for part in self.parts))
 
     def many_innovations(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `record_innovations` for one record after another."""
@@ -178,15 +219,28 @@ class Likelihood:
         innovations, sds = map(np.hstack, zip(*parts, strict=True))
         return innovations, sds
 
-    @np.errstate(all="ignore")
     def value(self, standard: np.ndarray) -> float:
         """Return the log-likelihood, which is minus infinity where the model diverges."""
-        total = log_density(self.innovations(standard))
-        return total if math.isfinite(total) else -math.inf
+        return float(self.values(standard[:, None])[0])
+
+    @np.errstate(all="ignore")
+    def values(self, columns: np.ndarray) -> np.ndarray:
+        """Return `value` for each column."""
+        records = in_threads(
+            lambda index: self.parts[index].many_values(*self.arguments(index, columns)),
+            range(len(self.parts)),
+            self.suits_threads,
+        )
+        totals = np.sum(records, axis=0)
+        return np.where(np.isfinite(totals), totals, -np.inf)
 
     def log_posterior(self, standard: np.ndarray) -> float:
         """Return the log-likelihood less half the squared norm."""
         return self.value(standard) - 0.5 * standard @ standard
+
+    def log_posteriors(self, columns: np.ndarray) -> np.ndarray:
+        """Return `log_posterior` for each column, which some likelihoods do together."""
+        return self.values(columns) - 0.5 * np.sum(columns**2, axis=0)
 
     @np.errstate(all="ignore")
     def log_posterior_gradient(self, standard: np.ndarray) -> tuple[float, np.ndarray]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdyn.dynamics.discretization import discretize
+from bayesdyn.dynamics.discretization import Discrete, discretize
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.linear.adjoint import Weights, pull_back_gains, pull_back_means
@@ -97,9 +97,19 @@ class KalmanLikelihood(ModelLikelihood):
             weights.transition[kind] = moved @ run.filtered[:-1][rows]
             weights.forcing[kind] = moved @ track.drive[1:, 1 : ones + 1][rows]
         by_initial = pull_back_gains(model, track.kinds, run.schedule, pulled, weights)
+        return (
+            float(value),
+            self._by_parameters(p, discrete, weights, by_initial),
+            by_mean[0].copy(),
+        )
+
+    def _by_parameters(
+        self, p: np.ndarray, discrete: Discrete, weights: Matrices, by_initial: np.ndarray
+    ) -> np.ndarray:
+        """Turn gradients by the matrices and by the first covariance into one by `p`."""
+        system, by_variance = self.system, np.diag(weights.sensor_noise)
         by_p = system.at_rest.pullback(p, discrete.pullback(weights, by_initial))
-        by_p += system.noise_pullback(2 * system.white_noise(p) * np.diag(weights.sensor_noise))
-        return float(value), by_p, by_mean[0].copy()
+        return by_p + system.noise_pullback(2 * system.white_noise(p) * by_variance)
 
     def observe(
         self, observer: System, p: np.ndarray, x: np.ndarray, smooth: bool = True

@@ -26,7 +26,7 @@ from bayesdyn.likelihoods.base import (
 from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.delayed import AdvancedReadings, DelayedResponse
 from bayesdyn.likelihoods.filtering import default_rule
-from bayesdyn.likelihoods.kalman import KalmanLikelihood
+from bayesdyn.likelihoods.linear.likelihood import LinearLikelihood
 from bayesdyn.likelihoods.sigma_point import SigmaPointLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
 from bayesdyn.likelihoods.student_t import StudentTLikelihood
@@ -198,7 +198,7 @@ class ModelProblem(Problem):
     def _plain_part(self, track: Track, initial: np.ndarray) -> ModelLikelihood:
         given = (track, self.system, initial, self.max_step)
         if self.system.is_linear and not self.heavy_tailed.any():
-            return KalmanLikelihood(*given)
+            return LinearLikelihood(*given)
         if self.has_process_noise or initial.any():
             return SigmaPointLikelihood(*given, default_rule(len(initial), self.enlarged_beta))
         return (StudentTLikelihood if self.heavy_tailed.any() else SimulationLikelihood)(*given)

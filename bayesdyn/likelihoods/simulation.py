@@ -1,15 +1,17 @@
 """The likelihood of a nonlinear model whose inputs are all measured: a free run plus noise."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from bayesdyn.dynamics.integration import free_run
 from bayesdyn.dynamics.system import System
 from bayesdyn.kernels.calls import WIDTH
+from bayesdyn.kernels.memory import fits_in_memory
 from bayesdyn.kernels.simulation import misfit_gradient
 from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, Gradient, ModelLikelihood
+from bayesdyn.likelihoods.scores import Scored, free_run_score
+from bayesdyn.threads import in_threads, thread_count
 
 
 class SimulationLikelihood(ModelLikelihood):
@@ -17,38 +19,83 @@ class SimulationLikelihood(ModelLikelihood):
 
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Run all the columns in one vectorised simulation."""
-        first: Any = slice(None)
-        same = first
-        if self.system.is_implicit:  # whose lanes are too dear to spend on the noise levels
-            moving = np.vstack([p[self.system.moves_readings], x, np.zeros(p.shape[1])])
-            _, first, same = np.unique(moving, True, True, axis=1)
-            same = same.ravel()
-        blocks = free_run(
-            self.system, self.track, p[:, first], x[:, first], self.max_step, exact=False
-        )
-        outputs = np.concatenate(list(blocks))[..., same]
-        outputs[np.isnan(outputs)] = np.inf
-        readings = self.track.readings
-        levels = np.array([self.system.noise(q) for q in p.T])
-        return readings - np.moveaxis(outputs, -1, 0), levels[:, None] + 0 * readings
+        moved, readings = self._moving_columns(p, x), self.track.readings
+        runs = np.concatenate([block for _, block in self._runs(p[:, moved], x[:, moved])])
+        innovations = np.empty((p.shape[1], *readings.shape))
+        innovations[:] = readings - runs[..., 0]
+        innovations[moved[1:]] = readings - np.moveaxis(runs[..., 1:], -1, 0)
+        return innovations, self._levels(p)[:, None] + 0 * readings
+
+    def many_values(self, p: np.ndarray, x: np.ndarray) -> list[float]:
+        """Sum the squares of each pack's errors as it runs."""
+        readings, counts = self.track.readings, self.track.counts
+
+        def values(own: slice) -> np.ndarray:
+            levels = self._levels(p[:, own])
+            squares = np.zeros(levels.T.shape)
+            for rows, block in self._runs(p[:, own], x[:, own]):
+                block -= readings[rows, :, None]
+                block[np.isnan(readings[rows])] = 0.0
+                squares += np.einsum("kij,kij->ij", block, block)
+            terms = squares.T / (2 * levels**2) + counts * (np.log(levels) + LOG_ROOT_TWO_PI)
+            return -np.sum(terms, axis=1, where=levels > 0)
+
+        return np.concatenate(in_threads(values, _packs(p, 2 * WIDTH), self.suits_threads)).tolist()
+
+    def value(self, p: np.ndarray, x: np.ndarray) -> float:
+        """Return the log-likelihood."""
+        return self.many_values(p[:, None], x[:, None])[0]
+
+    def score(self, p: np.ndarray, x: np.ndarray, increment: float, heavy: None = None) -> Scored:
+        """Return the score at the first column, from the nearby others."""
+        moved, levels = self._moving_columns(p, x), self._levels(p)
+        if not levels.all():
+            return super().score(p, x, increment)
+
+        def changes() -> Iterator[tuple[slice, np.ndarray]]:
+            for rows, block in self._runs(p[:, moved], x[:, moved]):
+                first = block[..., :1].copy()
+                block = block - first
+                block[..., :1] = first
+                yield rows, block
+
+        return free_run_score(self.track, changes(), moved, levels, increment)
+
+    def _levels(self, p: np.ndarray) -> np.ndarray:
+        return np.array([self.system.noise(q) for q in p.T])
+
+    def _moving_columns(self, p: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return column 0, and those that differ from it by more than their noise."""
+        moving = np.vstack([p[self.system.moves_readings], x])
+        return np.r_[0, np.flatnonzero((moving[:, 1:] != moving[:, :1]).any(0)) + 1]
+
+    def _runs(self, p: np.ndarray, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield some rows and their free runs, which are infinite after a divergence."""
+        start = 0
+        for block in free_run(self.system, self.track, p, x, self.max_step, exact=False):
+            if np.isnan(block.sum()):
+                block[np.isnan(block)] = np.inf
+            yield slice(start, start := start + len(block)), block
 
     def gradient(self, p: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the log-likelihood and its gradients, by the discrete adjoint."""
         return self._gradients(p[:, None], x[:, None])[0]
 
     def many_gradients(self, p: np.ndarray, x: np.ndarray) -> list[Gradient]:
-        """Take implicit steps a pack at a time, since one lane of them costs as much as several."""
-        if not self.system.is_implicit:
-            return super().many_gradients(p, x)
-        packs = [slice(start, start + WIDTH) for start in range(0, p.shape[1], WIDTH)]
-        return [found for own in packs for found in self._gradients(p[:, own], x[:, own])]
+        """Run the columns a pack at a time, since one lane costs nearly as much as a pack."""
+        if not fits_in_memory(thread_count() * len(self.track) * len(x) * WIDTH):
+            return [self.gradient(q, y) for q, y in zip(p.T, x.T, strict=True)]
+        found = in_threads(
+            lambda own: self._gradients(p[:, own], x[:, own]), _packs(p, WIDTH), self.suits_threads
+        )
+        return [gradient for pack in found for gradient in pack]
 
     def _gradients(self, p: np.ndarray, x: np.ndarray) -> list[Gradient]:
         system, track, count = self.system, self.track, p.shape[1]
         if count > 1:
             lanes = np.minimum(np.arange(WIDTH), count - 1)
             p, x = p[:, lanes], x[:, lanes]
-        levels = np.array([system.noise(q) for q in p.T])
+        levels = self._levels(p)
         functions = (system.step, system.measure, system.step_pullback, system.measure_pullback)
         squares, by_p, by_x = misfit_gradient(
             tuple(function.handle(p.shape[1]) for function in functions),
@@ -72,6 +119,10 @@ class SimulationLikelihood(ModelLikelihood):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the moments of the draws' free runs."""
         return run_moments(free_run(observer, self.track, p, x, self.max_step))
+
+
+def _packs(p: np.ndarray, width: int) -> list[slice]:
+    return [slice(start, start + width) for start in range(0, p.shape[1], width)]
 
 
 def run_moments(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

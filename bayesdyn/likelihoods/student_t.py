@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from bayesdyn.dynamics.system import System
 from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, ModelLikelihood, log_density
-from bayesdyn.likelihoods.kalman import KalmanLikelihood
+from bayesdyn.likelihoods.linear.likelihood import LinearLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
 
 LARGEST_DOF = 1e7  # a Gaussian to seven figures, past which the log-gamma terms lose them
@@ -40,13 +41,19 @@ class StudentTLikelihood(ModelLikelihood):
     """
 
     stepped: bool = False
+    is_first_order: bool = False
 
     @cached_property
     def gaussian(self) -> ModelLikelihood:
         """The likelihood that takes each scale for the sd of Gaussian noise."""
         exact = self.system.is_linear and not self.stepped
-        kind = KalmanLikelihood if exact else SimulationLikelihood
-        return kind(self.track, self.system, self.initial, self.max_step)
+        kind = LinearLikelihood if exact else SimulationLikelihood
+        gaussian = kind(self.track, self.system, self.initial, self.max_step)
+        return gaussian.first_order() if self.is_first_order else gaussian
+
+    def first_order(self) -> Self:
+        """Return a variant that has the Gaussian likelihood's."""
+        return replace(self, is_first_order=True)
 
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each residual's `gaussian_equivalent`."""

@@ -13,8 +13,8 @@ from bayesdyn.kernels.linear.kalman import Matrices
 from bayesdyn.kernels.simulation import simulate
 from bayesdyn.likelihoods.filtering import Filter, Keep, default_rule, make_samples
 from bayesdyn.likelihoods.kalman import KalmanPass, kalman_pass
+from bayesdyn.likelihoods.linear.settled import is_steady, steady_changes, steady_pass
 from bayesdyn.likelihoods.problem import ModelProblem
-from bayesdyn.likelihoods.steady import is_steady, steady_changes, steady_pass
 
 
 class Run(NamedTuple):

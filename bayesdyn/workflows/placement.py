@@ -14,8 +14,8 @@ from bayesdyn.dynamics.simulate import simulate
 from bayesdyn.errors import MethodError, ModelError, listed, suggest
 from bayesdyn.estimation.method import require_count
 from bayesdyn.io.records import as_record
-from bayesdyn.likelihoods.base import fisher_score
 from bayesdyn.likelihoods.building import make_problem
+from bayesdyn.likelihoods.scores import fisher_score
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.priors import Prior
 from bayesdyn.structure.sensors import Sensor

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bayesdyn.dynamics.eigensolutions import Eigensolver, Solutions
-from bayesdyn.likelihoods.base import Likelihood, Moments, fisher_score, log_density
+from bayesdyn.likelihoods.base import Likelihood, Moments, log_density
 from bayesdyn.likelihoods.modal.measured import Errors
+from bayesdyn.likelihoods.scores import fisher_score
 
 ERROR_NAMES = tuple(f"{field}_error" for field in Errors._fields)
 BATCH = 256  # columns whose shapes are held at once
@@ -78,6 +79,17 @@ class ModalLikelihood(Likelihood):
         stops = np.cumsum([len(part.kinds) for part in self.parts])[:-1]
         residuals, sds = (np.split(a.T, stops) for a in self.linearized(standard[:, None]))
         return list(zip(residuals, sds, strict=True))
+
+    @np.errstate(all="ignore")
+    def values(self, columns: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood at each column."""
+        totals = np.array([log_density(self.innovations(column)) for column in columns.T])
+        return np.where(np.isfinite(totals), totals, -np.inf)
+
+    @property
+    def first_order(self) -> Self:
+        """Itself: `linearized` is its form for finite differences."""
+        return self
 
     def perturbed(self, standard: np.ndarray) -> np.ndarray:
         """Return a point, and then the point with each variable moved by the increment."""

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 from bayesdyn.errors import BayesdynError, MethodError
 from bayesdyn.progress import Progress
 from bayesdyn.structure.quantities import is_count
+from bayesdyn.threads import cores_shared
 from bayesdyn.workflows.parallel.local import LocalProcesses
 from bayesdyn.workflows.parallel.pickling import pack, pack_result, unpack_result
 
@@ -83,7 +84,7 @@ def _in_worker(packed: bytes) -> bytes:
         function, model, job = pickle.loads(packed)
     except Exception as error:
         return pickle.dumps(_as_bayesdyn_error(error))
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), cores_shared():
         result = _run_catching(function, model, job)
         try:
             return pack_result(result, model)

@@ -1,0 +1,61 @@
+"""A constant linear filter over a long record, which is cut into segments that run side by side.
+
+Each segment is a lane, so that a step is one matrix product and not many of a matrix and a vector.
+The lanes come in groups that fit in the cache.
+"""
+
+import numpy as np
+
+from bayesdyn.kernels.dense import copy
+from bayesdyn.kernels.jit import kernel
+from bayesdyn.kernels.vectors import add_scaled
+
+
+@kernel
+def filter_segments(
+    step: np.ndarray,  # (s + m, s + q): the next state and the innovations, from state and inputs
+    inputs: np.ndarray,  # (groups, length, q, lanes)
+    starts: np.ndarray,  # (groups, s, lanes): the state at each segment's first sample
+    innovations: np.ndarray,  # (groups, length, m, lanes), written
+) -> None:
+    """Run the filter through every segment."""
+    size, lanes = starts.shape[1:]
+    given, result = np.empty((step.shape[1], lanes)), np.empty((len(step), lanes))
+    for group in range(len(inputs)):
+        copy(starts[group], given[:size])
+        for k in range(inputs.shape[1]):
+            copy(inputs[group, k], given[size:])
+            np.dot(step, given, result)
+            copy(result[:size], given[:size])
+            copy(result[size:], innovations[group, k])
+
+
+@kernel
+def smoother_moments(
+    forward: np.ndarray,  # (s, s + q): the next state, from the state and the inputs
+    backward: np.ndarray,  # (s, m + s): the adjoint of the state, from innovations and the next's
+    inputs: np.ndarray,  # (groups, length, q, lanes)
+    innovations: np.ndarray,  # (groups, length, m, lanes)
+    starts: np.ndarray,  # (groups, s, lanes)
+    ends: np.ndarray,  # (groups, s, lanes): the adjoint of the state after each segment
+) -> np.ndarray:
+    """Sum ``[e, r] [x, w, e, r]'``: innovations e, next adjoint r, state x and inputs w."""
+    (length, count), (size, lanes) = inputs.shape[1:3], starts.shape[1:]
+    first, last = size + count, size + count + innovations.shape[2]
+    rows = np.empty((length, last + size, lanes))
+    total = np.zeros((last + size - first, last + size))
+    term = np.empty_like(total)
+    for group in range(len(inputs)):
+        copy(starts[group], rows[0, :size])
+        for k in range(length):
+            copy(inputs[group, k], rows[k, size:first])
+            if k + 1 < length:
+                np.dot(forward, rows[k, :first], rows[k + 1, :size])
+        copy(ends[group], rows[length - 1, last:])
+        for k in range(length - 1, -1, -1):
+            copy(innovations[group, k], rows[k, first:last])
+            np.dot(rows[k, first:], rows[k].T, term)
+            add_scaled(total, 1.0, term)
+            if k > 0:
+                np.dot(backward, rows[k, first:], rows[k - 1, last:])
+    return total

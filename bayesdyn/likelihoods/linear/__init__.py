@@ -1,0 +1,1 @@
+"""Fast forms of a linear model's likelihood, and of its sensitivities."""

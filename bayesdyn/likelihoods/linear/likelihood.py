@@ -1,0 +1,154 @@
+"""A linear model's likelihood, by the quickest of its equivalent forms that serves."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayesdyn.dynamics.discretization import Discrete, discretize, discretize_nearby
+from bayesdyn.dynamics.track import CUBIC
+from bayesdyn.kernels.linear.kalman import Matrices
+from bayesdyn.likelihoods.base import Gradient
+from bayesdyn.likelihoods.kalman import KalmanLikelihood
+from bayesdyn.likelihoods.linear.segments import Segments
+from bayesdyn.likelihoods.linear.steady_filter import SteadyFilter, of_sensors
+from bayesdyn.likelihoods.linear.steady_sensitivities import Changes, steady_changes
+from bayesdyn.likelihoods.linear.superposition import Superposition
+from bayesdyn.likelihoods.scores import Score, Scored, free_run_score
+
+# In samples times squared states. Below it, the plain recursion costs less than the setting up.
+WORTHWHILE = 4e5
+FEWEST_SAMPLES = 256
+# The information of a long record is summed over one sample in each stride, which is a prime so
+# that few periodic loads share it. It keeps this many samples, for an sd to about 1 %.
+STRIDES, INFORMATIVE = (1, 3, 7, 13), 5000
+SLIGHT_SHARE = 0.05  # of a sensitivity, that the first state may absorb
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLikelihood(KalmanLikelihood):
+    """The Kalman filter's likelihood, without its recursions wherever they can be spared.
+
+    The steady-state filter serves an even record without gaps, and complex modes give a free run's
+    sensitivities. Each raises LinAlgError where it would lose digits, and the recursions then run.
+    """
+
+    is_first_order: bool = False
+
+    def first_order(self) -> Self:
+        """Return a variant that takes a free run's later columns to first order."""
+        return replace(self, is_first_order=True) if self._is_free_run else self
+
+    @cached_property
+    def _is_free_run(self) -> bool:
+        return not (self.system.has_process_noise or self.initial.any())
+
+    @cached_property
+    def _segments(self) -> Segments | None:
+        track, count = self.track, len(self.track)
+        is_whole = len(track.steps) == 1 and np.isin(track.counts, (0, count)).all()
+        is_long = count >= FEWEST_SAMPLES and count * len(self.initial) ** 2 >= WORTHWHILE
+        if not (is_whole and is_long and track.counts.any()):
+            return None
+        return Segments(track, 1 + CUBIC * len(self.system.equations.measured))
+
+    @np.errstate(all="ignore")
+    def _steady(self, p: np.ndarray, x: np.ndarray) -> tuple[SteadyFilter, Discrete] | None:
+        if self._segments is None:
+            return None
+        # The optimiser scores the point whose density it has just found.
+        key = p.tobytes() + x.tobytes()
+        if (last := vars(self).get("_last")) and last[0] == key:
+            return last[1]
+        discrete, found = discretize(self.system, self.track, p), None
+        whole = discrete.matrices
+        model = of_sensors(Matrices(*(own[0] for own in whole[:3]), *whole[3:]), self._seen)
+        with suppress(np.linalg.LinAlgError):
+            first = (x, self.initial + discrete.initial, self.system.carry == 0)
+            found = SteadyFilter(model, self._segments, *first), discrete
+        vars(self)["_last"] = key, found
+        return found
+
+    @property
+    def _seen(self) -> np.ndarray:
+        return self.track.counts > 0
+
+    def value(self, p: np.ndarray, x: np.ndarray) -> float:
+        """Return the log-likelihood."""
+        return found[0].value if (found := self._steady(p, x)) else super().value(p, x)
+
+    @np.errstate(all="ignore")
+    def gradient(self, p: np.ndarray, x: np.ndarray) -> Gradient:
+        """Return the log-likelihood and its gradients."""
+        if not (found := self._steady(p, x)):
+            return super().gradient(p, x)
+        (run, discrete), seen = found, self._seen
+        own, by_initial, by_x = run.gradient()
+        weights = Matrices(*(a[None] for a in own[:3]), *map(np.zeros_like, discrete.matrices[3:]))
+        weights.observation[seen], weights.direct[seen] = own.observation, own.direct
+        weights.sensor_noise[np.ix_(seen, seen)] = own.sensor_noise
+        return run.value, self._by_parameters(p, discrete, weights, by_initial), by_x
+
+    @np.errstate(all="ignore")
+    def score(self, p: np.ndarray, x: np.ndarray, increment: float, heavy: None = None) -> Scored:
+        """Return the score at the first column, from the nearby others."""
+        if modes := self._superposition(p, x):
+            levels = np.array([self.system.noise(q) for q in p.T])
+            return free_run_score(self.track, modes.blocks(), modes.columns, levels, increment)
+        count = len(self.track)
+        stride = max(n for n in STRIDES if n == 1 or n * INFORMATIVE <= count)
+        if not (found := self._steady_changes(p, x, stride)):
+            return super().score(p, x, increment)
+        run, (innovations, log_sds, _) = found
+        by_p, by_sd = self.gradient(p[:, 0].copy(), x[:, 0].copy())[1], log_sds / increment
+        information = count / (count // stride) * (innovations @ innovations.T) / increment**2
+        information += 2 * count * by_sd @ by_sd.T
+        gradient = by_p @ (p[:, 1:] - p[:, :1]) / increment
+        score = Score(gradient, information, np.abs(by_sd).max(1))
+        return Scored(score, run.squared, int(self.track.counts.sum()))
+
+    @np.errstate(all="ignore")
+    def nearby_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add the steady-state filter's changes, if the first state hardly matters to them."""
+        found = self._steady_changes(p, x, 1)
+        if not found or found[1].absorbed > SLIGHT_SHARE:
+            return super().nearby_innovations(p, x)
+        changes, seen = found[1], self._seen
+        first = self.innovations(p[:, 0].copy(), x[:, 0].copy())
+        innovations, sds = (np.repeat(own[None], p.shape[1], axis=0) for own in first)
+        for i, (own, log_sds) in enumerate(zip(*changes[:2], strict=True), start=1):
+            innovations[i][:, seen] += own.reshape(len(self.track), -1) * sds[0][:, seen]
+            sds[i][:, seen] *= 1 + log_sds
+        return innovations, sds
+
+    @np.errstate(all="ignore")
+    def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `innovations` for each column."""
+        if not (self.is_first_order and (modes := self._superposition(p, x))):
+            return super().many_innovations(p, x)
+        readings = self.track.readings
+        innovations = np.empty((p.shape[1], *readings.shape))
+        for rows, block in modes.blocks():
+            innovations[:, rows] = readings[rows] - block[..., 0]
+            innovations[modes.columns[1:], rows] -= np.moveaxis(block[..., 1:], -1, 0)
+        levels = np.array([self.system.noise(q) for q in p.T])
+        return innovations, levels[:, None] + 0 * readings
+
+    def _superposition(self, p: np.ndarray, x: np.ndarray) -> Superposition | None:
+        if self._is_free_run and p.shape[1] > 1 and self.system.noise(p[:, 0]).all():
+            with suppress(np.linalg.LinAlgError):
+                return Superposition(self.system, self.track, p, x)
+        return None
+
+    def _steady_changes(
+        self, p: np.ndarray, x: np.ndarray, stride: int
+    ) -> tuple[SteadyFilter, Changes] | None:
+        if self._is_free_run or p.shape[1] == 1 or (x != x[:, :1]).any():
+            return None
+        if found := self._steady(p[:, 0].copy(), x[:, 0].copy()):
+            models = of_sensors(discretize_nearby(self.system, self.track, p), self._seen)
+            with suppress(np.linalg.LinAlgError):
+                return found[0], steady_changes(found[0], models, stride)
+        return None

@@ -1,0 +1,105 @@
+"""An even record without gaps, laid out for a constant filter that runs in segments."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from bayesdyn.dynamics.track import Track
+from bayesdyn.kernels.linear.kalman import recur
+from bayesdyn.kernels.linear.segments import filter_segments, smoother_moments
+
+MOST_LANES = 96  # in a group, which then stays in the cache
+
+
+class Segments:
+    """A track's `inputs` to a filter: the drive over the next step, that now, and the readings."""
+
+    def __init__(self, track: Track, ones: int) -> None:
+        self.count, self._track, self._ones = len(track), track, ones
+        self.length = 16 if len(track) < 2**14 else 32
+        segments = math.ceil(self.count / self.length)
+        self.groups = math.ceil(segments / MOST_LANES)
+        self.lanes = math.ceil(segments / self.groups)
+
+    @cached_property
+    def inputs(self) -> np.ndarray:
+        """The inputs, (samples, q), with zeros past the last sample."""
+        track, ones, width = self._track, self._ones, self._track.drive.shape[1]
+        seen = track.counts > 0
+        inputs = np.zeros((self.groups * self.lanes * self.length, width + seen.sum()))
+        inputs[: self.count - 1, :ones] = track.drive[1:, 1 : ones + 1]
+        inputs[: self.count, ones:width] = track.drive[:, ones:]
+        inputs[: self.count, width:] = track.readings[:, seen]
+        return inputs
+
+    @cached_property
+    def in_lanes(self) -> np.ndarray:
+        """The same, (groups, length, q, lanes)."""
+        shaped = self.inputs.reshape(self.groups, self.lanes, self.length, -1)
+        return np.ascontiguousarray(np.moveaxis(shaped, 1, -1))
+
+    def grouped(self, rows: np.ndarray) -> np.ndarray:
+        """Turn a row for each segment into (groups, width, lanes)."""
+        return np.ascontiguousarray(rows.reshape(-1, self.lanes, rows.shape[1]).mT)
+
+    def blank_the_end(self, values: np.ndarray) -> None:
+        """Zero what lies past the last sample, in the first groups of some values in lanes."""
+        whole, part = divmod(self.count, self.length)
+        for segment in range(whole, len(values) * self.lanes):
+            group, lane = divmod(segment, self.lanes)
+            values[group, part * (segment == whole) :, :, lane] = 0.0
+
+
+class SegmentRun:
+    """The run of ``[x, e] = step @ [x, w]`` from a first state, with its `innovations` in lanes."""
+
+    def __init__(self, segments: Segments, step: np.ndarray, first: np.ndarray) -> None:
+        self.segments, self.step, size = segments, step, len(first)
+        # Over a whole segment: the last state from the first and from the inputs, and the outputs.
+        power, reach, self._view = step[:size, :size], step[:size, size:], step[size:, :size]
+        for _ in range(int(math.log2(segments.length))):
+            reach = np.hstack([power @ reach, reach])
+            self._view, power = np.vstack([self._view, self._view @ power]), power @ power
+        self._power, inputs = power, segments.in_lanes
+        pushes = segments.inputs.reshape(-1, reach.shape[1]) @ reach.T
+        self.starts = segments.grouped(recur(power, pushes[:-1], first))
+        self.innovations = np.empty((*inputs.shape[:2], len(step) - size, segments.lanes))
+        filter_segments(step, inputs, self.starts, self.innovations)
+        segments.blank_the_end(self.innovations)
+
+    def _groups_within(self, samples: int) -> int:
+        segments = self.segments
+        return min(segments.groups, math.ceil(samples / (segments.length * segments.lanes)))
+
+    def adjoints(self, samples: int) -> np.ndarray:
+        """Return the gradient of ``-e'e / 2`` by each segment's first state, over some samples.
+
+        A last row of zeros is that by the state after them.
+        """
+        innovations = self.innovations[: self._groups_within(samples)]
+        flat = innovations.reshape(len(innovations), -1, self.segments.lanes)
+        pulls = -(flat.mT @ self._view).reshape(-1, len(self._power))
+        return recur(self._power.T.copy(), pulls[::-1].copy(), np.zeros(len(self._power)))[::-1]
+
+    def shift(self, change: np.ndarray, samples: int) -> None:
+        """Add a change to the first state, whose effect lasts for some samples."""
+        segments, groups = self.segments, self._groups_within(samples)
+        calm = np.zeros((groups * segments.lanes - 1, len(change)))
+        changes = segments.grouped(recur(self._power, calm, change))
+        self.starts[:groups] += changes
+        innovations = self.innovations[:groups]
+        innovations += (self._view @ changes).reshape(innovations.shape)
+        segments.blank_the_end(innovations)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `smoother_moments`, and the first sample's innovations and next adjoint."""
+        segments, size = self.segments, len(self._power)
+        adjoints = self.adjoints(segments.groups * segments.lanes * segments.length)
+        backward = np.vstack([-self.step[size:, :size], self.step[:size, :size]]).T.copy()
+        given = (segments.in_lanes, self.innovations, self.starts, segments.grouped(adjoints[1:]))
+        after = adjoints[1]
+        for innovations in self.innovations[0, :0:-1, :, 0]:
+            after = backward @ np.r_[innovations, after]
+        opening = np.r_[self.innovations[0, 0, :, 0], after]
+        return smoother_moments(self.step[:size], backward, *given), opening

@@ -1,0 +1,175 @@
+"""The exact Kalman likelihood and its gradient, from the steady-state filter alone.
+
+The first state's covariance is the steady one P, plus a difference Δ. That difference is a random
+shift of the filter's first state, which is integrated out as in de Jong's diffuse filter (1991).
+With G the information that the record holds on the shift, it adds ``-log|I + Δ G| / 2`` to the log
+density. This holds even where Δ is not positive, as it is not at rest. No Riccati recursion is run.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesdyn.kernels.dense import root_of
+from bayesdyn.kernels.linear.kalman import Matrices
+from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI
+from bayesdyn.likelihoods.linear.riccati import (
+    Gain,
+    Gramian,
+    gain_at,
+    lyapunov,
+    steady_gain,
+    symmetric,
+)
+from bayesdyn.likelihoods.linear.segments import SegmentRun, Segments
+
+# The eigenvalues of I + Δ G outside which its rounding error would show in the log density.
+CONDITIONED = (1e-5, 1e8)
+
+
+def of_sensors(model: Matrices, seen: np.ndarray) -> Matrices:
+    """Keep some of the sensors of a model, or of each in a stack of them."""
+    return model._replace(
+        observation=model.observation[..., seen, :],
+        direct=model.direct[..., seen, :],
+        sensor_noise=model.sensor_noise[..., seen, :][..., seen],
+    )
+
+
+def filter_step(model: Matrices, gain: Gain, live: np.ndarray) -> np.ndarray:
+    """Return the map from the `live` states and the inputs to the next ones and the innovations."""
+    pushed, whitener = gain.gain, gain.whitener
+    state = [gain.closed_loop[..., live], model.forcing, -pushed @ model.direct, pushed]
+    unforced = np.zeros((*whitener.shape[:-1], model.forcing.shape[-1]))
+    errors = [
+        -whitener @ model.observation[..., live],
+        unforced,
+        -whitener @ model.direct,
+        whitener,
+    ]
+    rows = [np.concatenate(state, -1)[..., live, :], np.concatenate(errors, -1)]
+    return np.ascontiguousarray(np.concatenate(rows, -2))
+
+
+class SteadyFilter:
+    """The log density, `value`, of a record from a first state's mean `x` and its `covariance`.
+
+    `model` has one kind of step, and no axis for it. `white` flags the states that are white
+    loads. LinAlgError is raised where this form does not serve.
+    """
+
+    def __init__(
+        self,
+        model: Matrices,
+        segments: Segments,
+        x: np.ndarray,
+        covariance: np.ndarray,
+        white: np.ndarray,
+    ) -> None:
+        self.model, self.segments, count = model, segments, segments.count
+        self.is_driven = bool(model.process_noise.any())
+        if self.is_driven:
+            self.gain, self.squares = steady_gain(model)
+            self.memory = min(count, 2 ** len(self.squares))  # in samples
+        else:
+            self.gain, self.squares, self.memory = gain_at(model, 0 * covariance), [], count
+        self.difference = difference = covariance - self.gain.covariance
+        # A white load is never predicted, so the filter need not carry it.
+        self.live = live = ~white | difference.any(1) | (x != 0)
+        self.run = SegmentRun(segments, filter_step(model, self.gain, live), x[live])
+        self.first, penalty = x.copy(), 0.0
+        self.is_shifted = self.is_driven or bool(difference.any())
+        if self.is_shifted:
+            ratios = 1 + self.spectrum[0]
+            if not CONDITIONED[0] < ratios.min() <= ratios.max() < CONDITIONED[1]:
+                raise np.linalg.LinAlgError("The first state is too far from the steady one.")
+            adjoint = np.zeros(len(x))
+            adjoint[live] = self.run.adjoints(self.memory)[0]
+            adjoint = self._discount @ adjoint
+            shift = difference @ adjoint
+            self.run.shift(shift[live], self.memory)
+            self.first, penalty = x + shift, shift @ adjoint + np.log(ratios).sum()
+        innovations = self.run.innovations.ravel()
+        self.squared = float(innovations @ innovations)
+        logs = np.log(self.gain.whitener.diagonal()) - LOG_ROOT_TWO_PI
+        self.value = count * float(logs.sum()) - (self.squared + penalty) / 2
+        if not np.isfinite(self.value):
+            raise np.linalg.LinAlgError("The filter diverged.")
+
+    @cached_property
+    def _gramian(self) -> Gramian:
+        seen = self.gain.whitener @ self.model.observation
+        return Gramian(self.gain.closed_loop, seen.T @ seen, self.memory)
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues λ of Δ G, and eigenvectors v that have ``v' G v = λ²``."""
+        root = root_of(self._gramian.total)
+        pushed = self.difference @ root.T
+        values, axes = np.linalg.eigh(root @ pushed)
+        return values, pushed @ axes
+
+    @cached_property
+    def _discount(self) -> np.ndarray:
+        """The inverse of I + G Δ, solved in units that make G's diagonal 1."""
+        information = self._gramian.total
+        units = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+        ratios = units[:, None] / units
+        return np.linalg.inv(np.eye(len(units)) + information @ self.difference / ratios) * ratios
+
+    def gradient(self) -> tuple[Matrices, np.ndarray, np.ndarray]:
+        """Return the gradients by the model, by the first covariance and by the first mean."""
+        quadratic, by_x = self._quadratic_gradient()
+        logs, by_covariance = self._determinant_gradient()
+        weights = Matrices(*(a - b / 2 for a, b in zip(quadratic, logs, strict=True)))
+        return weights, (np.outer(by_x, by_x) - by_covariance) / 2, by_x
+
+    def _quadratic_gradient(self) -> tuple[Matrices, np.ndarray]:
+        """Use the disturbance smoother, as in Durbin and Koopman, section 7.3.3."""
+        model, live, (covariance, gain, closed_loop, whitener) = self.model, self.live, self.gain
+        (channels, size), ones = model.observation.shape, model.forcing.shape[1]
+        moments, opening = self.run.moments()
+        states, inputs, late = np.split(moments, [live.sum(), -len(moments)], axis=1)
+        # Each of these maps the innovations and the next state's adjoint.
+        adjoint = np.hstack([(whitener @ model.observation).T, closed_loop[live].T])
+        by_reading = np.hstack([whitener.T, -gain[live].T])
+        smoothed = late @ adjoint.T @ covariance
+        smoothed[:, live] += states
+        transition, forcing = np.zeros((size, size)), np.zeros((size, ones))
+        transition[live], forcing[live] = smoothed[channels:], inputs[channels:, :ones]
+        by_x = adjoint @ opening
+        weights = Matrices(
+            transition,
+            forcing,
+            symmetric(adjoint @ late @ adjoint.T - np.outer(by_x, by_x)) / 2,
+            by_reading @ smoothed,
+            by_reading @ inputs[:, ones:-channels],
+            symmetric(by_reading @ late @ by_reading.T) / 2,
+        )
+        return weights, by_x
+
+    def _determinant_gradient(self) -> tuple[Matrices, np.ndarray]:
+        """Differentiate ``T log|S| + log|I + Δ G|`` in reverse; S is the innovation covariance."""
+        model, (covariance, gain, closed_loop, whitener) = self.model, self.gain
+        observation, precision = model.observation, whitener.T @ whitener
+        out = Matrices(*map(np.zeros_like, model))
+        out.sensor_noise[:] = self.segments.count * precision
+        if not self.is_shifted:
+            return out, np.zeros_like(covariance)
+        by_difference = symmetric(self._discount @ self._gramian.total)
+        by_source, by_loop = self._gramian.pullback(symmetric(self.difference @ self._discount))
+        seen, by_cross = precision @ observation, -by_loop @ observation.T @ precision
+        out.sensor_noise[:] -= symmetric(seen @ by_source @ seen.T + gain.T @ by_cross)
+        pulled = by_cross.T @ model.transition
+        out.transition[:] = by_cross @ observation @ covariance
+        out.observation[:] = 2 * seen @ by_source
+        out.observation[:] += (pulled + 2 * out.sensor_noise @ observation) @ covariance
+        if self.is_driven:  # through P, which solves the Riccati equation
+            by_steady = observation.T @ (pulled + out.sensor_noise @ observation) - by_difference
+            by_noise = lyapunov([power.T for power in self.squares], symmetric(by_steady))
+            out.process_noise[:] = by_noise
+            out.sensor_noise[:] += gain.T @ by_noise @ gain
+            by_loop = by_loop + 2 * by_noise @ closed_loop @ covariance
+        out.transition[:] += by_loop
+        out.observation[:] -= gain.T @ by_loop
+        return out, by_difference

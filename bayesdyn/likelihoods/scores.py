@@ -1,0 +1,84 @@
+"""A log-likelihood's gradient and Fisher information, from the sensitivities of its innovations."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdyn.dynamics.track import Track
+
+
+class Score(NamedTuple):
+    """A log-likelihood's gradient and Fisher information.
+
+    `sd_sensitivity` is each variable's largest effect on the log of an innovation's sd.
+    """
+
+    gradient: np.ndarray
+    information: np.ndarray
+    sd_sensitivity: np.ndarray
+
+
+class Scored(NamedTuple):
+    """A score, and the sum of the squares of the normalised innovations of some `readings`."""
+
+    score: Score
+    squares: float
+    readings: int
+
+
+def fisher_score(
+    innovations: np.ndarray, sds: np.ndarray, increment: float, heavy: np.ndarray | None = None
+) -> Score:
+    """Score innovations, (1 + variables, readings): at a point, then each variable perturbed.
+
+    The information of `heavy` readings, whose noise is Student-t, is their scores' outer product.
+    """
+    normalized, unit = innovations[0] / sds[0], 1 / (increment * sds[0])
+    by_mean, by_sd = (innovations[1:] - innovations[0]) * unit, (sds[1:] - sds[0]) * unit
+    gradient = by_sd @ (normalized**2 - 1) - by_mean @ normalized
+    sd_sensitivity = np.abs(by_sd).max(axis=1, initial=0.0)
+    if heavy is not None:
+        by_mean = np.where(heavy, by_sd * (normalized**2 - 1) - by_mean * normalized, by_mean)
+        by_sd = by_sd[:, ~heavy]
+    return Score(gradient, by_mean @ by_mean.T + 2 * by_sd @ by_sd.T, sd_sensitivity)
+
+
+def innovations_score(
+    innovations: np.ndarray, sds: np.ndarray, increment: float, heavy: np.ndarray | None = None
+) -> Scored:
+    """Return the `fisher_score` of the readings that have a density."""
+    if not (dense := sds[0] > 0).all():
+        heavy = None if heavy is None else heavy[dense]
+        innovations, sds = innovations[:, dense], sds[:, dense]
+    normalized = innovations[0] / sds[0]
+    score = fisher_score(innovations, sds, increment, heavy)
+    return Scored(score, normalized @ normalized, len(normalized))
+
+
+def free_run_score(
+    track: Track,
+    blocks: Iterable[tuple[slice, np.ndarray]],
+    columns: np.ndarray,
+    levels: np.ndarray,
+    increment: float,
+) -> Scored:
+    """Score white errors about a free run, a block of samples at a time.
+
+    A block, which is overwritten, is (samples, sensors, `columns`): the run at column 0, and then
+    its changes. Other columns do not move it. `levels` has the sensors' sds at every column.
+    """
+    products, squares = np.zeros((len(columns), len(columns))), np.zeros(levels.shape[1])
+    for rows, block in blocks:
+        block[..., 0] = track.readings[rows] - block[..., 0]
+        block[np.isnan(track.readings[rows])] = 0.0
+        block /= levels[0, :, None]
+        flat = block.reshape(-1, len(columns))
+        products += flat.T @ flat
+        squares += np.square(block[..., 0]).sum(0)
+    by_sd, moved = (levels[1:] / levels[0] - 1) / increment * (track.counts > 0), columns[1:] - 1
+    gradient, information = by_sd @ (squares - track.counts), 2 * (by_sd * track.counts) @ by_sd.T
+    gradient[moved] += products[0, 1:] / increment
+    information[np.ix_(moved, moved)] += products[1:, 1:] / increment**2
+    score = Score(gradient, information, np.abs(by_sd).max(axis=1, initial=0.0))
+    return Scored(score, squares.sum(), int(track.counts.sum()))
