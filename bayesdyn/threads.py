@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 Item, Result = TypeVar("Item"), TypeVar("Result")
 MOST_THREADS = 8  # past this, they mostly wait for the interpreter's lock
+THREADED_STEPS = 100_000  # samples times states: a run of about a millisecond repays a thread
 _is_shared = ContextVar("is_shared", default=False)
 
 

@@ -24,7 +24,7 @@ from bayesdyn.diagnostics.repairs import (
 )
 from bayesdyn.diagnostics.resonances import is_modelled, lacking_mode, spectral_peak
 from bayesdyn.diagnostics.rewiring import Wiring, rewired
-from bayesdyn.dynamics.scales import amplitudes
+from bayesdyn.dynamics.scales import amplitudes, onset
 from bayesdyn.errors import DivergenceError, listed
 from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.map_search import ROUGH
@@ -94,11 +94,7 @@ def _opening(
     """Keep as much of each record as a fault needs to show, with the flags of those rows."""
     enough, records, kept = int(max(ENOUGH_SAMPLES, ENOUGH_PERIODS * problem.period(point))), [], []
     for record, track in zip(problem.data.records, problem.data.tracks, strict=True):
-        readings = track.readings - np.nanmedian(
-            np.where(track.counts > 0, track.readings, 0), axis=0
-        )
-        energy = np.cumsum(np.nansum((readings / amplitudes(track.readings)) ** 2, axis=1))
-        rows = enough + int(np.searchsorted(energy, 0.02 * energy[-1]))  # after any quiet start
+        rows = enough + onset(track.readings)
         records.append(record.isel(time=slice(rows)))
         kept.append(np.arange(len(track)) < rows)
     return problem.with_data(records=tuple(records)), flags[np.concatenate(kept)]

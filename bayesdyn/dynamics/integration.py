@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from bayesdyn.dynamics.discretization import Discrete
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
-from bayesdyn.kernels.calls import padded
+from bayesdyn.kernels.calls import WIDTH, padded
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.linear.kalman import Matrices, propagate
 from bayesdyn.kernels.simulation import simulate
+from bayesdyn.threads import THREADED_STEPS, in_threads, thread_count
 
 MOST_SUBSTEPS = 256  # past this, refining a step is no cure
 BLOCK_ENTRIES = 2**21  # numbers in a block of samples: 16 MB, however long the record
@@ -41,10 +43,12 @@ def free_run(
         x = np.array(x.T, order="C")
     else:
         lanes = np.minimum(np.arange(padded(draws)), draws - 1)
-        p, x = np.array(p[:, lanes], order="C"), np.array(x[:, lanes], order="C")
+        groups = _lane_groups(lanes, len(track) * size)
+        ps, xs = ([np.array(a[:, own], order="C") for own in groups] for a in (p, x))
         functions = (system.step, system.measure)  # held here, since a handle lasts only as long
         step, measure = (function.handle(len(lanes)) for function in functions)
-    rows = max(1, BLOCK_ENTRIES // (padded(draws) * (1 + size + len(system.sensors))))
+    held = 1 + len(system.sensors) + size * bool(rng and system.has_process_noise)
+    rows = max(1, BLOCK_ENTRIES // (padded(draws) * held))
     for start in range(0, len(track), rows):
         block = track.rows(start, start + rows)
         shocks = np.empty((draws, 0, size))
@@ -54,10 +58,27 @@ def free_run(
             runs = zip(matrices, shocks, x, strict=True)
             yield np.stack([propagate(m, block.kinds, block.drive, s, q) for m, s, q in runs], -1)
         else:
-            shocks = np.ascontiguousarray(np.moveaxis(shocks[lanes], 0, -1))
-            outputs = np.empty((len(block), len(system.sensors), len(lanes)))
-            simulate(step, measure, block.drive, max_step, system.carry, shocks, x, p, outputs)
-            yield outputs[..., :draws]
+            given = (step, measure, block.drive, max_step, system.carry)
+            jobs = [
+                (np.ascontiguousarray(np.moveaxis(shocks[own], 0, -1)), y, q)
+                for own, y, q in zip(groups, xs, ps, strict=True)
+            ]
+            outputs = in_threads(partial(_simulated, given, len(system.sensors)), jobs)
+            yield (np.concatenate(outputs, -1) if len(jobs) > 1 else outputs[0])[..., :draws]
+
+
+def _lane_groups(lanes: np.ndarray, steps: int) -> list[np.ndarray]:
+    """Share whole packs of lanes among the threads, if the run is long enough."""
+    count = min(thread_count(), len(lanes) // WIDTH, len(lanes) // WIDTH * steps // THREADED_STEPS)
+    if count < 2:
+        return [lanes]
+    return [own.ravel() for own in np.array_split(lanes.reshape(-1, WIDTH), count)]
+
+
+def _simulated(given: tuple, sensors: int, job: tuple) -> np.ndarray:
+    outputs = np.empty((len(given[2]), sensors, job[1].shape[1]))
+    simulate(*given, *job, outputs)
+    return outputs
 
 
 def run_once(

@@ -96,6 +96,16 @@ class Linearization:
         picked = [matrix[where] for matrix, (_, where) in places if where]
         return self._gradient(p=p, weights=np.concatenate([np.empty(0), *picked]))
 
+    @cached_property
+    def felt(self) -> np.ndarray:
+        """Whether each column of the discrete model's B, and then of D, can be other than 0."""
+        rates, direct = (self._constant.generator != 0, self._constant.direct != 0)
+        for name, flags in (("generator", rates), ("direct", direct)):
+            for index in self._varying[name]:
+                flags[index] = True
+        inputs = np.ones(len(rates) - len(self._constant.white) - 1, bool)
+        return np.r_[inputs, rates[:, -1].any(), direct.any(0)]
+
     def _jacobian(self, equations: Equations, outputs: list[Scalar], rest: dict) -> list[dict]:
         return jacobian(outputs, list(rest), rest)
 

@@ -28,6 +28,15 @@ def noise_floor(readings: np.ndarray) -> np.ndarray:
     return np.array([np.sqrt(np.mean(c**2) / 70) if len(c) else np.nan for c in columns])
 
 
+def onset(readings: np.ndarray) -> int:
+    """Return the row at which the readings have had 2 % of their energy, after any quiet start."""
+    energy = np.zeros(len(readings))
+    for column, size in zip(readings.T, amplitudes(readings), strict=True):
+        if size > 0:
+            energy += np.nan_to_num((column - np.nanmedian(column)) / size) ** 2
+    return int(np.searchsorted(np.cumsum(energy), 0.02 * energy.sum()))
+
+
 def lowest_omega(system: System, p: np.ndarray, track: Track) -> float:
     """Return the lowest natural frequency in rad/s, or else a few cycles for the record."""
     omegas, floor = undamped_modes(system, p)[0], 2 * np.pi / np.ptp(track.time)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdyn.dynamics.scales import amplitudes
+from bayesdyn.dynamics.scales import amplitudes, onset
 from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.estimation.method import require_noise
@@ -30,6 +30,7 @@ MOST_STARTS = 12  # past this, a posterior needs SMC and not more starts
 RIVAL_ODDS = math.log(100)  # a second optimum matters unless it is this much less probable
 ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false optimum
 DIRECTIONS = 8  # along which the curvature is measured at a time
+FILTER_SAMPLES = 4000  # or 20 periods, which place a mode within its own bandwidth
 LARGEST_FILTER = 60  # states and parameters, past which a filter is too slow a way to start
 
 
@@ -151,7 +152,11 @@ def _filtered(
     problem: ModelProblem, start: np.ndarray, rng: np.random.Generator | None
 ) -> np.ndarray:
     """Return the end of a filter pass that distrusts its sensors, so as not to lock on early."""
-    count = problem.unknowns.structural
+    count, rows = problem.unknowns.structural, int(max(FILTER_SAMPLES, 20 * problem.period(start)))
+    if problem.has_unknown_loads and max(map(len, problem.data.tracks)) > rows:
+        # The likelihood then forgets the phase, so a start need not be the whole record's best.
+        rows += max(onset(track.readings) for track in problem.data.tracks)
+        problem = problem.changed(data=problem.data.head(rows))
     joint = JointFilter(problem, default_rule(count + len(problem.system.states)))
     share, prepared = 0.15 if rng is None else 10 ** rng.uniform(-1.5, 0), []
     for index, track in enumerate(problem.data.tracks):
@@ -164,11 +169,12 @@ def _filtered(
 
 def _is_confirmed(problem: Problem, found: list[Optimum], tried: int) -> bool:
     """Ask little backing for a fit that leaves only white noise, and much for any other."""
-    series = normalized_innovations(problem.likelihood.innovations(found[0].standard))
-    sound = all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
     backing = sum(found[0].is_same(other) for other in found)
     least = 2 if problem.has_unknown_loads else 4
-    return tried >= least and backing >= (2 if sound else least + 1)
+    if tried < least or backing < 2:
+        return False
+    series = normalized_innovations(problem.likelihood.innovations(found[0].standard))
+    return backing > least or all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
 
 
 def _moving(

@@ -70,17 +70,17 @@ def _windows(problem: Problem, start: np.ndarray, least_share: float) -> Iterato
     """Yield each window's rows, and whether it is one of the long ones that all starts share."""
     longest = max(map(len, problem.data.tracks))
     rows = first = max(int(problem.period(start)), 4 * problem.likelihood.size, 32)
-    # Under an unknown load, the likelihood's own filter already forgets the phase.
-    least_share = 1 / 8 if problem.has_unknown_loads else least_share
+    if problem.has_unknown_loads:  # the likelihood's own filter then forgets the phase
+        if first < longest / 4:
+            yield max(first, longest // 6), first <= longest // 6
+        return
     while rows < longest / 4:
         if rows >= least_share * longest:
             yield rows, False
         rows *= 2
-    if not problem.has_unknown_loads:
-        shared = [rows for rows in (longest // 4, longest // 2) if rows > first]
-        if longest / 4 <= first < 2 / 3 * longest:
-            yield first, False
-        yield from ((rows, True) for rows in shared)
+    if longest / 4 <= first < 2 / 3 * longest:
+        yield first, False
+    yield from ((rows, True) for rows in (longest // 4, longest // 2) if rows > first)
 
 
 def _variables_of(problem: Problem, index: int) -> np.ndarray:

@@ -1,10 +1,11 @@
 """Test whether innovations are white, as they are when the model is right."""
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import fft, ndimage, special
 
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.threads import thread_count
 
 LAGS = 20  # the usual choice for the Ljung-Box test
 FEWEST_SAMPLES = 3 * LAGS  # fewer say nothing of their own correlation
@@ -35,8 +36,8 @@ def is_white(series: np.ndarray, channels: int = 1) -> bool:
 def normalized_innovations(innovations: Moments) -> list[np.ndarray]:
     """Return each sensor's innovations in sd, through all the records, without its gaps."""
     with np.errstate(all="ignore"):
-        normalized = np.vstack([e / s for e, s in innovations])
-    return [column[np.isfinite(column)] for column in normalized.T]
+        normalized = np.hstack([np.divide(e.T, s.T, order="C") for e, s in innovations])
+    return [row if (seen := np.isfinite(row)).all() else row[seen] for row in normalized]
 
 
 @np.errstate(all="ignore")
@@ -45,14 +46,14 @@ def spikes(innovations: np.ndarray, sds: np.ndarray) -> np.ndarray:
 
     They must also stand out from the record's own scatter, whatever noise was stated or estimated.
     """
-    sizes, flags = np.abs(innovations / sds), np.zeros(innovations.shape, bool)
-    for i, seen in enumerate(np.isfinite(sizes).T):
-        own = sizes[seen, i]
+    sizes = np.abs(np.divide(innovations.T, sds.T, order="C"))
+    flags = np.zeros(innovations.shape, bool)
+    for i, seen in enumerate(np.isfinite(sizes)):
+        own = sizes[i] if seen.all() else sizes[i, seen]
         # Three quarters of a Gaussian's sizes lie within 1.15 sd.
-        if (
-            len(own) >= LAGS
-            and own.max() > (limit := SPIKE_SDS * np.quantile(own, 0.75) / 1.15) > 0
-        ):
+        if len(own) < LAGS or np.mean(own > 1.15 * own.max() / SPIKE_SDS) > 0.25 + 2 / len(own):
+            continue  # that quantile need not be found, since even the largest is within the limit
+        if own.max() > (limit := SPIKE_SDS * np.quantile(own, 0.75) / 1.15) > 0:
             nearby = ndimage.percentile_filter(own, 75, 2 * LAGS + 1, mode="mirror") / 1.15
             flags[seen, i] = own > np.maximum(limit, SPIKE_SDS * nearby)
     return flags
@@ -64,6 +65,15 @@ def coloured_sensors(problem: Problem, innovations: Moments) -> list[str]:
     Besides the Ljung-Box test, their power is tested at the frequencies of the response. A narrow
     peak there hardly shows in a short autocorrelation, yet lies where the information does.
     """
+    # Several checks ask this of one fit's innovations.
+    tested, names = vars(problem).get("_coloured", (None, []))
+    if tested is not innovations:
+        names = _coloured_sensors(problem, innovations)
+        vars(problem)["_coloured"] = innovations, names
+    return list(names)
+
+
+def _coloured_sensors(problem: Problem, innovations: Moments) -> list[str]:
     innovations = [(np.where(spikes(e, s), 0.0, e), s) for e, s in innovations]
     names, series = np.array(list(problem.model.sensors)), normalized_innovations(innovations)
     coloured = np.array([not is_white(s, len(series)) for s in series])
@@ -87,19 +97,30 @@ def power_at_response(
     power = mean = variance = 0.0
     own = np.zeros((2, len(problem.model.sensors)))
     for track, (errors, sds) in zip(problem.data.tracks, innovations, strict=True):
-        seen = np.isfinite(errors / sds)
-        counts = seen.sum(0).clip(1)
-        readings, sds = np.where(seen, track.readings, 0.0), np.where(seen, sds, 0.0)
-        e = np.where(seen, errors / sds, 0.0)
-        y = np.where(seen, (readings - readings.sum(0) / counts) * counts / sds.sum(0), 0.0)
-        e = np.nan_to_num(e / np.sqrt(np.mean(e**2, axis=0)))
-        e, y = (np.fft.rfft(a, axis=0, norm="ortho")[1:] for a in (e, y))
-        y *= np.linalg.norm(y, axis=1, keepdims=True).clip(1e-150) ** (exponent - 1)
-        beside = np.stack([np.roll(y, 1, axis=0), np.roll(y, -1, axis=0)], axis=1)
-        gram, weights = beside @ beside.conj().mT, np.sum(np.abs(beside) ** 2, axis=1)
-        power += np.sum(np.abs(beside.conj() @ e[..., None]) ** 2)
-        mean, variance = mean + weights.sum(), variance + np.sum(np.abs(gram) ** 2)
-        own += [np.sum(weights * np.abs(e) ** 2, axis=0), weights.sum(0)]
+        errors, sds, readings = (np.array(a.T, order="C") for a in (errors, sds, track.readings))
+        errors /= sds
+        missing = ~np.isfinite(errors)
+        errors[missing] = sds[missing] = readings[missing] = 0.0
+        counts = (~missing).sum(1, keepdims=True).clip(1)
+        readings -= readings.sum(1, keepdims=True) / counts
+        readings *= counts / sds.sum(1, keepdims=True)
+        readings[missing] = 0.0
+        errors *= np.nan_to_num(1 / np.sqrt(np.mean(errors**2, 1, keepdims=True)), posinf=0.0)
+        e, y = (
+            fft.rfft(a, norm="ortho", workers=thread_count())[:, 1:] for a in (errors, readings)
+        )
+        y *= _squared(y).sum(0).clip(1e-300) ** ((exponent - 1) / 2)
+        below, above = (np.roll(y.conj(), shift, axis=1) for shift in (1, -1))
+        weights = _squared(below), _squared(above)
+        power += sum(_squared(np.einsum("ij,ij->j", side, e)).sum() for side in (below, above))
+        overlap = _squared(np.einsum("ij,ij->j", below, above.conj())).sum()
+        mean += 2 * weights[0].sum()
+        variance += 2 * (overlap + np.sum(weights[0].sum(0) ** 2))
+        own += [np.einsum("ij,ij->i", sum(weights), _squared(e)), 2 * weights[0].sum(1)]
     if not 0 < variance < np.inf:
         return 1.0, 1.0, np.ones(own.shape[1])
     return power / mean, mean**2 / variance, np.nan_to_num(own[0] / own[1])
+
+
+def _squared(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2

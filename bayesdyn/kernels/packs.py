@@ -100,13 +100,19 @@ def inner_products(builder: Any, vector: Any, rows: Sequence[Any]) -> Pack:
         for total, row in zip(sums, rows, strict=True):
             builder.store((load(builder, total) + shared * widened(row)).value, total)
 
+    in_packs(builder, vector.nitems, body)
+    return totals(builder, sums)
+
+
+def totals(builder: Any, sums: Sequence[Any]) -> Pack:
+    """Return the total of each of 1, 2 or 4 packs, given by their addresses."""
+
     def fold(a: Any, b: Any, first: Sequence[int], gap: int) -> Pack:
         return _pick(builder, a, b, first) + _pick(builder, a, b, [lane + gap for lane in first])
 
-    in_packs(builder, vector.nitems, body)
-    a, b, c, d = (builder.load(sums[i % len(rows)]) for i in range(4))
+    a, b, c, d = (builder.load(sums[i % len(sums)]) for i in range(4))
     pairs = fold(a, b, [0, 4, 2, 6], 1).value, fold(c, d, [0, 4, 2, 6], 1).value
-    return fold(*pairs, [0, 1, 4, 5][: len(rows)], 2)
+    return fold(*pairs, [0, 1, 4, 5][: len(sums)], 2)
 
 
 def elementwise(given: Sequence[Any], formula: Callable[..., Sequence[Pack]]) -> Any:

@@ -13,12 +13,11 @@ from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
 from bayesdyn.likelihoods.scores import Scored, innovations_score
 from bayesdyn.likelihoods.unknowns import Unknowns
-from bayesdyn.threads import in_threads
+from bayesdyn.threads import THREADED_STEPS, in_threads
 
 Moments = list[tuple[np.ndarray, np.ndarray]]  # for each record, a pair of (samples, channels)
 Gradient = tuple[float, np.ndarray, np.ndarray]  # a log-likelihood, and its slopes by p and by x
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-THREADED_STEPS = 150_000  # in samples times states
 
 
 def log_densities(innovations: np.ndarray, sds: np.ndarray) -> np.ndarray:
@@ -117,7 +116,7 @@ class ModelLikelihood(RecordLikelihood):
 
     @property
     def suits_threads(self) -> bool:
-        """Whether a run lasts about a millisecond, which repays handing it to a thread."""
+        """Whether its runs are long enough to share among threads."""
         return len(self.track) * len(self.initial) >= THREADED_STEPS
 
 

@@ -66,10 +66,10 @@ class KalmanLikelihood(ModelLikelihood):
                 precisions = run.precisions()
                 sds[rows] = np.where(precisions > 0, 1 / precisions, 0.0)[run.schedule.entries]
                 innovations[rows] = run.standard * sds[rows]
-        failed = ~np.isfinite(innovations)
-        innovations[failed], sds[failed] = np.inf, 1.0
-        missing = np.isnan(self.track.readings)
-        innovations[missing] = sds[missing] = np.nan
+        if (failed := ~np.isfinite(innovations)).any():
+            innovations[failed], sds[failed] = np.inf, 1.0
+        if (missing := np.isnan(self.track.readings)).any():
+            innovations[missing] = sds[missing] = np.nan
         return innovations, sds
 
     def gradient(self, p: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:

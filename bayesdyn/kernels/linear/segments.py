@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesdyn.kernels.dense import copy
 from bayesdyn.kernels.jit import kernel
-from bayesdyn.kernels.vectors import add_scaled
+from bayesdyn.kernels.products import add_moments, set_product
 
 
 @kernel
@@ -25,7 +25,7 @@ def filter_segments(
         copy(starts[group], given[:size])
         for k in range(inputs.shape[1]):
             copy(inputs[group, k], given[size:])
-            np.dot(step, given, result)
+            set_product(result, step, given)
             copy(result[:size], given[:size])
             copy(result[size:], innovations[group, k])
 
@@ -44,18 +44,16 @@ def smoother_moments(
     first, last = size + count, size + count + innovations.shape[2]
     rows = np.empty((length, last + size, lanes))
     total = np.zeros((last + size - first, last + size))
-    term = np.empty_like(total)
     for group in range(len(inputs)):
         copy(starts[group], rows[0, :size])
         for k in range(length):
             copy(inputs[group, k], rows[k, size:first])
             if k + 1 < length:
-                np.dot(forward, rows[k, :first], rows[k + 1, :size])
+                set_product(rows[k + 1, :size], forward, rows[k, :first])
         copy(ends[group], rows[length - 1, last:])
         for k in range(length - 1, -1, -1):
             copy(innovations[group, k], rows[k, first:last])
-            np.dot(rows[k, first:], rows[k].T, term)
-            add_scaled(total, 1.0, term)
+            add_moments(total, rows[k, first:], rows[k])
             if k > 0:
-                np.dot(backward, rows[k, first:], rows[k - 1, last:])
+                set_product(rows[k - 1, last:], backward, rows[k, first:])
     return total

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from bayesdyn.kernels.dense import copy
 from bayesdyn.kernels.jit import kernel
+from bayesdyn.kernels.products import add_product, set_product
 
-CHUNK = 64  # samples whose forcing is one product, and stays in the cache
+CHUNK = 16  # samples whose forcing is one product, and stays in the cache
 
 
 @kernel
@@ -17,13 +19,19 @@ def tangents(
 ) -> None:
     """Run ``[dx, dy] = dx @ step + z @ change`` for every column."""
     (columns, size), width = states.shape, step.shape[1]
-    moved = np.empty((columns, width))
+    moved = np.empty((CHUNK + 1, columns, width))
+    for j in range(columns):
+        copy(states[j], moved[0, j])
     for start in range(0, len(inputs), CHUNK):
-        forcing = np.dot(inputs[start : start + CHUNK], changes)
-        for k in range(len(forcing)):
-            np.dot(states, step, moved)
-            for j in range(columns):
-                for i in range(size):
-                    states[j, i] = moved[j, i] + forcing[k, j * width + i]
+        count = min(CHUNK, len(inputs) - start)
+        flat = moved[1 : count + 1].reshape(count, columns * width)
+        set_product(flat, inputs[start : start + count], changes)
+        for k in range(count):
+            add_product(moved[k + 1], moved[k], step)
+        for j in range(columns):
+            for k in range(count):
                 for i in range(size, width):
-                    outputs[j, start + k, i - size] = moved[j, i] + forcing[k, j * width + i]
+                    outputs[j, start + k, i - size] = moved[k + 1, j, i]
+        copy(moved[count], moved[0])
+    for j in range(columns):
+        copy(moved[0, j, :size], states[j])

@@ -1,8 +1,9 @@
 """A linear model's likelihood, by the quickest of its equivalent forms that serves."""
 
+import operator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayesdyn.likelihoods.linear.steady_filter import SteadyFilter, of_sensors
 from bayesdyn.likelihoods.linear.steady_sensitivities import Changes, steady_changes
 from bayesdyn.likelihoods.linear.superposition import Superposition
 from bayesdyn.likelihoods.scores import Score, Scored, free_run_score
+from bayesdyn.threads import THREADED_STEPS, in_threads
 
 # In samples times squared states. Below it, the plain recursion costs less than the setting up.
 WORTHWHILE = 4e5
@@ -41,6 +43,11 @@ class LinearLikelihood(KalmanLikelihood):
         """Return a variant that takes a free run's later columns to first order."""
         return replace(self, is_first_order=True) if self._is_free_run else self
 
+    @property
+    def suits_threads(self) -> bool:
+        """Whether a run is long beside the small matrix algebra, which holds the interpreter."""
+        return len(self.track) * len(self.initial) >= 3 * THREADED_STEPS
+
     @cached_property
     def _is_free_run(self) -> bool:
         return not (self.system.has_process_noise or self.initial.any())
@@ -52,7 +59,9 @@ class LinearLikelihood(KalmanLikelihood):
         is_long = count >= FEWEST_SAMPLES and count * len(self.initial) ** 2 >= WORTHWHILE
         if not (is_whole and is_long and track.counts.any()):
             return None
-        return Segments(track, 1 + CUBIC * len(self.system.equations.measured))
+        return Segments(
+            track, self.system.at_rest.felt, 1 + CUBIC * len(self.system.equations.measured)
+        )
 
     @np.errstate(all="ignore")
     def _steady(self, p: np.ndarray, x: np.ndarray) -> tuple[SteadyFilter, Discrete] | None:
@@ -99,10 +108,15 @@ class LinearLikelihood(KalmanLikelihood):
             return free_run_score(self.track, modes.blocks(), modes.columns, levels, increment)
         count = len(self.track)
         stride = max(n for n in STRIDES if n == 1 or n * INFORMATIVE <= count)
-        if not (found := self._steady_changes(p, x, stride)):
+        first = (p[:, 0].copy(), x[:, 0].copy())
+        if self._is_free_run or not self._steady(*first):
+            return super().score(p, x, increment)
+        jobs = [partial(self._steady_changes, p, x, stride), partial(self.gradient, *first)]
+        found, (_, by_p, _) = in_threads(operator.call, jobs, self.suits_threads)
+        if not found:
             return super().score(p, x, increment)
         run, (innovations, log_sds, _) = found
-        by_p, by_sd = self.gradient(p[:, 0].copy(), x[:, 0].copy())[1], log_sds / increment
+        by_sd = log_sds / increment
         information = count / (count // stride) * (innovations @ innovations.T) / increment**2
         information += 2 * count * by_sd @ by_sd.T
         gradient = by_p @ (p[:, 1:] - p[:, :1]) / increment

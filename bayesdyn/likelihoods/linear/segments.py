@@ -6,31 +6,38 @@ from functools import cached_property
 import numpy as np
 
 from bayesdyn.dynamics.track import Track
+from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.linear.kalman import recur
 from bayesdyn.kernels.linear.segments import filter_segments, smoother_moments
 
-MOST_LANES = 96  # in a group, which then stays in the cache
+MOST_LANES = 64  # in a group, which then stays in the cache
 
 
 class Segments:
-    """A track's `inputs` to a filter: the drive over the next step, that now, and the readings."""
+    """A track's `inputs` to a filter: the drive over the next step, that now, and the readings.
 
-    def __init__(self, track: Track, ones: int) -> None:
-        self.count, self._track, self._ones = len(track), track, ones
+    Of the drive, it keeps the `used` columns: those that are `felt`, and not always zero.
+    """
+
+    def __init__(self, track: Track, felt: np.ndarray, ones: int) -> None:
+        self.count, self._track = len(track), track
+        self._columns = np.r_[1 : ones + 1, ones : track.drive.shape[1]]
+        self.used = felt & track.drive.any(0)[self._columns]
+        self._ahead = int(self.used[:ones].sum())
         self.length = 16 if len(track) < 2**14 else 32
         segments = math.ceil(self.count / self.length)
         self.groups = math.ceil(segments / MOST_LANES)
-        self.lanes = math.ceil(segments / self.groups)
+        self.lanes = WIDTH * math.ceil(segments / self.groups / WIDTH)
 
     @cached_property
     def inputs(self) -> np.ndarray:
         """The inputs, (samples, q), with zeros past the last sample."""
-        track, ones, width = self._track, self._ones, self._track.drive.shape[1]
-        seen = track.counts > 0
-        inputs = np.zeros((self.groups * self.lanes * self.length, width + seen.sum()))
-        inputs[: self.count - 1, :ones] = track.drive[1:, 1 : ones + 1]
-        inputs[: self.count, ones:width] = track.drive[:, ones:]
-        inputs[: self.count, width:] = track.readings[:, seen]
+        track, seen = self._track, self._track.counts > 0
+        columns, ahead = self._columns[self.used], self._ahead
+        inputs = np.zeros((self.groups * self.lanes * self.length, len(columns) + seen.sum()))
+        inputs[: self.count - 1, :ahead] = track.drive[1:, columns[:ahead]]
+        inputs[: self.count, ahead : len(columns)] = track.drive[:, columns[ahead:]]
+        inputs[: self.count, len(columns) :] = track.readings[:, seen]
         return inputs
 
     @cached_property

@@ -36,7 +36,7 @@ def of_sensors(model: Matrices, seen: np.ndarray) -> Matrices:
     )
 
 
-def filter_step(model: Matrices, gain: Gain, live: np.ndarray) -> np.ndarray:
+def filter_step(model: Matrices, gain: Gain, live: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Return the map from the `live` states and the inputs to the next ones and the innovations."""
     pushed, whitener = gain.gain, gain.whitener
     state = [gain.closed_loop[..., live], model.forcing, -pushed @ model.direct, pushed]
@@ -48,7 +48,8 @@ def filter_step(model: Matrices, gain: Gain, live: np.ndarray) -> np.ndarray:
         whitener,
     ]
     rows = [np.concatenate(state, -1)[..., live, :], np.concatenate(errors, -1)]
-    return np.ascontiguousarray(np.concatenate(rows, -2))
+    kept = np.r_[np.ones(live.sum(), bool), used, np.ones(whitener.shape[-1], bool)]
+    return np.ascontiguousarray(np.concatenate(rows, -2)[..., kept])
 
 
 class SteadyFilter:
@@ -76,7 +77,7 @@ class SteadyFilter:
         self.difference = difference = covariance - self.gain.covariance
         # A white load is never predicted, so the filter need not carry it.
         self.live = live = ~white | difference.any(1) | (x != 0)
-        self.run = SegmentRun(segments, filter_step(model, self.gain, live), x[live])
+        self.run = SegmentRun(segments, filter_step(model, self.gain, live, segments.used), x[live])
         self.first, penalty = x.copy(), 0.0
         self.is_shifted = self.is_driven or bool(difference.any())
         if self.is_shifted:
@@ -130,20 +131,22 @@ class SteadyFilter:
         (channels, size), ones = model.observation.shape, model.forcing.shape[1]
         moments, opening = self.run.moments()
         states, inputs, late = np.split(moments, [live.sum(), -len(moments)], axis=1)
+        drive = np.zeros((len(moments), len(self.segments.used)))
+        drive[:, self.segments.used] = inputs[:, :-channels]
         # Each of these maps the innovations and the next state's adjoint.
         adjoint = np.hstack([(whitener @ model.observation).T, closed_loop[live].T])
         by_reading = np.hstack([whitener.T, -gain[live].T])
         smoothed = late @ adjoint.T @ covariance
         smoothed[:, live] += states
         transition, forcing = np.zeros((size, size)), np.zeros((size, ones))
-        transition[live], forcing[live] = smoothed[channels:], inputs[channels:, :ones]
+        transition[live], forcing[live] = smoothed[channels:], drive[channels:, :ones]
         by_x = adjoint @ opening
         weights = Matrices(
             transition,
             forcing,
             symmetric(adjoint @ late @ adjoint.T - np.outer(by_x, by_x)) / 2,
             by_reading @ smoothed,
-            by_reading @ inputs[:, ones:-channels],
+            by_reading @ drive[:, ones:],
             symmetric(by_reading @ late @ by_reading.T) / 2,
         )
         return weights, by_x

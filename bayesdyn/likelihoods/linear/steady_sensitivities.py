@@ -27,7 +27,7 @@ def steady_changes(run: SteadyFilter, models: Matrices, stride: int = 1) -> Chan
     """Return the changes under the later of some `models`, at one sample in each `stride`."""
     stepped = riccati_step(models, run.gain.covariance, run.gain.gain)
     gains = gain_at(models, run.gain.covariance + lyapunov(run.squares, stepped - stepped[0]))
-    maps, size = filter_step(models, gains, run.live), int(run.live.sum())
+    maps, size = filter_step(models, gains, run.live, run.segments.used), int(run.live.sum())
     precisions = np.diagonal(gains.whitener, axis1=1, axis2=2)
     maps[:, size:] *= (precisions[0] / precisions)[..., None]
     maps, rows = _strided(maps, size, stride), run.segments.count // stride
