@@ -159,7 +159,7 @@ def _relinearized(
     ]
     with np.errstate(all="ignore"):
         found, value = (
-            score(record_parts(problem), point, likelihood.increment)[0],
+            score(record_parts(problem), point, likelihood.increment),
             likelihood.log_posterior(point),
         )
     if not np.isfinite(value + found.information.sum()):

@@ -115,7 +115,7 @@ def likelihood_findings(
             best = maximize(parts, start, slice(problem.unknowns.structural, count), 0.02, 30)
             shift, covariance = best.standard - start, best.posterior.covariance
         else:
-            found = score(parts, start, likelihood.increment)[0]
+            found = score(parts, start, likelihood.increment)
             covariance = np.linalg.inv(found.information)
             shift = np.nan_to_num(covariance @ found.gradient, nan=np.inf)
         proper = np.sqrt(np.diag(covariance))[:count]

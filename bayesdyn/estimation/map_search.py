@@ -6,6 +6,7 @@ record. A filter, or a fit to a growing window, meets the cycles one at a time i
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,9 +19,9 @@ from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.estimation.method import require_noise
 from bayesdyn.estimation.modal_search import start_from_modes
-from bayesdyn.estimation.optimiser import Visited, local_map, map_by_windows
+from bayesdyn.estimation.optimiser import Visited, local_map, map_by_windows, record_parts
 from bayesdyn.estimation.retries import with_rest_retested, with_step_control
-from bayesdyn.estimation.scoring import Optimum
+from bayesdyn.estimation.scoring import Optimum, score
 from bayesdyn.estimation.whiteness import coloured_sensors, is_white, normalized_innovations
 from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
@@ -171,10 +172,13 @@ def _is_confirmed(problem: Problem, found: list[Optimum], tried: int) -> bool:
     """Ask little backing for a fit that leaves only white noise, and much for any other."""
     backing = sum(found[0].is_same(other) for other in found)
     least = 2 if problem.has_unknown_loads else 4
-    if tried < least or backing < 2:
-        return False
-    series = normalized_innovations(problem.likelihood.innovations(found[0].standard))
-    return backing > least or all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
+    return tried >= least and (backing > least or (backing >= 2 and _is_sound(problem, found[0])))
+
+
+def _is_sound(problem: Problem, optimum: Optimum) -> bool:
+    """Tell whether an optimum leaves only white noise, of about the size that it expects."""
+    series = normalized_innovations(problem.likelihood.innovations(optimum.standard))
+    return all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
 
 
 def _moving(
@@ -186,6 +190,14 @@ def _moving(
     for matrix, x in zip(freed.likelihood.initial_maps, states, strict=True):
         start += np.linalg.lstsq(matrix, x)[0] if x.any() else 0.0
     start[:count] = best.standard[:count]
+    if _is_sound(problem, best):
+        # The score test. Near a sound fit, the gain that a step promises is about all there is.
+        found = score(record_parts(freed), start, freed.likelihood.increment)
+        unmoved = Optimum(start, best.log_density, found.information, True)
+        with suppress(np.linalg.LinAlgError):
+            twice_the_gain = found.gradient @ np.linalg.solve(found.information, found.gradient)
+            if unmoved.log_evidence + twice_the_gain < best.log_evidence - RIVAL_ODDS:
+                return (freed, unmoved), unmoved.log_evidence
     other = local_map(freed, start, 0.05, 20)
     return (freed, other), other.log_evidence
 

@@ -5,9 +5,9 @@ untroubled by a posterior that is a million times narrower in one direction than
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from bayesdyn.threads import in_threads
 
 # Columns of standard normal variables -> innovations and their sds, each (columns, readings).
 Innovations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+GOOD = 0.6  # of the gain that a step promised, above which the trust region grows
+CORRECTIONS = 3  # of one step, each of which costs one run and no Jacobian
 LARGEST_STEP = 4.0  # in prior sd
 
 
@@ -55,6 +57,10 @@ class RecordPart(NamedTuple):
         """Return the log-likelihood."""
         part = self.likelihood.parts[self.record]
         return part.value(*self.likelihood.arguments(self.record, point))
+
+    def innovations_of(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the innovations and their sds."""
+        return self.likelihood.record_innovations(self.record, columns)
 
     def score(self, columns: np.ndarray, increment: float) -> Scored:
         """Return the score at the first column, from the nearby others."""
@@ -122,7 +128,7 @@ def maximize(
     point, value, radius = start, density(start), 1.0
     precision = np.eye(len(start))
     for _ in range(iterations if len(start) and math.isfinite(value) else 0):
-        (gradient, information, sd_sensitivity), misfit = score(parts, point, increment)
+        (gradient, information, sd_sensitivity), misfit, pulls = scored(parts, point, increment)
         if not np.isfinite(information).all():
             break
         precision = information
@@ -131,14 +137,22 @@ def maximize(
         if 0.5 * slopes @ (slopes / curvatures) < tolerance * misfit:
             return Optimum(point, value, precision, True)
         for _ in range(12):
-            step = _within(slopes, curvatures, radius)
+            step, damping = _within(slopes, curvatures, radius)
             hoped, length = step @ (slopes - 0.5 * curvatures * step), math.hypot(*step)
             step = axes @ step
             step[scales] = scale_step(step[scales], sd_sensitivity[scales])
             gained = density(point + step) - value
+            if gained < GOOD * hoped and all(pulls):
+                inverse = (axes / (curvatures + damping)) @ axes.T
+                for bent in _bent(parts, pulls, point, step, inverse, damping, scales):
+                    if not (more := density(point + bent) - value) > gained:
+                        break
+                    step, gained = bent, more
+                    if gained > GOOD * hoped:
+                        break
             if gained < 0.2 * hoped:
                 radius = length / (2 if gained > 0 else 4)
-            elif gained > 0.6 * hoped:
+            elif gained > GOOD * hoped:
                 radius = min(max(radius, 2.5 * length), LARGEST_STEP)
             if gained > 0:
                 point, value = point + step, value + gained
@@ -149,22 +163,55 @@ def maximize(
     return Optimum(point, value, precision, len(start) == 0)
 
 
-def score(parts: Parts, point: np.ndarray, increment: float) -> tuple[Score, float]:
-    """Return the log posterior's score, and the normalised innovations' mean square, at least 1."""
+def score(parts: Parts, point: np.ndarray, increment: float) -> Score:
+    """Return the log posterior's score."""
+    return scored(parts, point, increment)[0]
+
+
+def scored(parts: Parts, point: np.ndarray, increment: float) -> tuple[Score, float, list[Any]]:
+    """Return the `score`, the normalised innovations' mean square or 1, and each part's `pull`."""
     size, squares, count = len(point), 0.0, 0
     total = Score(-point, np.eye(size), np.zeros(size))
     increments = increment * np.eye(size, size + 1, 1)
 
-    def scored(part: Part | RecordPart) -> Scored:
+    def of(part: Part | RecordPart) -> Scored:
         return part.score(point[:, None] + increments[:, np.r_[0, part.variables + 1]], increment)
 
-    for part, found in zip(parts, in_threads(scored, parts, parts[0].suits_threads), strict=True):
+    results = in_threads(of, parts, parts[0].suits_threads)
+    for part, found in zip(parts, results, strict=True):
         own, moved = found.score, part.variables
         total.gradient[moved] += own.gradient
         total.information[np.ix_(moved, moved)] += own.information
         total.sd_sensitivity[moved] = np.maximum(total.sd_sensitivity[moved], own.sd_sensitivity)
         squares, count = squares + found.squares, count + found.readings
-    return total, max(1.0, squares / max(count, 1))
+    return total, max(1.0, squares / max(count, 1)), [found.pull for found in results]
+
+
+def _bent(
+    parts: Parts,
+    pulls: Sequence[Any],
+    point: np.ndarray,
+    step: np.ndarray,
+    inverse: np.ndarray,
+    damping: float,
+    scales: slice,
+) -> Iterator[np.ndarray]:
+    """Yield a step as it is bent back into a curved valley, by the Jacobian at its start.
+
+    This is the second-order correction, or geodesic acceleration (Transtrum and Sethna, 2012).
+    `inverse` is that of the information plus the `damping`.
+    """
+    bent = step
+    for _ in range(CORRECTIONS):
+        gradient = -point - (1 + damping) * bent
+        for part, pull in zip(parts, pulls, strict=True):
+            innovations, sds = part.innovations_of((point + bent)[:, None])
+            gradient[part.variables] += pull(innovations[0] / sds[0])
+        gradient[scales] = 0.0
+        bent = bent + inverse @ gradient
+        if not np.linalg.norm(bent - step) < 0.5 * np.linalg.norm(step):
+            return
+        yield bent
 
 
 def scale_step(step: np.ndarray, sd_sensitivity: np.ndarray) -> np.ndarray:
@@ -176,7 +223,7 @@ def scale_step(step: np.ndarray, sd_sensitivity: np.ndarray) -> np.ndarray:
     return np.log1p(np.maximum(slope * step, -0.96)) / slope
 
 
-def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> tuple[np.ndarray, float]:
     """Return the best step of a diagonal quadratic within a radius, by Moré and Sorensen."""
     damping = 0.0
     for _ in range(30):
@@ -185,4 +232,4 @@ def _within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.nda
         if length <= 1.05 * radius:
             break
         damping += (length / radius - 1) * length**2 / float(step @ (step / (curvatures + damping)))
-    return step
+    return step, damping

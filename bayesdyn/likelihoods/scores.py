@@ -1,11 +1,13 @@
 """A log-likelihood's gradient and Fisher information, from the sensitivities of its innovations."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesdyn.dynamics.track import Track
+
+KEPT_ENTRIES = 2**24  # of a Jacobian: 128 MB
 
 
 class Score(NamedTuple):
@@ -20,11 +22,16 @@ class Score(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """A score, and the sum of the squares of the normalised innovations of some `readings`."""
+    """A score, and the sum of the squares of the normalised innovations of some `readings`.
+
+    `pull`, if the Jacobian J of the predictions was kept, turns other normalised innovations e into
+    ``J' e``. They are flat, without their gaps.
+    """
 
     score: Score
     squares: float
     readings: int
+    pull: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 def fisher_score(
@@ -69,16 +76,26 @@ def free_run_score(
     its changes. Other columns do not move it. `levels` has the sensors' sds at every column.
     """
     products, squares = np.zeros((len(columns), len(columns))), np.zeros(levels.shape[1])
+    kept, keeps = [], track.readings.size * len(columns) <= KEPT_ENTRIES
     for rows, block in blocks:
         block[..., 0] = track.readings[rows] - block[..., 0]
         block[np.isnan(track.readings[rows])] = 0.0
         block /= levels[0, :, None]
         flat = block.reshape(-1, len(columns))
         products += flat.T @ flat
+        kept += [flat] * keeps
         squares += np.square(block[..., 0]).sum(0)
     by_sd, moved = (levels[1:] / levels[0] - 1) / increment * (track.counts > 0), columns[1:] - 1
     gradient, information = by_sd @ (squares - track.counts), 2 * (by_sd * track.counts) @ by_sd.T
     gradient[moved] += products[0, 1:] / increment
     information[np.ix_(moved, moved)] += products[1:, 1:] / increment**2
     score = Score(gradient, information, np.abs(by_sd).max(axis=1, initial=0.0))
-    return Scored(score, squares.sum(), int(track.counts.sum()))
+
+    def pull(normalized: np.ndarray) -> np.ndarray:
+        every, pulled = np.zeros(track.readings.size), np.zeros(len(gradient))
+        every[np.isfinite(track.readings).ravel()] = normalized
+        parts = np.split(every, np.cumsum([len(flat) for flat in kept[:-1]], dtype=int))
+        pulled[moved] = np.sum([e @ flat for e, flat in zip(parts, kept, strict=True)], 0)[1:]
+        return pulled / increment
+
+    return Scored(score, squares.sum(), int(track.counts.sum()), pull if keeps else None)

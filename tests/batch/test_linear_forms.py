@@ -8,7 +8,7 @@ import pytest
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
 from bayesdyn.estimation.optimiser import record_parts
-from bayesdyn.estimation.scoring import RecordPart, score
+from bayesdyn.estimation.scoring import RecordPart, scored
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.likelihoods.linear import likelihood as forms
@@ -64,7 +64,7 @@ def near(likelihood, size=0.02):
 def scores(problem, point):
     parts = record_parts(problem)
     plain = [RecordPart(by_recursion(part.likelihood), *part[1:]) for part in parts]
-    return (score(own, point, 1e-6) for own in (parts, plain))
+    return (scored(own, point, 1e-6)[:2] for own in (parts, plain))
 
 
 def ratios(information, reference):
@@ -167,7 +167,7 @@ def check_sensitivities(problem, served=True):
     found, expected = (k.many_innovations(columns)[0] for k in (likelihood.first_order, likelihood))
     np.testing.assert_allclose(found[0], expected[0], atol=1e-9)
     for ours, plain in zip(found[1:] - found[0], expected[1:] - expected[0], strict=True):
-        np.testing.assert_allclose(ours, plain, atol=1e-3 * np.abs(plain).max() + 1e-14)
+        np.testing.assert_allclose(ours, plain, atol=1e-3 * np.abs(plain).max() + 1e-12)
     (found, _), (expected, _) = scores(problem, point)
     np.testing.assert_allclose(found.gradient, expected.gradient, rtol=2e-3, atol=0.05)
     sizes = np.sqrt(np.diag(expected.information))

@@ -10,24 +10,26 @@ from bayesdyn.kernels.dense import copy
 from bayesdyn.kernels.jit import kernel
 from bayesdyn.kernels.products import add_moments, set_product
 
+AT_ONCE = 4  # samples in one product, which then has whole blocks of rows
+
 
 @kernel
 def filter_segments(
-    step: np.ndarray,  # (s + m, s + q): the next state and the innovations, from state and inputs
+    response: np.ndarray,  # (length * m, s + length * q): to the first state and to each input
     inputs: np.ndarray,  # (groups, length, q, lanes)
     starts: np.ndarray,  # (groups, s, lanes): the state at each segment's first sample
-    innovations: np.ndarray,  # (groups, length, m, lanes), written
+    innovations: np.ndarray,  # (groups, length * m, lanes), written
 ) -> None:
-    """Run the filter through every segment."""
-    size, lanes = starts.shape[1:]
-    given, result = np.empty((step.shape[1], lanes)), np.empty((len(step), lanes))
+    """Find every segment's innovations. The response is causal, so half of it is skipped."""
+    (length, count), (size, lanes) = inputs.shape[1:3], starts.shape[1:]
+    given, sensors = np.empty((response.shape[1], lanes)), len(response) // length
     for group in range(len(inputs)):
         copy(starts[group], given[:size])
-        for k in range(inputs.shape[1]):
-            copy(inputs[group, k], given[size:])
-            set_product(result, step, given)
-            copy(result[:size], given[:size])
-            copy(result[size:], innovations[group, k])
+        copy(inputs[group], given[size:])
+        for stop in range(AT_ONCE, length + 1, AT_ONCE):
+            first, last = (stop - AT_ONCE) * sensors, stop * sensors
+            past = given[: size + stop * count]
+            set_product(innovations[group, first:last], response[first:last], past)
 
 
 @kernel

@@ -84,6 +84,15 @@ class LinearLikelihood(KalmanLikelihood):
     def _seen(self) -> np.ndarray:
         return self.track.counts > 0
 
+    def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the filter's innovations and their sds. A free run's filter is always steady."""
+        if not (self._is_free_run and (found := self._steady(p, x))):
+            return super().innovations(p, x)
+        innovations, sds = np.full((2, *self.track.readings.shape), np.nan)
+        levels = self.system.noise(p)[self._seen]
+        innovations[:, self._seen], sds[:, self._seen] = found[0].run.in_order() * levels, levels
+        return innovations, sds
+
     def value(self, p: np.ndarray, x: np.ndarray) -> float:
         """Return the log-likelihood."""
         return found[0].value if (found := self._steady(p, x)) else super().value(p, x)

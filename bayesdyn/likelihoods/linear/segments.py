@@ -10,6 +10,7 @@ from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.linear.kalman import recur
 from bayesdyn.kernels.linear.segments import filter_segments, smoother_moments
 
+LENGTH = 16  # samples in a segment, a power of two
 MOST_LANES = 64  # in a group, which then stays in the cache
 
 
@@ -24,8 +25,7 @@ class Segments:
         self._columns = np.r_[1 : ones + 1, ones : track.drive.shape[1]]
         self.used = felt & track.drive.any(0)[self._columns]
         self._ahead = int(self.used[:ones].sum())
-        self.length = 16 if len(track) < 2**14 else 32
-        segments = math.ceil(self.count / self.length)
+        segments = math.ceil(self.count / LENGTH)
         self.groups = math.ceil(segments / MOST_LANES)
         self.lanes = WIDTH * math.ceil(segments / self.groups / WIDTH)
 
@@ -34,7 +34,7 @@ class Segments:
         """The inputs, (samples, q), with zeros past the last sample."""
         track, seen = self._track, self._track.counts > 0
         columns, ahead = self._columns[self.used], self._ahead
-        inputs = np.zeros((self.groups * self.lanes * self.length, len(columns) + seen.sum()))
+        inputs = np.zeros((self.groups * self.lanes * LENGTH, len(columns) + seen.sum()))
         inputs[: self.count - 1, :ahead] = track.drive[1:, columns[:ahead]]
         inputs[: self.count, ahead : len(columns)] = track.drive[:, columns[ahead:]]
         inputs[: self.count, len(columns) :] = track.readings[:, seen]
@@ -43,7 +43,7 @@ class Segments:
     @cached_property
     def in_lanes(self) -> np.ndarray:
         """The same, (groups, length, q, lanes)."""
-        shaped = self.inputs.reshape(self.groups, self.lanes, self.length, -1)
+        shaped = self.inputs.reshape(self.groups, self.lanes, LENGTH, -1)
         return np.ascontiguousarray(np.moveaxis(shaped, 1, -1))
 
     def grouped(self, rows: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ class Segments:
 
     def blank_the_end(self, values: np.ndarray) -> None:
         """Zero what lies past the last sample, in the first groups of some values in lanes."""
-        whole, part = divmod(self.count, self.length)
+        whole, part = divmod(self.count, LENGTH)
         for segment in range(whole, len(values) * self.lanes):
             group, lane = divmod(segment, self.lanes)
             values[group, part * (segment == whole) :, :, lane] = 0.0
@@ -65,19 +65,34 @@ class SegmentRun:
         self.segments, self.step, size = segments, step, len(first)
         # Over a whole segment: the last state from the first and from the inputs, and the outputs.
         power, reach, self._view = step[:size, :size], step[:size, size:], step[size:, :size]
-        for _ in range(int(math.log2(segments.length))):
+        for _ in range(int(math.log2(LENGTH))):
             reach = np.hstack([power @ reach, reach])
             self._view, power = np.vstack([self._view, self._view @ power]), power @ power
         self._power, inputs = power, segments.in_lanes
         pushes = segments.inputs.reshape(-1, reach.shape[1]) @ reach.T
         self.starts = segments.grouped(recur(power, pushes[:-1], first))
-        self.innovations = np.empty((*inputs.shape[:2], len(step) - size, segments.lanes))
-        filter_segments(step, inputs, self.starts, self.innovations)
+        flat = np.empty((segments.groups, len(self._view), segments.lanes))
+        filter_segments(np.hstack([self._view, self._toeplitz()]), inputs, self.starts, flat)
+        self.innovations = flat.reshape(segments.groups, LENGTH, -1, segments.lanes)
         segments.blank_the_end(self.innovations)
+
+    def _toeplitz(self) -> np.ndarray:
+        """Return the map from a segment's inputs to its innovations."""
+        size = len(self._power)
+        direct = self.step[None, size:, size:]
+        delayed = (self._view @ self.step[:size, size:]).reshape(LENGTH, *direct.shape[1:])
+        impulse = np.concatenate([direct, delayed[:-1], 0 * direct])
+        lags = np.subtract.outer(range(LENGTH), range(LENGTH)).clip(-1)
+        return impulse[lags].swapaxes(1, 2).reshape(len(self._view), -1)
+
+    def in_order(self) -> np.ndarray:
+        """Return the innovations as (samples, sensors)."""
+        sensors = self.innovations.shape[2]
+        return np.moveaxis(self.innovations, -1, 1).reshape(-1, sensors)[: self.segments.count]
 
     def _groups_within(self, samples: int) -> int:
         segments = self.segments
-        return min(segments.groups, math.ceil(samples / (segments.length * segments.lanes)))
+        return min(segments.groups, math.ceil(samples / (LENGTH * segments.lanes)))
 
     def adjoints(self, samples: int) -> np.ndarray:
         """Return the gradient of ``-e'e / 2`` by each segment's first state, over some samples.
@@ -102,7 +117,7 @@ class SegmentRun:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the `smoother_moments`, and the first sample's innovations and next adjoint."""
         segments, size = self.segments, len(self._power)
-        adjoints = self.adjoints(segments.groups * segments.lanes * segments.length)
+        adjoints = self.adjoints(segments.groups * segments.lanes * LENGTH)
         backward = np.vstack([-self.step[size:, :size], self.step[:size, :size]]).T.copy()
         given = (segments.in_lanes, self.innovations, self.starts, segments.grouped(adjoints[1:]))
         after = adjoints[1]

@@ -8,13 +8,16 @@ responses and of their slopes dg/dλ, and all of them together are one matrix pr
 
 import math
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
+from scipy import sparse
 
 from bayesdyn.dynamics.linearization import Continuous
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import CUBIC, Track
 from bayesdyn.kernels.linear.complex_modes import modal_responses
+from bayesdyn.threads import MOST_THREADS, in_threads
 
 # An eigenvalue's condition number. Rounding error grows as its cube, near a defective matrix.
 WORST_CONDITION = 1e3
@@ -39,8 +42,10 @@ class Superposition:
         self._kept = kept = np.flatnonzero(poles.imag >= 0)
         self._poles, self._counts = poles[kept].astype(complex), 1.0 + (poles.imag[kept] > 0)
         gaps = poles - poles[:, None]
-        self._repeated = np.abs(gaps) * np.ptp(track.time) < REPEATED
-        self._mixing = np.where(self._repeated, 0.0, 1 / np.where(self._repeated, 1.0, gaps))
+        repeated = np.abs(gaps) * np.ptp(track.time) < REPEATED
+        mixing = np.where(repeated, 0.0, 1 / np.where(repeated, 1.0, gaps))
+        self._into, self._out_of = mixing[:, kept], mixing[kept].T.copy()
+        self._repeated = sparse.csr_array(repeated[kept])
         self._set_coefficients(system, p, x)
 
     def _set_coefficients(self, system: System, p: np.ndarray, x: np.ndarray) -> None:
@@ -64,14 +69,22 @@ class Superposition:
         shape = (1 + len(changes), len(c), b.shape[1], 2, len(kept))
         residues, direct = np.zeros(shape, complex), [model.direct]
         residues[0, :, :, 0] = c[:, None, kept] * b[kept].T
+        into = cache(lambda row: (c * self._inverse[:, row]) @ self._into)
         for own, j, change in zip(residues[1:], self._general, changes, strict=True):
             rows, dynamics, load, observation, by_direct = change
-            coupling = self._inverse[:, rows] @ (dynamics @ self._shapes)
-            mixed = coupling * self._mixing
-            dc = observation @ self._shapes[:, kept] + (c @ mixed[:, kept])
-            db = participation(load, x[:, j] - x[:, 0])[kept] - mixed[kept] @ b
-            own[:, :, 0] = dc[:, None] * b[kept].T + c[:, None, kept] * db.T
-            own[:, :, 1] = c[:, None, kept] * ((coupling[kept] * self._repeated[kept]) @ b).T
+            # E is `left @ right`, whose rank is the number of rows that changed.
+            left, right = self._inverse[np.ix_(kept, rows)].T, _product(dynamics, self._shapes)
+            dc = _product(observation, self._shapes)[:, kept]
+            for row, weights in zip(rows, right[:, kept], strict=True):
+                dc += into(row) * weights
+            driven = (right[:, None] * b.T).reshape(-1, size)
+            mixed, moves = (
+                np.einsum("rk,rik->ik", left, product.reshape(len(rows), *b.shape[1:], len(kept)))
+                for product in (driven @ self._out_of, (self._repeated @ driven.T).T)
+            )
+            db = participation(load, x[:, j] - x[:, 0])[kept].T - mixed
+            own[:, :, 0] = dc[:, None] * b[kept].T + c[:, None, kept] * db
+            own[:, :, 1] = c[:, None, kept] * moves
             direct.append(by_direct)
         self._forced = np.vstack(
             [self._real(residues), np.transpose(direct).reshape(len(direct[0].T), -1)]
@@ -102,20 +115,33 @@ class Superposition:
         for i, column in enumerate(self._inputs):
             known = track.drive[:, 1 + column : min(ones, CUBIC * (column // CUBIC + 1)) + 1]
             inputs[:, i, : known.shape[1]] = known
-        count = max(64, BLOCK_ENTRIES // (sensors * len(self.columns)))
-        responses = np.zeros((min(count, len(track)) + 1, inputs.shape[1], 2, len(poles)), complex)
+        width = max(sensors * len(self.columns), len(self._forced))
+        count = max(64, BLOCK_ENTRIES // width)
+        batch = min(len(track), MOST_THREADS * count)
+        responses = np.zeros((batch + 1, inputs.shape[1], 2, len(poles)), complex)
         responses[0, len(self._inputs) :, 0] = 1.0
-        for start in range(0, len(track), count):
-            rows, after = slice(start, start + count), slice(start + 1, start + count + 1)
+        for start in range(0, len(track), batch):
+            after = slice(start + 1, start + batch + 1)
             modal_responses(*tables, track.kinds[after], inputs[after], responses)
-            drive = track.drive[rows, ones:]
-            reals = responses[: len(drive)].view(float)
-            parts = [np.hstack([reals.reshape(len(drive), -1), drive]) @ self._forced]
-            if self._free.size:
-                parts.append(reals[:, -1, 0] @ self._free)
-            shaped = [part.reshape(len(drive), sensors, -1) for part in parts]
-            yield rows, np.concatenate(shaped, axis=2) if len(shaped) > 1 else shaped[0]
+            drive = track.drive[start : start + batch, ones:]
+            reals, firsts = responses[: len(drive)].view(float), range(0, len(drive), count)
+            jobs = [(reals[i : i + count], drive[i : i + count]) for i in firsts]
+            for first, block in zip(firsts, in_threads(self._summed, jobs), strict=True):
+                yield slice(start + first, start + first + len(block)), block
             responses[0] = responses[-1]
+
+    def _summed(self, job: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        responses, drive = job
+        parts = [np.hstack([responses.reshape(len(drive), -1), drive]) @ self._forced]
+        if self._free.size:
+            parts.append(responses[:, -1, 0] @ self._free)
+        shaped = [part.reshape(len(drive), len(self._model.observation), -1) for part in parts]
+        return np.concatenate(shaped, axis=2) if len(shaped) > 1 else shaped[0]
+
+
+def _product(mostly_zero: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    used = mostly_zero.any(0)
+    return mostly_zero[:, used] @ matrix[used]
 
 
 def _is_defective(phases: np.ndarray, shapes: np.ndarray, inverse: np.ndarray) -> bool:
