@@ -42,13 +42,16 @@ class Laplace(Method):
         estimate = find_map(problem, self.starts, self.seed, progress)
         problem, log = estimate.problem, list(estimate.log)
         best = across_corners(problem, estimate.optimum, log)
+        innovations = estimate.innovations
+        if best is not estimate.optimum:
+            innovations = problem.likelihood.innovations(best.standard)
         estimate = replace(estimate, optimum=best, log=log)
         posterior = Gaussian(best.standard, estimate.root @ estimate.root.T)
 
         def findings() -> list[Finding]:
             return map_findings(estimate, posterior) + tail_findings(problem, posterior)
 
-        parts = (posterior, ConditionalPath(), problem.likelihood.innovations(best.standard), None)
+        parts = (posterior, ConditionalPath(), innovations, None)
         stats = {"posterior_from": "optimiser", "passes": 0, "log": estimate.log}
         return Fit(problem, self, *parts, findings, best.log_evidence, stats=stats)
 

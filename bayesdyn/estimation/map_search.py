@@ -23,6 +23,7 @@ from bayesdyn.estimation.optimiser import Visited, local_map, map_by_windows, re
 from bayesdyn.estimation.retries import with_rest_retested, with_step_control
 from bayesdyn.estimation.scoring import Optimum, score
 from bayesdyn.estimation.whiteness import coloured_sensors, is_white, normalized_innovations
+from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.progress import Progress
@@ -44,6 +45,7 @@ class MapEstimate:
     rivals: Sequence[Optimum] = ()
     integration_error: float = 0.0
     log: Sequence[str] = ()
+    innovations: Moments | None = None
 
     @property
     def root(self) -> np.ndarray:
@@ -72,7 +74,9 @@ def find_map(
     if not found:
         raise _divergence(problem)
     log = [f"The optimiser searched for the MAP estimate from {number + 1} of {limit} starts."]
-    if starts is None and _is_doubtful(problem, found[0]):
+    polished = found[0] = local_map(problem, found[0].standard)
+    searched, innovations = problem, problem.likelihood.innovations(polished.standard)
+    if starts is None and _is_doubtful(problem, innovations):
         found = _with_start_from_modes(problem, found, log)
     best, rivals = found[0], _rivals(problem, found)
     refit, at_rest = partial(_moving, problem, best), ((problem, best), best.log_evidence)
@@ -80,18 +84,20 @@ def find_map(
 
     def attempt(finer: Problem) -> tuple[Problem, np.ndarray]:
         nonlocal best
-        best = local_map(finer, best.standard)
+        if not (finer is searched and best is polished):
+            best = local_map(finer, best.standard)
         return finer, best.standard
 
     final, error = with_step_control(problem, attempt, log, stepped=False)
-    return MapEstimate(final, _with_curvature(final, best), rivals, error, log)
+    if best is not polished:
+        innovations = final.likelihood.innovations(best.standard)
+    return MapEstimate(final, _with_curvature(final, best), rivals, error, log, innovations)
 
 
-def _is_doubtful(problem: Problem, best: Optimum) -> bool:
-    """Tell whether an optimum leaves so much unexplained that it may be a false one."""
+def _is_doubtful(problem: Problem, innovations: Moments) -> bool:
+    """Tell whether so much is left unexplained that an optimum may be a false one."""
     if not (isinstance(problem, ModelProblem) and problem.unknowns.structural):
         return False
-    innovations = problem.likelihood.innovations(best.standard)
     if not coloured_sensors(problem, innovations):
         return False
     errors = amplitudes(np.vstack([errors for errors, _ in innovations]))
