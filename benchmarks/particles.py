@@ -75,7 +75,7 @@ def check_agreement(model, record):
 
 def native(problem, count, threads=None):
     method = bd.ParticleFilter(count, seed=0, threads=threads)
-    return lambda: method.online(problem).advance(problem.data.tracks[0])
+    return lambda: method.loop(problem).advance(problem.data.tracks[0])
 
 
 def main():
@@ -93,7 +93,7 @@ def main():
     )
     report("Bootstrap filter, 1000 particles", seconds, record.sizes["time"])
     print("Nanoseconds for a particle and a sample, on one thread and by default")
-    head = problem.head(400)
+    head = problem.changed(data=problem.data.head(400))
     for count in (1000, 10_000, 100_000):
         seconds = best_of(2, one=native(head, count, 1), default=native(head, count))
         print(f"  {count:>7}", *(f"{1e9 * s / 400 / count:8.1f}" for s in seconds.values()))

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesdyn.codegen.derivatives import pullback
 from bayesdyn.codegen.expressions import (
+    LIBRARY,
     Expr,
     Scalar,
     ancestors,
@@ -226,6 +227,21 @@ class System:
             return self._pullback(self._explicit)
         with _building:
             return self._implicit.step_pullback
+
+    @cached_property
+    def taped(self) -> tuple[Native | Routine, Native | Routine, int]:
+        """A step that first writes a tape, an adjoint that reads it after x, and the tape's length.
+
+        The tape holds the step's library functions, which are most of its adjoint's work.
+        """
+        nodes = ancestors(self._explicit) if self._kind is Equations else []
+        if not (tape := [node for node in nodes if node.op in ("exp", "log", *LIBRARY)]):
+            return self.step, self.step_pullback, 0
+        size, plain = len(self.states), self.step_pullback
+        assert isinstance(plain, Native)
+        read = dict(zip(tape, variables("x", size + len(tape))[size:], strict=True))
+        gradient = substitute([*plain.outputs, *plain.sums], read)
+        return Native([*tape, *self._explicit]), Native(gradient[:size], gradient[size:]), len(tape)
 
     @cached_property
     def measure_pullback(self) -> Native | Routine:

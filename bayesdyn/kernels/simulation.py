@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from bayesdyn.kernels.calls import advance, advance_adjoint, apply, call, substeps
+from bayesdyn.kernels.calls import advance, apply, call, substeps
 from bayesdyn.kernels.dense import copy
-from bayesdyn.kernels.jit import kernel
+from bayesdyn.kernels.jit import inner, kernel
+from bayesdyn.kernels.vectors import add_scaled
 
 
 @kernel
@@ -35,6 +36,7 @@ def simulate(
 @kernel
 def misfit_gradient(
     handles: tuple[int, int, int, int],
+    taped: int,  # the rows that the step writes before the state, and its adjoint reads after it
     drive: np.ndarray,
     max_step: float,
     readings: np.ndarray,  # (T, m), NaN if missing
@@ -47,32 +49,74 @@ def misfit_gradient(
     They are those of minus half the sum weighted by `precision`, by `p` and by the initial `x`.
     """
     step, measure, step_pullback, measure_pullback = handles
-    (count, sensors), lanes = readings.shape, x.shape[1]
-    path = np.empty((count, len(x), lanes))
-    weights = np.empty((count, sensors, lanes))
-    squares = np.zeros((sensors, lanes))
-    most_substeps = 1
+    (count, sensors), (size, lanes) = readings.shape, x.shape
+    counts, lengths = _substeps_of(drive, max_step)
+    most = counts.max()
+    # A chain holds a state, the tape of the step from it, the next state, and so on. Each sample
+    # keeps that of its last substep, which with no other starts where the previous sample's ends.
+    link = size + taped
+    stride = link if most == 1 else link + size
+    path, chain = np.empty((count * stride + size, lanes)), np.empty((most * link, lanes))
+    weights, squares = np.empty((count, sensors, lanes)), np.zeros((sensors, lanes))
+    copy(x, path[0 if drive[0, 0] > 0.0 and stride == link else link :])
     for k in range(count):
-        if drive[k, 0] > 0.0:
-            advance(step, x, p, drive[k], max_step)
-            most_substeps = max(most_substeps, substeps(drive[k, 0], max_step))
-        copy(x, path[k])
-        apply(measure, x, p, drive[k], weights[k])
+        own, now, last, length = path[k * stride :], drive[k], counts[k] - 1, lengths[k]
+        if now[0] > 0.0:
+            if stride > link:
+                before = path[k * stride - size : k * stride] if k else x
+                _fill_chain(step, before, p, now, last, length, link, chain)
+                copy(chain[last * link : last * link + size], own)
+            call(step, own, p, now, p, own[size:], p, lanes, last * length, length)
+        call(measure, own[link:], p, now, p, weights[k], p, lanes, 0.0, 0.0)
         for i in range(sensors):
             for j in range(lanes):
                 residual = 0.0 if math.isnan(readings[k, i]) else readings[k, i] - weights[k, i, j]
                 squares[i, j] += residual * residual
                 weights[k, i, j] = residual * precision[i, j]
-    x_weights, p_weights = np.zeros((len(x), lanes)), np.zeros((len(p), lanes))
-    x_term, substates = np.empty((len(x), lanes)), np.empty((most_substeps, len(x), lanes))
+    by_x, by_p, term = np.zeros((size, lanes)), np.zeros((len(p), lanes)), np.empty((size, lanes))
     for k in range(count - 1, -1, -1):
-        call(measure_pullback, path[k], p, drive[k], weights[k], x_term, p_weights, lanes, 0.0, 0.0)
-        for i in range(len(x)):
-            for j in range(lanes):
-                x_weights[i, j] += x_term[i, j]
-        if k > 0:
-            copy(path[k - 1], substates[0])
-            advance_adjoint(
-                step, step_pullback, substates, p, drive[k], max_step, x_weights, p_weights
+        own, now, last, length = path[k * stride :], drive[k], counts[k] - 1, lengths[k]
+        call(measure_pullback, own[link:], p, now, weights[k], term, by_p, lanes, 0.0, 0.0)
+        if lanes == 1:  # a vector load would wait on the scalar stores before it
+            for i in range(size):
+                by_x[i, 0] += term[i, 0]
+        else:
+            add_scaled(by_x, 1.0, term)
+        if k == 0:
+            break
+        if last:
+            _fill_chain(
+                step, path[k * stride - size : k * stride], p, now, last, length, link, chain
             )
-    return squares, p_weights, x_weights
+        for index in range(last, -1, -1):
+            at = own if index == last else chain[index * link :]
+            call(step_pullback, at, p, now, by_x, by_x, by_p, lanes, index * length, length)
+    return squares, by_p, by_x
+
+
+@kernel
+def _substeps_of(drive: np.ndarray, max_step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the number of substeps into each sample, at least 1, and their length."""
+    counts, lengths = np.empty(len(drive), np.int64), np.empty(len(drive))
+    for k in range(len(drive)):
+        counts[k] = max(1, substeps(drive[k, 0], max_step))
+        lengths[k] = drive[k, 0] / counts[k]
+    return counts, lengths
+
+
+@inner
+def _fill_chain(
+    step: int,
+    x: np.ndarray,
+    p: np.ndarray,
+    drive: np.ndarray,
+    count: int,
+    length: float,
+    link: int,
+    chain: np.ndarray,
+) -> None:
+    """Take a sample's first `count` substeps from `x`."""
+    copy(x, chain)
+    for index in range(count):
+        at = chain[index * link :]
+        call(step, at, p, drive, p, at[len(x) :], p, x.shape[1], index * length, length)

@@ -83,7 +83,8 @@ class SimulationLikelihood(ModelLikelihood):
 
     def many_gradients(self, p: np.ndarray, x: np.ndarray) -> list[Gradient]:
         """Run the columns a pack at a time, since one lane costs nearly as much as a pack."""
-        if not fits_in_memory(thread_count() * len(self.track) * len(x) * WIDTH):
+        kept = len(self.track) * (2 * len(x) + self.system.taped[2])
+        if not fits_in_memory(thread_count() * WIDTH * kept):
             return [self.gradient(q, y) for q, y in zip(p.T, x.T, strict=True)]
         found = in_threads(
             lambda own: self._gradients(p[:, own], x[:, own]), _packs(p, WIDTH), self.suits_threads
@@ -96,9 +97,11 @@ class SimulationLikelihood(ModelLikelihood):
             lanes = np.minimum(np.arange(WIDTH), count - 1)
             p, x = p[:, lanes], x[:, lanes]
         levels = self._levels(p)
-        functions = (system.step, system.measure, system.step_pullback, system.measure_pullback)
+        step, step_pullback, taped = system.taped
+        functions = (step, system.measure, step_pullback, system.measure_pullback)
         squares, by_p, by_x = misfit_gradient(
             tuple(function.handle(p.shape[1]) for function in functions),
+            taped,
             track.drive,
             self.max_step,
             track.readings,
