@@ -9,10 +9,10 @@ DT = 0.01
 SAMPLES = {"linear": 4000, "hysteretic": 4000, "ambient": 36_000}
 
 
-def building(kind, storeys, samples=None, seed=0, spread=0.2):
+def building(kind, storeys, samples=None, seed=0, spread=0.2, states_noise=False):
     """Return a model with an unknown stiffness in each storey, a record, and the truth.
 
-    It has 5 to 11 accelerometers, whose noise is 5 % of their signal and is not stated. A linear or
+    It has 5 to 11 accelerometers, whose noise is 5 % of their signal. A linear or
     a hysteretic frame has measured ground motion. An ambient one has a white force on each floor.
     """
     floors, rng = range(1, storeys + 1), np.random.default_rng(seed)
@@ -30,8 +30,10 @@ def building(kind, storeys, samples=None, seed=0, spread=0.2):
     places = np.unique(np.linspace(1, storeys, min(11, 5 + storeys // 8)).round().astype(int))
     model = bd.Model(graph, inputs, {f"a{i}": bd.Acceleration(f"f{i}") for i in places}, priors)
     record = bd.simulate(model, loads, truth, seed=rng).isel(time=slice(settling, None))
-    for name in model.sensors:
-        record[name] = record[name] + 0.05 * float(record[name].std()) * rng.standard_normal(
-            samples
-        )
+    levels = {name: 0.05 * float(record[name].std()) for name in model.sensors}
+    for name, level in levels.items():
+        record[name] = record[name] + level * rng.standard_normal(samples)
+    if states_noise:
+        sensors = {n: bd.Acceleration(s.node, noise=levels[n]) for n, s in model.sensors.items()}
+        model = model.replace(sensors=sensors)
     return model, record[[*model.sensors, *(["ag"] if "ag" in inputs else [])]], truth

@@ -157,7 +157,7 @@ def motion_covariance(system: System, p: np.ndarray, track: Track) -> np.ndarray
     if states > 2 * size:
         internal = np.arange(2 * size, states)
         probes = {str(i): StateProbe(int(i)) for i in internal}
-        observer, head = System(system.model, system.names, sensors=probes), track.rows(0, rows)
+        observer, head = system.with_sensors(probes), track.rows(0, rows)
         if size:
             calm = head.drive * (np.arange(head.drive.shape[1]) == 0)
             head = replace(head, drive=calm)

@@ -88,6 +88,7 @@ class System:
         self.model, self.names = model, tuple(names)
         self.sensors = model.sensors if sensors is None else sensors
         self._fixed = () if fixed is None else tuple(fixed.items())
+        self._noisy = noisy
         self.p = variables("p", len(names))
         self._kind = CondensedEquations if model.layout.needs_assembly else Equations
         # A scale that is neither free nor given plays no part in what the caller wants.
@@ -108,6 +109,13 @@ class System:
         for name, block in self.loads.items():
             if isinstance(model.inputs[name].unknown, WhiteNoise):
                 self.carry[block] = 0.0
+
+    def with_sensors(self, sensors: Mapping[str, Sensor]) -> "System":
+        """Return the system that reads other sensors. It shares the step, if that is built."""
+        other = System(self.model, self.names, dict(self._fixed), sensors, self._noisy)
+        if "step" in vars(self):
+            vars(other)["step"] = self.step
+        return other
 
     @property
     def has_process_noise(self) -> bool:

@@ -65,15 +65,24 @@ def find_map(
         np.random.default_rng(seed),
         starts or (MOST_STARTS if problem.unknowns.structural else 1),
     )
+    tried, is_easy = 0, False
     for number in progress.over(range(limit), "searching for the MAP estimate"):
-        optimum = _search_from(problem, number, rng, visited)
+        # After a sound first fit, only a rival is sought. That needs prior draws, and no filter.
+        if is_easy and number == 1:
+            continue
+        filters = number % 2 == 1 and not (is_easy and number == 3)
+        optimum = _search_from(problem, number, rng, visited, filters)
+        tried += 1
         if math.isfinite(optimum.log_density):
             found = sorted([*found, optimum], key=lambda item: -item.log_density)
-        if starts is None and found and _is_confirmed(problem, found, number + 1):
-            break
+        if starts is None and found:
+            if number == 0 and limit > 1 and not problem.has_unknown_loads:
+                is_easy = optimum.converged and _is_sound(problem, optimum)
+            if _is_confirmed(problem, found, number + 1):
+                break
     if not found:
         raise _divergence(problem)
-    log = [f"The optimiser searched for the MAP estimate from {number + 1} of {limit} starts."]
+    log = [f"The optimiser searched for the MAP estimate from {tried} of {limit} starts."]
     polished = found[0] = local_map(problem, found[0].standard)
     searched, innovations = problem, problem.likelihood.innovations(polished.standard)
     if starts is None and _is_doubtful(problem, innovations):
@@ -140,19 +149,19 @@ def _rivals(problem: Problem, found: list[Optimum]) -> list[Optimum]:
 
 
 def _search_from(
-    problem: Problem, number: int, rng: np.random.Generator, visited: Visited
+    problem: Problem, number: int, rng: np.random.Generator, visited: Visited, filters: bool
 ) -> Optimum:
-    """Use growing windows and a filter by turns: from the median, then from prior draws."""
+    """Search by growing windows, perhaps after a filter: from the median, then prior draws."""
     count, start = problem.unknowns.structural, np.zeros(problem.likelihood.size)
     if number > 1:
         start[:count] = rng.standard_normal(count)
     if (
-        number % 2
+        filters
         and isinstance(problem, ModelProblem)
         and count + len(problem.system.states) <= LARGEST_FILTER
     ):
         start[:count] = _filtered(problem, start, rng if number > 1 else None)
-    return map_by_windows(problem, start, 1 / 8 if number % 2 else 0.0, visited)
+    return map_by_windows(problem, start, 1 / 8 if filters else 0.0, visited)
 
 
 def _filtered(

@@ -252,7 +252,7 @@ class ModelProblem(Problem):
     def observer(self, sensors: Mapping[str, Sensor]) -> System:
         """Return the compiled model with other sensors."""
         self.model.check_sensors(sensors)
-        return System(self.model, self.unknowns.names, sensors=sensors)
+        return self.system.with_sensors(sensors)
 
     def prior_runs(self, p: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Yield each record's free runs, from drawn initial states and under drawn loads."""

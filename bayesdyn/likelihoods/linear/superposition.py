@@ -7,11 +7,10 @@ responses and of their slopes dg/dλ, and all of them together are one matrix pr
 """
 
 import math
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
+from scipy import special
 
 from bayesdyn.dynamics.linearization import Continuous
 from bayesdyn.dynamics.system import System
@@ -23,6 +22,7 @@ from bayesdyn.threads import MOST_THREADS, in_threads
 WORST_CONDITION = 1e3
 REPEATED = 1e-6  # the phase between two poles over the record, below which they count as one
 BLOCK_ENTRIES = 2**18  # of the sensitivities at a time, which then stay in the cache
+_PHI = 1 / special.factorial(np.add.outer(range(24), range(1, CUBIC + 2)))
 
 
 class Superposition:
@@ -44,8 +44,7 @@ class Superposition:
         gaps = poles - poles[:, None]
         repeated = np.abs(gaps) * np.ptp(track.time) < REPEATED
         mixing = np.where(repeated, 0.0, 1 / np.where(repeated, 1.0, gaps))
-        self._into, self._out_of = mixing[:, kept], mixing[kept].T.copy()
-        self._repeated = sparse.csr_array(repeated[kept])
+        self._into, self._out_of = mixing[:, kept], np.vstack([mixing[kept], repeated[kept]]).T
         self._set_coefficients(system, p, x)
 
     def _set_coefficients(self, system: System, p: np.ndarray, x: np.ndarray) -> None:
@@ -56,49 +55,49 @@ class Superposition:
         self._general, shifts = np.flatnonzero(moved), np.flatnonzero(shifted & ~moved)
         self.columns = np.r_[0, self._general, shifts]
         changes = [self._change(system.at_rest(p[:, j].copy())) for j in self._general]
-        loads = [model.generator[:size, size:], *(change[2] for change in changes)]
-        self._inputs = np.flatnonzero(np.any([load.any(0) for load in loads], axis=0))
-        self._has_start = bool(x.any())
-
-        def participation(load: np.ndarray, start: np.ndarray) -> np.ndarray:
-            return (
-                self._inverse @ np.c_[load[:, self._inputs], start[:, None][:, : self._has_start]]
-            )
-
-        b, c = participation(loads[0], x[:, 0]), model.observation @ self._shapes
-        shape = (1 + len(changes), len(c), b.shape[1], 2, len(kept))
-        residues, direct = np.zeros(shape, complex), [model.direct]
-        residues[0, :, :, 0] = c[:, None, kept] * b[kept].T
-        into = cache(lambda row: (c * self._inverse[:, row]) @ self._into)
-        for own, j, change in zip(residues[1:], self._general, changes, strict=True):
-            rows, dynamics, load, observation, by_direct = change
-            # E is `left @ right`, whose rank is the number of rows that changed.
-            left, right = self._inverse[np.ix_(kept, rows)].T, _product(dynamics, self._shapes)
-            dc = _product(observation, self._shapes)[:, kept]
-            for row, weights in zip(rows, right[:, kept], strict=True):
-                dc += into(row) * weights
-            driven = (right[:, None] * b.T).reshape(-1, size)
-            mixed, moves = (
-                np.einsum("rk,rik->ik", left, product.reshape(len(rows), *b.shape[1:], len(kept)))
-                for product in (driven @ self._out_of, (self._repeated @ driven.T).T)
-            )
-            db = participation(load, x[:, j] - x[:, 0])[kept].T - mixed
-            own[:, :, 0] = dc[:, None] * b[kept].T + c[:, None, kept] * db
-            own[:, :, 1] = c[:, None, kept] * moves
-            direct.append(by_direct)
-        self._forced = np.vstack(
-            [self._real(residues), np.transpose(direct).reshape(len(direct[0].T), -1)]
-        )
-        starts = (self._inverse[kept] @ (x[:, shifts] - x[:, :1])).T
-        self._free = self._real(starts[:, None] * c[:, kept])
+        blank = [self._change(model)]
+        rows, dynamics, loads, observations, directs = zip(*blank, *changes, strict=True)
+        loads = np.array([model.generator[:size, size:], *loads[1:]])
+        self._inputs, self._has_start = np.flatnonzero(loads.any((0, 1))), bool(x.any())
+        starts = x[:, self.columns] - x[:, :1] * (self.columns > 0)
+        loads = loads[..., self._inputs].mT
+        if self._has_start:
+            loads = np.concatenate([loads, starts.T[: len(loads), None]], axis=1)
+        # Column 0 of these holds the modes' participation and shapes, and the others their changes.
+        b = _product(loads, self._inverse.T)
+        c = _product(np.array([model.observation, *observations[1:]]), self._shapes)
+        dc, db, moves = self._couplings(rows, np.concatenate(dynamics), b[0], c[0])
+        b, c = b[:, None, :, kept], c[:, :, None, kept]
+        residues = (c + dc[:, :, None]) * b[0]
+        residues[1:] += c[0] * (b - db[:, None])[1:]
+        residues = np.stack([residues, c[0] * moves[:, None]], axis=3)
+        direct = np.transpose([model.direct, *directs[1:]]).reshape(model.direct.shape[1], -1)
+        self._forced = np.vstack([self._real(residues), direct])
+        shifts = starts.T[len(loads) :] @ self._inverse[kept].T
+        self._free = self._real(shifts[:, None] * c[0, :, 0])
 
     def _change(self, other: Continuous) -> tuple[np.ndarray, ...]:
         """Return the rows of A that differ and how they do, and the changes in B, H and D."""
         model, size = self._model, len(self._shapes)
-        rates = other.generator[:size] - model.generator[:size]
-        rows = np.flatnonzero(rates[:, :size].any(1))
+        rows = np.flatnonzero((other.dynamics != model.dynamics).any(1))
+        load = other.generator[:size, size:] - model.generator[:size, size:]
         readout = (other.observation - model.observation, other.direct - model.direct)
-        return rows, rates[rows, :size], rates[:, size:].copy(), *readout
+        return rows, other.dynamics[rows] - model.dynamics[rows], load, *readout
+
+    def _couplings(
+        self, rows: Sequence[np.ndarray], dynamics: np.ndarray, b: np.ndarray, c: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return what each column's E adds to the shapes, takes from the participation, and moves.
+
+        E is a sum of outer products, one for each of the `rows` of A that changed, by `dynamics`.
+        """
+        owners = np.repeat(np.eye(len(rows)), [len(own) for own in rows], axis=1)
+        distinct, which = np.unique(np.concatenate(rows), return_inverse=True)
+        left, right = self._inverse.T[distinct], _product(dynamics, self._shapes)
+        into = _product(left[:, None] * c, self._into)[which] * right[:, None, self._kept]
+        out_of = np.split(_product(right[:, None] * b, self._out_of), 2, axis=2)
+        terms = (into, *(own * left[which][:, None, self._kept] for own in out_of))
+        return tuple(np.tensordot(owners, term, 1) for term in terms)
 
     def _real(self, residues: np.ndarray) -> np.ndarray:
         """Turn (columns, sensors, ..., poles) into a matrix that multiplies responses as reals."""
@@ -139,9 +138,12 @@ class Superposition:
         return np.concatenate(shaped, axis=2) if len(shaped) > 1 else shaped[0]
 
 
-def _product(mostly_zero: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    used = mostly_zero.any(0)
-    return mostly_zero[:, used] @ matrix[used]
+def _product(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return ``stack @ matrix`` as one product, which skips the rows of zeros."""
+    rows = stack.reshape(-1, len(matrix))
+    used, product = rows.any(1), np.zeros((len(rows), matrix.shape[1]), complex)
+    product[used] = rows[used] @ matrix
+    return product.reshape(*stack.shape[:-1], matrix.shape[1])
 
 
 def _is_defective(phases: np.ndarray, shapes: np.ndarray, inverse: np.ndarray) -> bool:
@@ -160,13 +162,11 @@ def _hold_weights(lengths: np.ndarray, poles: np.ndarray) -> np.ndarray:
     z = np.outer(lengths, poles)
     is_small, orders = np.abs(z) < 2, np.arange(1, CUBIC + 2)
     small, large = np.where(is_small, z, 0.0), np.where(is_small, 2.0, z)
-    # The recurrence is stable downwards for a small z, and upwards for a large one.
-    downwards, upwards = [np.zeros_like(z)], [np.exp(large)]
-    for k in range(28, 0, -1):
-        downwards.append(1 / math.factorial(k) + small * downwards[-1])
+    # The series serves a small z, and the recurrence is stable for a large one.
+    series, recurred = small[..., None] ** np.arange(len(_PHI)) @ _PHI, [np.exp(large)]
     for k in orders:
-        upwards.append((upwards[-1] - 1 / math.factorial(k - 1)) / large)
-    phi = np.where(is_small, downwards[: -len(orders) - 1 : -1], upwards[1:]).swapaxes(0, 1)
+        recurred.append((recurred[-1] - 1 / math.factorial(k - 1)) / large)
+    phi = np.where(is_small[:, None], series.mT, np.stack(recurred[1:], axis=1))
     h, k = lengths[:, None, None], orders[:-1, None]
     return np.stack(
         [h**k * phi[:, :-1], h ** (k + 1) * (phi[:, :-1] - k * phi[:, 1:])], axis=1

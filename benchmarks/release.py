@@ -1,0 +1,88 @@
+"""The default fit at building size, with its checks read, beside the first release's."""
+
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from inference.tables import ROOT, write_table
+
+RELEASE = "ac4ead8"
+JOBS = {
+    "output only, 12 storeys": ("ambient", 12),
+    "output only, 20 storeys": ("ambient", 20),
+    "output only, 5 storeys, an hour": ("ambient", 5, 360_000),
+    "linear, 30 storeys": ("linear", 30),
+    "linear, 50 storeys": ("linear", 50),
+    "linear, 100 storeys": ("linear", 100),
+    "hysteretic, 30 storeys": ("hysteretic", 30),
+    "hysteretic, 50 storeys": ("hysteretic", 50),
+}
+BEYOND_THE_RELEASE = ["linear, 100 storeys"]  # it would take hours
+# Each side repeats a fit up to three times within half a minute, after a short one that compiles.
+SCRIPT = """
+import json, resource, time, bayesdyn as bd
+from buildings import building
+assert bd.__file__.startswith({package!r})
+model, record, _ = building(*{job!r})
+bd.infer(model, record.isel(time=slice(300)), bd.Laplace(starts=1)).checks
+runs = []
+while len(runs) < 3 and sum(wall for wall, _ in runs) < 30:
+    began = time.perf_counter(), time.process_time()
+    fit = bd.infer(model, record)
+    fit.checks
+    runs.append((time.perf_counter() - began[0], time.process_time() - began[1]))
+    table = fit.parameters[["mean", "sd"]].to_dict("list")
+    del fit
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(json.dumps(dict(zip(("wall", "cpu"), min(runs)), peak=peak, **table)))
+"""
+
+
+def measure(package, job):
+    """Run a job in a new process, on the package in some folder."""
+    paths = os.pathsep.join([str(package), str(Path(__file__).parent)])
+    command = [sys.executable, "-c", SCRIPT.format(package=str(package), job=job)]
+    printed = subprocess.check_output(command, cwd=package, env=os.environ | {"PYTHONPATH": paths})
+    return json.loads(printed.splitlines()[-1])
+
+
+def unpack(folder):
+    archive = Path(folder, "release.tar")
+    subprocess.check_call(["git", "archive", "-o", archive, RELEASE, "bayesdyn"], cwd=ROOT)
+    with tarfile.open(archive) as files:
+        files.extractall(folder, filter="data")
+
+
+def row(label, released):
+    ours = measure(ROOT, JOBS[label])
+    cells = {"job": label, "seconds": f"{ours['wall']:.1f}", "CPU seconds": f"{ours['cpu']:.1f}"}
+    cells["GB"] = f"{ours['peak']:.2f}"
+    if label not in BEYOND_THE_RELEASE:
+        peer = measure(released, JOBS[label])
+        new, old = (pd.DataFrame(found) for found in (ours, peer))
+        gap, change = (new["mean"] - old["mean"]) / old["sd"], new["sd"] / old["sd"] - 1
+        assert gap.abs().max() < 0.3, f"{label}: the estimates differ"
+        cells |= {
+            "release, seconds": f"{peer['wall']:.0f}",
+            "release, GB": f"{peer['peak']:.2f}",
+            "ratio": f"{peer['wall'] / ours['wall']:.3g}",
+            "they agree to": f"{gap.abs().max():.2f} sd; sds to {100 * change.abs().max():.1f} %",
+        }
+    print(cells, flush=True)
+    return cells
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        unpack(folder)
+        write_table("speed-release", pd.DataFrame([row(label, folder) for label in JOBS]))
+
+
+if __name__ == "__main__":
+    main()
