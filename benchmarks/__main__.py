@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-NAMES = ["frame", "tall", "linear", "particles", "universal", "reading", "streams"]
+NAMES = [
+    "release",
+    "least_squares",
+    "frame",
+    "tall",
+    "linear",
+    "particles",
+    "universal",
+    "reading",
+    "streams",
+]
 NAMES += ["modes", "links", "startup", "growth", "sampling"]
 
 runs = [subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]) for name in NAMES]

@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.demo import TRUTH, frame_workload
@@ -10,7 +11,8 @@ from bayesdyn.dynamics.discretization import discretize
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.filtering import Keep
 from benchmarks import frame_peers as peers
-from benchmarks.timing import best_of, report
+from benchmarks.timing import best_of, row
+from inference.tables import write_table
 
 
 def filters(model, record, problem, work):
@@ -37,7 +39,12 @@ def filters(model, record, problem, work):
         },
         dynamax=dynamax,
     )
-    report("Joint UKF, 16 states", seconds | {"filterpy": slow}, len(work.ag))
+    seconds["filterpy"] = slow
+    whole = "bayesdyn, the whole of bd.infer"
+    return [
+        row("`bd.infer` with `UKF(smooth=False)`", seconds, len(work.ag), whole),
+        row("its one pass alone", seconds, len(work.ag)),
+    ]
 
 
 def gradients(problem, work, point):
@@ -46,7 +53,7 @@ def gradients(problem, work, point):
     for job in jobs.values():
         np.testing.assert_allclose(job(point), jobs["bayesdyn"](point), rtol=1e-6)
     seconds = best_of(15, **{name: lambda job=job: job(point) for name, job in jobs.items()})
-    report("Simulation likelihood with gradient", seconds, len(work.ag))
+    return row("simulation likelihood with gradient", seconds, len(work.ag))
 
 
 def sigma_gradients(model, record, work, point):
@@ -68,7 +75,7 @@ def sigma_gradients(model, record, work, point):
         bayesdyn=lambda: problem.likelihood.log_posterior_gradient(point),
         dynamax=lambda: dynamax(point),
     )
-    report("Sigma-point likelihood with gradient", seconds, len(work.ag))
+    return row("sigma-point likelihood with gradient", seconds, len(work.ag))
 
 
 def main():
@@ -79,9 +86,9 @@ def main():
     point = np.array(
         [prior.standard(TRUTH[name]) for name, prior in problem.unknowns.priors.items()]
     )
-    filters(model, record, problem, work)
-    gradients(problem, work, point)
-    sigma_gradients(model, record, work, point)
+    rows = filters(model, record, problem, work)
+    rows += [gradients(problem, work, point), sigma_gradients(model, record, work, point)]
+    write_table("speed-frame", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,15 @@
 """An 8-storey linear frame under an unknown force, beside dynamax and pymc-extras."""
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
 from bayesdyn.dynamics.discretization import discretize
 from bayesdyn.likelihoods.building import make_problem
 from benchmarks.frame_peers import load_jax
-from benchmarks.timing import best_of, report
+from benchmarks.timing import best_of, row
+from inference.tables import write_table
 
 SAMPLES = 20_000
 
@@ -73,16 +75,16 @@ def main():
         np.testing.assert_allclose(peer()[0], problem.likelihood.value(point), rtol=1e-5)
     jobs = {"dynamax": gradient, "pymc-extras statespace": extras}
     seconds = best_of(7, bayesdyn=lambda: problem.likelihood.log_posterior_gradient(point), **jobs)
-    report("Linear likelihood with gradient, 17 states, 5 sensors", seconds, SAMPLES)
+    rows = [row("linear likelihood with gradient", seconds, SAMPLES)]
     observer, p = problem.observer(problem.state_probes()), problem.unknowns.values(point)[:, None]
 
     def ours():
         return problem.likelihood.parts[0].observe(observer, p, np.zeros((17, 1)))
 
     assert np.median(np.abs(smoother()[0][:, :16] - ours()[0]) / np.sqrt(ours()[1])) < 0.2
-    report(
-        "Linear smoother, means and variances", best_of(7, bayesdyn=ours, dynamax=smoother), SAMPLES
-    )
+    seconds = best_of(7, bayesdyn=ours, dynamax=smoother)
+    rows.append(row("linear smoother, means and variances", seconds, SAMPLES))
+    write_table("speed-linear", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

@@ -2,10 +2,11 @@
 
 import time
 
-import numpy as np
+import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
+from inference.tables import write_table
 
 STOREYS = {"linear": "k", "Bouc-Wen": bd.BoucWen("k", 60.0, 40.0)}
 SAMPLES, DT = 4000, 0.01
@@ -28,17 +29,17 @@ def fitted(graph, top, record):
 
 def main():
     shaking = bd.record(dt=DT, ag=ground_motion(SAMPLES, DT, seed=0, rms=2.0))
+    rows = []
     for label, storey in STOREYS.items():
         rigid = bd.shear_frame(1, 4e5, storey, 4e5)
         record = bd.simulate(model(rigid, "f1"), shaking, {"k": 3e8}, noise=True, seed=0)
         mean, sd, seconds = fitted(rigid, "f1", record)
-        for link in 10.0 ** np.arange(12, 22, 3):
+        for link in (1e12, 1e15, 1e21):
             own = fitted(bd.shear_frame(2, 2e5, [storey, link], 4e5), "f2", record)
-            print(
-                f"{label}, link {link:.0e}: k differs by {own[0] / mean - 1:.1e} of itself, or "
-                f"{(own[0] - mean) / sd:.2f} sd; its sd by {own[1] / sd - 1:.0e}; "
-                f"{own[2] / seconds:.2f} times the time"
-            )
+            changes = f"{own[0] / mean - 1:.0e}", f"{own[1] / sd - 1:.0e}"
+            rows.append((label, f"{link:.0e}", *changes, f"{own[2] / seconds:.1f}"))
+    columns = ["storey", "link, N/m", "relative change in k", "in its sd", "ratio of times"]
+    write_table("speed-links", pd.DataFrame(rows, columns=columns))
 
 
 if __name__ == "__main__":

@@ -4,15 +4,17 @@ import resource
 import time
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, sparse
 from scipy.sparse.linalg import eigsh
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
 from bayesdyn.dynamics.mac import mac
-from benchmarks.timing import in_new_process
+from benchmarks.timing import in_new_process, rounded
 from inference import modal_cases as cases
 from inference.common import parser
+from inference.tables import write_table
 from tests.ambient_records import ambient
 
 
@@ -29,8 +31,9 @@ def heritage(data):
     ours, _ = timed(lambda: [bd.identify_modes(r, band=cases.HERITAGE_BAND) for r in records])
     tables = [record.to_dataframe().to_numpy() for record in records]
     peer, found = timed(lambda: [cases.pyoma(table, 40, cases.HERITAGE)[0] for table in tables])
-    print(f"Heritage Court, both setups: {ours:.2f} s; pyOMA2 {peer:.2f} s, {peer / ours:.1f} x")
-    print(f"  pyOMA2's frequencies:\n{np.round(found, 4)}")
+    print(f"pyOMA2's frequencies:\n{np.round(found, 4)}")
+    beside = f"pyOMA2, with its uncertainty on, takes {rounded(peer / ours)} times as long"
+    return "the modes of Heritage Court, both setups", f"{ours:.1f} s; {beside}"
 
 
 def least_squares(data, modes, priors):
@@ -58,9 +61,9 @@ def footbridge(data):
     model, modes = cases.footbridge(data)
     ours, fit = timed(lambda: bd.infer(model, modes))
     peer, found = timed(lambda: least_squares(data, modes, model.parameters))
-    print(f"Footbridge: {ours:.2f} s; least squares {peer:.2f} s, {peer / ours:.1f} x")
     worst = fit.pairing["error"].abs().max(), 0.003 * abs(found.fun[:5]).max()
-    print(f"  their worst frequencies: {worst[0]:.2%} and {worst[1]:.2%}")
+    beside = f"least squares takes {rounded(peer / ours)} times as long, for {100 * worst[1]:.1f} %"
+    return "updating the footbridge", f"{ours:.1f} s, to within {100 * worst[0]:.1f} %; {beside}"
 
 
 def long_record(minutes):
@@ -74,19 +77,18 @@ def long_record(minutes):
     modes = bd.identify_modes(record)
     spent, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     found = np.isfinite(cases.nearest(modes.frequency[None], frequency)).sum()
-    print(
-        f"{minutes} min: {spent:.1f} s, {found} of 12 modes in {len(modes)}, {peak / 2**20:.2f} GB"
-    )
+    print(f"{spent:.1f} s and {peak / 2**20:.1f} GB, for {found} of 12 modes")
 
 
 def main():
-    data = parser(__doc__).parse_args().data
+    data, rows = parser(__doc__).parse_args().data, []
     for minutes in (15, 60, 120):
         code = f"from benchmarks.modes import long_record; long_record({minutes})"
-        print(in_new_process(code)[1], end="")
+        job = f"the modes of 24 channels at 200 Hz, {minutes} minutes"
+        rows.append((job, in_new_process(code)[1].strip()))
     with threadpool_limits(1):
-        footbridge(data)
-        heritage(data)
+        rows += [heritage(data), footbridge(data)]
+    write_table("speed-modes", pd.DataFrame(rows, columns=["job", "CPU time"]))
 
 
 if __name__ == "__main__":

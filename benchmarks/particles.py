@@ -1,11 +1,13 @@
-"""The bootstrap filter on the frame workload, against NumPy, and its cost as particles grow."""
+"""The bootstrap filter on the frame workload, against NumPy."""
 
 import numpy as np
+import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.demo import TRUTH, frame_workload
 from bayesdyn.likelihoods.building import make_problem
-from benchmarks.timing import best_of, report
+from benchmarks.timing import best_of, row
+from inference.tables import write_table
 
 
 def rates(x, p, ground):
@@ -73,8 +75,8 @@ def check_agreement(model, record):
         raise SystemExit("The two filters disagree.")
 
 
-def native(problem, count, threads=None):
-    method = bd.ParticleFilter(count, seed=0, threads=threads)
+def native(problem, count):
+    method = bd.ParticleFilter(count, seed=0)
     return lambda: method.loop(problem).advance(problem.data.tracks[0])
 
 
@@ -86,17 +88,14 @@ def main():
     seconds = best_of(
         7,
         **{
-            "bayesdyn, the filter": native(problem, 1000),
+            "bayesdyn": native(problem, 1000),
             "bayesdyn, all of infer": lambda: bd.infer(model, record, bd.ParticleFilter(1000, 0)),
-            "NumPy, the filter": lambda: numpy_filter(model, problem.data.tracks[0], 1000),
+            "vectorised NumPy": lambda: numpy_filter(model, problem.data.tracks[0], 1000),
         },
     )
-    report("Bootstrap filter, 1000 particles", seconds, record.sizes["time"])
-    print("Nanoseconds for a particle and a sample, on one thread and by default")
-    head = problem.changed(data=problem.data.head(400))
-    for count in (1000, 10_000, 100_000):
-        seconds = best_of(2, one=native(head, count, 1), default=native(head, count))
-        print(f"  {count:>7}", *(f"{1e9 * s / 400 / count:8.1f}" for s in seconds.values()))
+    samples, whole = record.sizes["time"], "bayesdyn, all of infer"
+    rows = [row("`bd.infer` with `ParticleFilter(1000)`", seconds, samples, whole)]
+    write_table("speed-particles", pd.DataFrame([*rows, row("the filter alone", seconds, samples)]))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time and peak memory of `read` on CSV files, beside pandas.read_csv.
 
-Run ``python benchmarks/reading.py``. Times are the least wall time of several runs.
+Times are the least wall time of several runs.
 """
 
 import argparse
@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdyn.io.reading import read
+from inference.tables import write_table
 
-BYTES_PER_ROW = 85
+MEGABYTES, BYTES_PER_ROW = 100, 85
 # For each style: the sampling rate, the share of empty cells, and pandas' options.
 STYLES = {
     "plain": (1000, 0, {}),
@@ -27,7 +28,7 @@ STYLES = {
 }
 
 
-def write_table(path, megabytes, rate, gaps, sep=",", decimal=".", encoding="utf-8"):
+def write_file(path, megabytes, rate, gaps, sep=",", decimal=".", encoding="utf-8"):
     rng = np.random.default_rng(0)
     values = np.where(rng.random((5000, 8)) < gaps, np.nan, rng.normal(size=(5000, 8)))
     block = io.StringIO()
@@ -47,7 +48,7 @@ def seconds(function, *arguments, **options):
 
 def measure(path, style, megabytes, repeats):
     rate, gaps, options = STYLES[style]
-    write_table(path, megabytes, rate, gaps, **options)
+    write_file(path, megabytes, rate, gaps, **options)
     runs = [(seconds(read, path), seconds(pd.read_csv, path, **options)) for _ in range(repeats)]
     ours, theirs = np.min(runs, axis=0)
     tracemalloc.start()
@@ -55,23 +56,21 @@ def measure(path, style, megabytes, repeats):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     size = path.stat().st_size
-    print(
-        f"{style:13}{size / 1e6:5.0f} MB  read {ours:5.2f} s  pandas {theirs:5.2f} s  "
-        f"ratio {ours / theirs:4.2f}  peak memory {peak / size:3.1f} x file"
-    )
+    return style, f"{ours:.2f}", f"{ours / theirs:.1f}", f"{peak / size:.1f}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--megabytes", type=float, default=100)
+    parser.add_argument("--megabytes", type=float, default=MEGABYTES)
     parser.add_argument("--repeats", type=int, default=3)
-    arguments = parser.parse_args()
-    cases = [("plain", share) for share in (0.25, 0.5)] + [(style, 1) for style in STYLES]
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        for style, share in cases:
-            measure(
-                Path(folder, "table.csv"), style, share * arguments.megabytes, arguments.repeats
-            )
+        path = Path(folder, "table.csv")
+        rows = [measure(path, style, options.megabytes, options.repeats) for style in STYLES]
+    columns = ["style", "seconds", "as a multiple of pandas'", "memory, as one of the file's size"]
+    write_table(
+        "speed-reading", pd.DataFrame(rows, columns=columns), options.megabytes == MEGABYTES
+    )
 
 
 if __name__ == "__main__":

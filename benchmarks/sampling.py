@@ -11,15 +11,17 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn import stacks
 from bayesdyn.demo import TRUTH, frame_workload
 from bayesdyn.likelihoods.building import make_problem
 from benchmarks import frame_peers as peers
-from benchmarks.timing import in_new_process
+from benchmarks.timing import in_new_process, rounded
+from inference.tables import write_table
 
-TUNE, DRAWS = 400, 1000
+TUNE, DRAWS, MINUTES = 400, 1000, 20
 
 
 def summary(trace):
@@ -77,7 +79,9 @@ def run(call, cache=None):
 
 def main():
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--minutes", type=float, default=20, help="the cap on the plain model")
+    options.add_argument(
+        "--minutes", type=float, default=MINUTES, help="the cap on the plain model"
+    )
     minutes = options.parse_args().minutes
     with tempfile.TemporaryDirectory() as folder:
         runs = {"bd.NUTS, nothing cached": run("by_nuts()", folder)}
@@ -85,18 +89,21 @@ def main():
         runs["bd.NUTS, a new model"] = run("by_nuts()", folder)
         runs["pm.sample on bd.to_pymc"] = run("by_to_pymc()", folder)
         runs["plain PyMC with scan"] = plain = run(f"by_scan({minutes})", folder)
-    print("NUTS, one chain, with imports, compiling and the mode search")
-    ours = runs["bd.NUTS, a new model"]
+    ours, rows = runs["bd.NUTS, a new model"], []
     for name, result in runs.items():
-        rate = result["ess"] / result["seconds"]
-        print(
-            f"  {name:<26}{result['seconds']:7.1f} s, least ESS {result['ess']:5.0f},"
-            f"{rate:7.2f} a second,{rate * plain['seconds'] / plain['ess']:7.0f} x",
-            result.get("note", ""),
+        rate = result["ess"] / result["seconds"] * plain["seconds"] / plain["ess"]
+        rows.append(
+            {
+                "sampler": name + (f" ({result['note']})" if "note" in result else ""),
+                "seconds": f"{result['seconds']:.0f}",
+                "least ESS": f"{result['ess']:.0f}",
+                "ESS a second, as a multiple of the plain model's": rounded(rate),
+            }
         )
         if "mean" in result:
             gap = np.max(np.abs(np.subtract(result["mean"], ours["mean"])) / ours["sd"])
             assert gap < 0.2 + 4 / np.sqrt(result["ess"]), f"{name} is {gap:.1f} sd away"
+    write_table("speed-sampling", pd.DataFrame(rows), minutes == MINUTES)
 
 
 if __name__ == "__main__":

@@ -4,8 +4,11 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+
 from bayesdyn.kernels.jit import cache_folder
 from benchmarks.timing import in_new_process
+from inference.tables import write_table
 
 SCRIPT = """
 import numpy as np, bayesdyn as bd
@@ -20,15 +23,17 @@ if {fit}:
 
 
 def main():
-    print("First result in a new process: a new model and its laws, then the same again")
+    rows = []
     for storeys, fit in ((8, True), (200, False)):
         script = SCRIPT.format(storeys=storeys, fit=fit)
         in_new_process(script)
         with tempfile.TemporaryDirectory() as folder:
             shutil.copytree(cache_folder() / "kernels", Path(folder) / "kernels")
             new, *again = (in_new_process(script, folder)[0] for _ in range(4))
-        job = "simulate and UKF" if fit else "simulate"
-        print(f"  {storeys} hysteretic storeys, {job}: {new:.1f} s, then {min(again):.1f} s")
+        job = "simulate, then `UKF`" if fit else "simulate"
+        times = {"new": f"{new:.1f} s", "seen before": f"{min(again):.1f} s"}
+        rows.append({"model": f"{storeys} hysteretic storeys: {job}"} | times)
+    write_table("speed-startup", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

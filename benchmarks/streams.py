@@ -7,12 +7,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 
 import bayesdyn as bd
 from bayesdyn.demo import frame_workload
+from benchmarks.timing import rounded
+from inference.tables import write_table
 from tests.ambient_frames import WindyFrame, weather
 
+SAMPLES = 10_000_000
 DT, TRUTH, NOISE = 0.01, {"k": 9.0, "c": 0.3}, 0.02
 OMEGAS = np.array([1.1, 2.3, 2.9, 4.7, 7.9])
 
@@ -47,10 +51,11 @@ def long_run(samples, folder, size=10_000):
             print(f"  {stream.samples:>12,}: {resident[-1]:.1f} MB resident, {saved:.0f} kB saved")
     fit = stream.fit()
     errors = (fit.parameters["mean"] - list(TRUTH.values())) / fit.parameters["sd"]
-    print(f"  {1e6 * spent / (samples - size):.2f} us of CPU a sample")
     print(f"  errors in sd: {errors.round(2).to_dict()}; findings: {[f.code for f in fit.checks]}")
     assert errors.abs().max() < 4, "the estimates are off"
     assert resident[-1] - resident[1] < 5, "memory grew"
+    cost = f"{1e6 * spent / (samples - size):.1f} µs a sample, in constant memory"
+    return f"`UKF` on an oscillator, {samples:,} samples", cost
 
 
 def monitored(hours, size=6000):
@@ -65,8 +70,11 @@ def monitored(hours, size=6000):
         spent += time.process_time() - began
         resident.append(psutil.Process().memory_info().rss / 1e6)
     early, late = (max(part) for part in np.array_split(resident, 2))
-    print(f"RecursiveLaplace, {hours} h: {hours * 3600 / spent:.0f} times faster than real time")
-    print(f"  at most {early:.0f} MB resident in the first half, and {late:.0f} MB in the second")
+    return (
+        f"`RecursiveLaplace`, eight storeys at 100 Hz, {hours} hours",
+        f"{rounded(hours * 3600 / spent)} times faster than real time; {early:.0f} MB resident in "
+        f"the first half, and {late:.0f} MB in the second",
+    )
 
 
 def chunk_sizes(samples):
@@ -117,14 +125,15 @@ def kills(count, folder, samples=40_000):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=10_000_000, help="length of the long run")
+    parser.add_argument("--samples", type=int, default=SAMPLES, help="length of the long run")
     parser.add_argument("--kills", type=int, default=5)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        long_run(options.samples, Path(folder))
-        monitored(2)
+        rows = [long_run(options.samples, Path(folder)), monitored(2)]
         chunk_sizes(12_000)
         kills(options.kills, Path(folder))
+    table = pd.DataFrame(rows, columns=["stream", "CPU time"])
+    write_table("speed-streams", table, options.samples == SAMPLES)
 
 
 if __name__ == "__main__":

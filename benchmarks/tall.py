@@ -1,6 +1,7 @@
 """The joint UKF on 20 storeys with 40 unknown parameters, beside dynamax."""
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import bayesdyn as bd
@@ -8,7 +9,8 @@ from bayesdyn.demo import ground_motion
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.filtering import Keep
 from benchmarks.frame_peers import Workload, load_jax
-from benchmarks.timing import best_of, report
+from benchmarks.timing import best_of, row
+from inference.tables import write_table
 
 STOREYS, SAMPLES = 20, 2000
 
@@ -82,7 +84,9 @@ def main():
     ours = jobs["bayesdyn"]()
     gap = np.max(np.abs(dynamax() - ours.mean) / np.sqrt(np.diag(ours.covariance)))
     assert gap < 1, f"dynamax is {gap:.1f} sd away"
-    report(f"Joint UKF, 81 states; they agree to {gap:.2f} sd", best_of(**jobs), SAMPLES)
+    seconds, whole = best_of(**jobs), "bayesdyn, the whole of bd.infer"
+    rows = [row("`bd.infer` with `UKF(smooth=False)`", seconds, SAMPLES, whole)]
+    write_table("speed-tall", pd.DataFrame([*rows, row("its one pass alone", seconds, SAMPLES)]))
 
 
 if __name__ == "__main__":

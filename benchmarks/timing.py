@@ -22,15 +22,21 @@ def best_of(repeats=5, **jobs):
     return best
 
 
-def report(title, seconds, samples):
-    """Print each job's cost, and its ratio to the first job's."""
-    print(title)
-    ours = next(iter(seconds.values()))
-    for name, spent in seconds.items():
-        print(
-            f"  {name:<34}{1e6 * spent / samples:10.2f} us a sample{spent / ours:9.1f} x",
-            flush=True,
-        )
+def row(job, seconds, samples, ours="bayesdyn"):
+    """Return a table's row: our cost, and that of each job that is not ours as a multiple of it."""
+    peers = {name: spent for name, spent in seconds.items() if not name.startswith("bayesdyn")}
+    return {
+        "job": job,
+        "µs a sample": rounded(1e6 * seconds[ours] / samples),
+        "peers, as multiples of that": "; ".join(
+            f"{name} {rounded(spent / seconds[ours])}" for name, spent in peers.items()
+        ),
+    }
+
+
+def rounded(value):
+    """Return a figure to two digits, with no exponent."""
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def in_new_process(code, cache=None):

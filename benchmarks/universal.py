@@ -3,12 +3,14 @@
 import time
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
-from benchmarks.timing import best_of, report
+from benchmarks.timing import best_of, row
 from inference import liu
+from inference.tables import write_table
 
 SAMPLES, WINDOW = 4500, 20
 
@@ -105,12 +107,14 @@ def main():
     seconds = best_of(3, **{"bayesdyn": ours, "bayesdyn, tuning itself": tuned})
     began = time.perf_counter()  # once is enough: it compiles nothing, and takes long
     expected = table_one(*matrices, WINDOW)[0]
-    seconds["Table 1 in NumPy"] = time.perf_counter() - began
-    report(f"Universal smoother, window {WINDOW}, 45 s at 100 Hz", seconds, SAMPLES)
+    seconds["its paper's table in NumPy"] = time.perf_counter() - began
     gap = np.max(np.abs(results["ours"][: len(expected)] - expected) / np.abs(expected).max(0))
     print(f"  largest difference, as a share of a channel's peak: {gap:.1e}")
     if not gap < 1e-5:
         raise SystemExit("The answers differ.")
+    rows = [row(f"`UniversalSmoother({WINDOW})`, with the paper's settings", seconds, SAMPLES)]
+    rows.append(row("the same, tuning itself", seconds, SAMPLES, "bayesdyn, tuning itself"))
+    write_table("speed-universal", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

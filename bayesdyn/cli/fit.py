@@ -20,8 +20,9 @@ from bayesdyn.inference import infer
 from bayesdyn.io.atomic import check_writable, make_folder
 from bayesdyn.results.bands import Bands
 from bayesdyn.results.comparison import caveats, compare
-from bayesdyn.results.fit import Fit, printed
+from bayesdyn.results.fit import Fit
 from bayesdyn.results.modal_fit import ModalFit
+from bayesdyn.results.printing import printed
 from bayesdyn.structure.model import Model
 
 

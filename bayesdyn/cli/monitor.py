@@ -15,7 +15,8 @@ from bayesdyn.cli.tables import aligned
 from bayesdyn.errors import RecordError
 from bayesdyn.io.atomic import check_writable, make_folder
 from bayesdyn.reports.monitor import write_monitor_page
-from bayesdyn.results.fit import Fit, printed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.printing import printed
 from bayesdyn.sequential.recursive.method import RecursiveLaplace
 from bayesdyn.workflows.monitoring.monitor import CHECKPOINT, PAGE, Monitor
 

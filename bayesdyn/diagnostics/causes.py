@@ -59,12 +59,12 @@ class Cause(NamedTuple):
 
 
 def cause_findings(
-    problem: Problem, posterior: Posterior, innovations: Moments | None, is_steady: bool
+    problem: Problem, posterior: Posterior, innovations: Moments | None, is_constant: bool
 ) -> list[Finding]:
-    """Report faulty readings, and then, if the parameters are steady, the causes of any misfit."""
+    """Report faulty readings and, if the parameters are constant, the causes of any misfit."""
     faulty, findings = bad_readings(problem, innovations)
     parts = by_record(problem, posterior)
-    can_refit = is_steady and isinstance(parts[0][0], ModelProblem)
+    can_refit = is_constant and isinstance(parts[0][0], ModelProblem)
     if not (can_refit and innovations and coloured_sensors(problem, innovations)):
         return findings
     if len(parts) > 1:  # each record has parameters of its own, so the worst stands for them all

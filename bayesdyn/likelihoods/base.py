@@ -32,6 +32,14 @@ def log_density(innovations: Moments) -> float:
     return float(sum(log_densities(*part).sum() for part in innovations))
 
 
+def picked(
+    results: tuple[np.ndarray, np.ndarray], seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flatten innovations and sds, (columns, samples, sensors), to the readings that are `seen`."""
+    innovations, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in results)
+    return innovations, sds
+
+
 @dataclass(frozen=True, eq=False)
 class RecordLikelihood(ABC):
     """The likelihood of one track, given the parameters `p` and the initial state's mean `x`."""
@@ -101,9 +109,7 @@ class RecordLikelihood(ABC):
 
     def without_gaps(self, results: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Flatten innovations and sds to (columns, readings)."""
-        seen = np.isfinite(self.track.readings)
-        innovations, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in results)
-        return innovations, sds
+        return picked(results, np.isfinite(self.track.readings))
 
 
 @dataclass(frozen=True, eq=False)
@@ -297,7 +303,7 @@ class DifferencedLikelihood(Likelihood):
         steps, values = self.increment * np.eye(len(point)), np.zeros(1 + 2 * len(point))
         columns = point[:, None] + np.hstack([np.zeros((len(point), 1)), steps, -steps])
         for index in range(len(self.parts)):
-            values += log_densities(*self.record_innovations(index, columns)).sum(1)
+            values += log_densities(*self.first_order.record_innovations(index, columns)).sum(1)
         if not np.isfinite(values).all():
             return -math.inf, np.zeros(len(p)), np.zeros(len(initial))
         slopes = np.subtract(*np.split(values[1:], 2)) / (2 * self.increment)

@@ -32,6 +32,12 @@ class KalmanPass:
         """Return one over each entry's innovation sds, and 0 for a missing channel."""
         return np.diagonal(self.schedule.whiteners[: self.used], axis1=1, axis2=2)
 
+    @np.errstate(all="ignore")
+    def sds(self) -> np.ndarray:
+        """Return each sample's innovation sds, and 0 for a missing channel."""
+        precisions = self.precisions()
+        return np.where(precisions > 0, 1 / precisions, 0.0)[self.schedule.entries]
+
 
 def kalman_pass(
     model: Matrices, track: Track, mean: np.ndarray, covariance: np.ndarray
@@ -63,8 +69,7 @@ class KalmanLikelihood(ModelLikelihood):
         innovations, sds = np.empty((2, *self.track.readings.shape))
         for rows, _, run in self._blocks(*self._start(p, x)):
             with np.errstate(all="ignore"):
-                precisions = run.precisions()
-                sds[rows] = np.where(precisions > 0, 1 / precisions, 0.0)[run.schedule.entries]
+                sds[rows] = run.sds()
                 innovations[rows] = run.standard * sds[rows]
         if (failed := ~np.isfinite(innovations)).any():
             innovations[failed], sds[failed] = np.inf, 1.0

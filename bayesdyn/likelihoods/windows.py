@@ -11,9 +11,10 @@ from bayesdyn.kernels.calls import padded
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.linear.kalman import Matrices
 from bayesdyn.kernels.simulation import simulate
+from bayesdyn.likelihoods.base import picked
 from bayesdyn.likelihoods.filtering import Filter, Keep, default_rule, make_samples
 from bayesdyn.likelihoods.kalman import KalmanPass, kalman_pass
-from bayesdyn.likelihoods.linear.settled import is_steady, steady_changes, steady_pass
+from bayesdyn.likelihoods.linear.settled import can_settle, settled_changes, settled_pass
 from bayesdyn.likelihoods.problem import ModelProblem
 
 
@@ -46,8 +47,7 @@ class Run(NamedTuple):
 
     def at(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the innovations and the sds of some readings, (columns, readings)."""
-        errors, sds = (a.reshape(len(a), -1) if seen.all() else a[:, seen] for a in self[:2])
-        return errors, sds
+        return picked((self.errors, self.sds), seen)
 
 
 class WindowFilter:
@@ -65,7 +65,7 @@ class WindowFilter:
         is_certain = not (self.system.has_process_noise or covariance.any())
         if is_certain and not (self.is_exact or self.problem.heavy_tailed.any()):
             return self._simulated(track, p, x)
-        if p.shape[1] > 1 and self._is_steady(track) and np.isfinite(p.sum() + x.sum()):
+        if p.shape[1] > 1 and self._can_settle(track) and np.isfinite(p.sum() + x.sum()):
             with suppress(np.linalg.LinAlgError):  # from a reading that is certain
                 return self._nearby(track, p, x, covariance)
         runs = [
@@ -110,8 +110,8 @@ class WindowFilter:
         end = sweep.filtered[-1].copy(), covariances[entries[-1]].copy()
         return errors, sds, *end, sweep.filtered, roots
 
-    def _is_steady(self, track: Track) -> bool:
-        return self.is_exact and bool(track.drive[0, 0]) and is_steady(track)
+    def _can_settle(self, track: Track) -> bool:
+        return self.is_exact and bool(track.drive[0, 0]) and can_settle(track)
 
     def _swept(
         self, model: Matrices, track: Track, x: np.ndarray, covariance: np.ndarray
@@ -120,7 +120,7 @@ class WindowFilter:
             transition, forcing, noise = (matrices[track.kinds[0]] for matrices in model[:3])
             x = transition @ x + forcing @ track.drive[0, 1:][: forcing.shape[1]]
             covariance = transition @ covariance @ transition.T + noise
-        run = steady_pass if self._is_steady(track) else kalman_pass
+        run = settled_pass if self._can_settle(track) else kalman_pass
         return run(model, track, x, (covariance + covariance.T) / 2)
 
     @np.errstate(all="ignore")
@@ -129,7 +129,7 @@ class WindowFilter:
         models = discretize_nearby(self.system, track, p)
         first = Matrices(*(own[:1] for own in models[:3]), *(own[0] for own in models[3:]))
         sweep = self._swept(first, track, x[:, 0], covariance)
-        changes, factors, ends = steady_changes(models, sweep, x)
+        changes, factors, ends = settled_changes(models, sweep, x)
         errors, sds = np.empty((2, p.shape[1], *track.readings.shape))
         errors[0], sds[0] = _innovations(sweep)
         np.add(errors[0], changes, out=errors[1:])
@@ -154,8 +154,8 @@ class WindowFilter:
 
 
 def _innovations(sweep: KalmanPass) -> tuple[np.ndarray, np.ndarray]:
-    readings, precisions = sweep.track.readings, sweep.precisions()
+    readings = sweep.track.readings
     if not np.isfinite(sweep.filtered[-1] @ sweep.filtered[-1]):
         return 0 * readings + np.inf, 0 * readings + 1
-    sds = np.where(precisions > 0, 1 / precisions, 0.0)[sweep.schedule.entries] + 0 * readings
+    sds = sweep.sds() + 0 * readings
     return sweep.standard * sds, sds

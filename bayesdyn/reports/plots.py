@@ -16,7 +16,8 @@ from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.reports.loops import measured_loop
 from bayesdyn.reports.panels import GREY, draw_band, finish, one_record, panels, styled
 from bayesdyn.results.bands import Bands
-from bayesdyn.results.fit import Fit, is_skewed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.printing import is_skewed
 from bayesdyn.structure.frames import Dof
 from bayesdyn.structure.priors import LogNormal, Prior
 from bayesdyn.structure.sensors import DeformationProbe, EdgeProbe

@@ -15,7 +15,8 @@ from bayesdyn.estimation.posterior import Sampled
 from bayesdyn.estimation.whiteness import coloured_sensors, normalized_innovations
 from bayesdyn.reports.storage.values import options_of
 from bayesdyn.results.comparison import compare
-from bayesdyn.results.fit import Fit, is_skewed
+from bayesdyn.results.fit import Fit
+from bayesdyn.results.printing import is_skewed
 from bayesdyn.structure.wording import shortened, spelled
 
 MOST_MODES, MODE_DRAWS = 8, 64  # rows that fit a page; draws for an sd's first two figures

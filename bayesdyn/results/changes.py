@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,3 +92,9 @@ def change_findings(changes: xr.Dataset) -> Iterator[Finding]:
             + ". The estimates are of the structure since then. See fit.changes(); if the change "
             "was gradual, as with temperature, give that parameter drift='auto'.",
         )
+
+
+def has_constant_parameters(fit: Any) -> bool:
+    """Tell whether one set of parameters, with no drift and no sudden change, fits every sample."""
+    changes = fit.extras["changes"].sizes["change"] if "changes" in fit.extras else 0
+    return not (fit.method.drifts or changes or fit.stats.get("level_changes"))

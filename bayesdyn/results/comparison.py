@@ -10,7 +10,8 @@ from scipy import special
 
 from bayesdyn.errors import MethodError, listed
 from bayesdyn.results.bands import CENTRAL_95
-from bayesdyn.results.fit import Fit, is_skewed, plots, printed
+from bayesdyn.results.fit import Fit, plots
+from bayesdyn.results.printing import is_skewed, printed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,6 +14,7 @@ from bayesdyn.estimation.path_draws import Batch, drifting_paths, steady_paths, 
 from bayesdyn.estimation.paths import GaussianPath, WindowedPath
 from bayesdyn.estimation.posterior import TAILS
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.results.changes import has_constant_parameters
 from bayesdyn.results.prediction import require_load_scales
 from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Sensor
@@ -69,7 +70,7 @@ def _batches(
         )
     require_load_scales(problem.model, problem.unknowns.names, "State it")
     observer = problem.observer(sensors)
-    if isinstance(path, WindowedPath) and not fit.is_steady:
+    if isinstance(path, WindowedPath) and not has_constant_parameters(fit):
         return windowed_paths(problem, path, observer, draws, rng)
     if isinstance(path, GaussianPath) and method.drifts:
         return drifting_paths(problem, posterior, path, method.drift, observer, draws, rng)

@@ -23,11 +23,12 @@ from bayesdyn.estimation.posterior import Posterior, moments_in_units
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.results.bands import Bands, make_bands, over_time
-from bayesdyn.results.changes import changes_table
+from bayesdyn.results.changes import changes_table, has_constant_parameters
 from bayesdyn.results.discrepancy import Discrepancy
 from bayesdyn.results.fatigue import fatigue_table
 from bayesdyn.results.inference_data import arviz_groups
 from bayesdyn.results.prediction import of_record, posterior_modes, predict
+from bayesdyn.results.printing import printed
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.sensors import InputProbe, Sensor
 
@@ -117,12 +118,6 @@ class Fit:
         factors = np.ones(len(self.problem.unknowns)) if self.widened is None else self.widened
         return pd.Series(factors, self.parameters.index, name="widening")
 
-    @property
-    def is_steady(self) -> bool:
-        """Whether one set of parameters, with no drift and no sudden change, fits every sample."""
-        changes = self.extras["changes"].sizes["change"] if "changes" in self.extras else 0
-        return not (self.method.drifts or changes or self.stats.get("level_changes"))
-
     @cached_property
     def checks(self) -> list[Finding]:
         """Reasons not to trust this fit, worst first; empty when all is well."""
@@ -132,7 +127,7 @@ class Fit:
             named.add("outliers")
         causes = [
             finding
-            for finding in cause_findings(*given, self.is_steady)
+            for finding in cause_findings(*given, has_constant_parameters(self))
             if finding.code not in named
         ]
         found = [*causes, *own, *general_findings(*given, self.widened)]
@@ -285,11 +280,15 @@ class Fit:
             A row for each ``parameter`` that may have changed, with the ``time``, the ``size`` as
             a share of the earlier value, so that a loss of 5 % is -0.05, and the ``probability``.
         """
+        return changes_table(self._changes)
+
+    @cached_property
+    def _changes(self) -> xr.Dataset:
         from bayesdyn.sequential.recursive.method import changes_in
 
         if "changes" in self.extras:
-            return changes_table(self.extras["changes"])
-        return changes_table(changes_in(self.problem, getattr(self.method, "drift", None)))
+            return self.extras["changes"]
+        return changes_in(self.problem, getattr(self.method, "drift", None))
 
     def fatigue(
         self,
@@ -438,17 +437,3 @@ class Fit:
 def plots(module: str = "plots") -> Any:
     """Import the figures, which lie in a later folder and load matplotlib."""
     return importlib.import_module(f"bayesdyn.reports.{module}")
-
-
-def printed(table: pd.DataFrame, median: pd.Series) -> str:
-    """Return estimates as text, with the median in place of each mean and sd that would mislead."""
-    if (skewed := is_skewed(table, median)).any():
-        table = table.assign(mean=table["mean"].mask(skewed), sd=table["sd"].mask(skewed))
-        table.insert(2, "median", median)
-    return table.to_string(float_format="{:.5g}".format, na_rep="-")
-
-
-def is_skewed(table: pd.DataFrame, median: pd.Series) -> pd.Series:
-    """Tell which means lie over half as far from the median as the interval's nearer end does."""
-    reach = np.minimum(median - table["lower"], table["upper"] - median)
-    return ~((table["mean"] - median).abs() <= 0.5 * reach + 1e-9 * median.abs())

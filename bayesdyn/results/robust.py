@@ -16,6 +16,7 @@ from bayesdyn.estimation.widening import mapped, mapped_path, spectral_covarianc
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.results.changes import has_constant_parameters
 from bayesdyn.results.fit import Fit
 
 CANDIDATE_DRAWS = 16  # of a sampler, among which the best lies within a few sd of an optimum
@@ -71,7 +72,7 @@ def by_spectrum(fit: Fit) -> list[np.ndarray]:
 def _scatter(fit: Fit) -> list[np.ndarray]:
     problem, point = fit.problem, fit.posterior.mean
     has_density = problem.has_process_noise or problem.noise(problem.unknowns.medians).all()
-    if fit.method.fits_declared_likelihood and fit.is_steady and has_density:
+    if fit.method.fits_declared_likelihood and has_constant_parameters(fit) and has_density:
         if isinstance(fit.posterior, Sampled):  # whose mean may lie between two optima
             points = [point, *fit.posterior.representatives(CANDIDATE_DRAWS).T]
             point = max(points, key=problem.likelihood_of(point).log_posterior)

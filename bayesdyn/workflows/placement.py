@@ -206,7 +206,7 @@ class PlannedTest:
         if not used:
             return 0.0
         likelihood, columns, _ = self._perturbed(index, used)
-        errors, sds = likelihood.record_innovations(0, columns)
+        errors, sds = likelihood.first_order.record_innovations(0, columns)
         return fisher_score(errors, sds, likelihood.increment).information
 
     def _variances(self, index: int, used: Chosen, covariance: np.ndarray) -> np.ndarray:

@@ -1,11 +1,8 @@
-"""The steady-state Kalman filter, and its sensitivities to the parameters.
+"""A window's Kalman filter, which keeps its gain once that has settled, and its sensitivities.
 
-One Riccati recursion serves every parameter. The gain's sensitivity solves a Lyapunov equation
-(Gupta and Mehra, 1974), and the innovations' are then the outputs of a constant linear filter.
-Being made from past readings alone, they give a score of mean zero even while the gain settles.
+They are those of `steady_sensitivities`, but for a filter that carries its state from window to
+window. Being made from past readings alone, they give a score of mean zero even while it settles.
 """
-
-import math
 
 import numpy as np
 
@@ -13,18 +10,20 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.linear.kalman import Matrices, Means, sweep
 from bayesdyn.kernels.linear.tangents import tangents
 from bayesdyn.likelihoods.kalman import KalmanPass, kalman_pass
+from bayesdyn.likelihoods.linear.riccati import lyapunov, riccati_step
+from bayesdyn.likelihoods.linear.steady_filter import of_sensors
 
 FEWEST = 40  # samples, below which the transient is most of the track
 FIRST_HEAD = 32  # samples that are filtered exactly before the gain is first judged
 SETTLED = 1e-3  # the change in an innovation's sd over the later half of them
 
 
-def is_steady(track: Track) -> bool:
+def can_settle(track: Track) -> bool:
     """Tell whether a track is long and even enough for one gain to serve most of it."""
     return len(track) >= FEWEST and len(track.steps) == 1 and not np.ptp(track.patterns)
 
 
-def steady_pass(
+def settled_pass(
     model: Matrices, track: Track, mean: np.ndarray, covariance: np.ndarray
 ) -> KalmanPass:
     """Filter exactly until the innovations' sds have settled, and keep the gain from there on."""
@@ -43,7 +42,7 @@ def steady_pass(
     return kalman_pass(model, track, mean, covariance)
 
 
-def steady_changes(
+def settled_changes(
     models: Matrices, run: KalmanPass, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return how a run would differ under the later of some nearby `models`.
@@ -54,21 +53,17 @@ def steady_changes(
     """
     track, size = run.track, len(x)
     seen = np.isfinite(track.readings[0])
-    transition, forcing, noise = models[:3]
-    observation, direct = models.observation[:, seen], models.direct[:, seen]
-    sensors = models.sensor_noise[:, seen][:, :, seen]
+    models = of_sensors(models, seen)
+    transition, forcing, _, observation, direct, sensors = models
     entry = run.schedule.entries[-1]
-    covariance, gain = run.schedule.predicted[entry], run.schedule.gains[entry][seen].T
-
-    # The Riccati step in Joseph's form, in which the gain's own change is of second order.
-    pushed = transition @ gain
-    closed = transition - pushed @ observation
-    stepped = closed @ covariance @ closed.mT + pushed @ sensors @ pushed.mT + noise
-    change, power = stepped - stepped[0], closed[0]
-    for _ in range(math.ceil(math.log2(len(track)))):
-        change, power = change + power @ change @ power.T, power @ power
-
-    cross = observation @ (covariance + change)
+    covariance, gain = run.schedule.predicted[entry], transition @ run.schedule.gains[entry][seen].T
+    stepped, squares = (
+        riccati_step(models, covariance, gain),
+        [transition[0] - gain[0] @ observation[0]],
+    )
+    while 2 ** len(squares) < len(track):
+        squares.append(squares[-1] @ squares[-1])
+    cross = observation @ (covariance + lyapunov(squares, stepped - stepped[0]))
     root = np.linalg.cholesky(cross @ observation.mT + sensors)
     sds, whitener = np.diagonal(root, axis1=1, axis2=2), np.linalg.inv(root)
     ones, count = forcing.shape[2], len(sds)
