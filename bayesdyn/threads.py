@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 MOST_THREADS = 8  # past this, they mostly wait for the interpreter's lock
 THREADED_STEPS = 100_000  # samples times states: a run of about a millisecond repays a thread
 _is_shared = ContextVar("is_shared", default=False)

@@ -16,10 +16,11 @@ import xarray as xr
 
 from bayesdyn.dynamics.scales import amplitudes, onset
 from bayesdyn.errors import DivergenceError
+from bayesdyn.estimation.folds import across_a_fold
 from bayesdyn.estimation.joint_filter import JointFilter
 from bayesdyn.estimation.method import require_noise
 from bayesdyn.estimation.modal_search import start_from_modes
-from bayesdyn.estimation.optimiser import Visited, local_map, map_by_windows, record_parts
+from bayesdyn.estimation.optimiser import Visited, informed, local_map, map_by_windows, record_parts
 from bayesdyn.estimation.retries import with_rest_retested, with_step_control
 from bayesdyn.estimation.scoring import Optimum, score
 from bayesdyn.estimation.whiteness import coloured_sensors, is_white, normalized_innovations
@@ -65,13 +66,15 @@ def find_map(
         np.random.default_rng(seed),
         starts or (MOST_STARTS if problem.unknowns.structural else 1),
     )
-    tried, is_easy = 0, False
+    tried, is_easy, drawn = 0, False, np.zeros(problem.unknowns.structural)
     for number in progress.over(range(limit), "searching for the MAP estimate"):
         # After a sound first fit, only a rival is sought. That needs prior draws, and no filter.
         if is_easy and number == 1:
             continue
         filters = number % 2 == 1 and not (is_easy and number == 3)
-        optimum = _search_from(problem, number, rng, visited, filters)
+        if number > 1:  # in antithetic pairs, so that both sides of any divide are tried
+            drawn = -drawn if number % 2 else rng.standard_normal(len(drawn))
+        optimum = _search_from(problem, drawn, rng if number > 1 else None, visited, filters)
         tried += 1
         if math.isfinite(optimum.log_density):
             found = sorted([*found, optimum], key=lambda item: -item.log_density)
@@ -87,6 +90,10 @@ def find_map(
     searched, innovations = problem, problem.likelihood.innovations(polished.standard)
     if starts is None and _is_doubtful(problem, innovations):
         found = _with_start_from_modes(problem, found, log)
+    if starts is None and (twin := across_a_fold(problem, found[0])):
+        log.append("The posterior was skewed as near a second optimum, so one was sought there.")
+        if not found[0].is_same(twin) and math.isfinite(twin.log_density):
+            found = sorted([*found, twin], key=lambda item: -item.log_density)
     best, rivals = found[0], _rivals(problem, found)
     refit, at_rest = partial(_moving, problem, best), ((problem, best), best.log_evidence)
     problem, best = with_rest_retested(problem, best.standard, at_rest, refit, log)
@@ -149,19 +156,23 @@ def _rivals(problem: Problem, found: list[Optimum]) -> list[Optimum]:
 
 
 def _search_from(
-    problem: Problem, number: int, rng: np.random.Generator, visited: Visited, filters: bool
+    problem: Problem,
+    parameters: np.ndarray,
+    rng: np.random.Generator | None,
+    visited: Visited,
+    filters: bool,
 ) -> Optimum:
-    """Search by growing windows, perhaps after a filter: from the median, then prior draws."""
-    count, start = problem.unknowns.structural, np.zeros(problem.likelihood.size)
-    if number > 1:
-        start[:count] = rng.standard_normal(count)
+    """Search by growing windows from the structure's parameters, perhaps after a filter."""
+    count, start = len(parameters), np.zeros(problem.likelihood.size)
+    start[:count] = parameters
     if (
         filters
         and isinstance(problem, ModelProblem)
         and count + len(problem.system.states) <= LARGEST_FILTER
     ):
-        start[:count] = _filtered(problem, start, rng if number > 1 else None)
-    return map_by_windows(problem, start, 1 / 8 if filters else 0.0, visited)
+        start[:count] = _filtered(problem, start, rng)
+    # On the shortest windows the prior would pull every draw to one place.
+    return map_by_windows(problem, start, 1 / 8 if filters or rng else 0.0, visited)
 
 
 def _filtered(
@@ -234,9 +245,9 @@ def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:
         whitened[own] = (behind - ahead) @ root
         known = whitened[np.ix_(order[:done], order[:done])]
         if not np.isfinite(sum(values) + known.sum()):
-            return optimum
+            return informed(problem, optimum)
         if np.any(np.abs(np.log2(np.linalg.eigvalsh(known + known.T).clip(1e-9) / 2)) > 1):
-            return optimum
+            return informed(problem, optimum)
     inverse = np.linalg.inv(root)
     return replace(optimum, precision=inverse.T @ (whitened + whitened.T) @ inverse / 2)
 

@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from bayesdyn.estimation.paths import GaussianPath
-from bayesdyn.estimation.scoring import Optimum, Part, Parts, RecordPart, maximize
+from bayesdyn.estimation.scoring import Optimum, Part, Parts, RecordPart, maximize, score
 from bayesdyn.likelihoods.modal.problem import ModalProblem
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.structure.model import Model
@@ -19,20 +20,35 @@ Visited = list[tuple[dict[int, Optimum], Optimum]]
 def local_map(
     problem: Problem, start: np.ndarray, tolerance: float = 1e-3, iterations: int = 80
 ) -> Optimum:
-    """Find the local MAP estimate nearest a start."""
-    scales = slice(problem.unknowns.structural, len(problem.unknowns))
-    return maximize(
-        record_parts(problem), start, scales, tolerance, iterations, problem.likelihood.increment
+    """Find the local MAP estimate nearest a start. Its information may be rough; see `informed`."""
+    scales, parts = (
+        slice(problem.unknowns.structural, len(problem.unknowns)),
+        record_parts(problem, True),
     )
+    return maximize(parts, start, scales, tolerance, iterations, problem.likelihood.increment)
 
 
-def record_parts(problem: Problem) -> Parts:
+@np.errstate(all="ignore")
+def informed(problem: Problem, optimum: Optimum) -> Optimum:
+    """Give an optimum its exact Fisher information, as it needs to serve as a posterior."""
+    likelihood = problem.likelihood
+    if isinstance(problem, ModalProblem) or not any(p.has_rough_score for p in likelihood.parts):
+        return optimum
+    information = score(record_parts(problem), optimum.standard, likelihood.increment).information
+    return replace(optimum, precision=information) if np.isfinite(information).all() else optimum
+
+
+def record_parts(problem: Problem, is_rough: bool = False) -> Parts:
     """Return each record's innovations, with the variables that they depend on."""
     if isinstance(problem, ModalProblem):
         return [Part(problem.likelihood.linearized, np.arange(len(problem.unknowns)))]
     return [
         RecordPart(
-            problem.likelihood, i, _variables_of(problem, i), problem.heavy_readings(track.readings)
+            problem.likelihood,
+            i,
+            _variables_of(problem, i),
+            problem.heavy_readings(track.readings),
+            is_rough,
         )
         for i, track in enumerate(problem.data.tracks)
     ]

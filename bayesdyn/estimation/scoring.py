@@ -47,6 +47,7 @@ class RecordPart(NamedTuple):
     record: int
     variables: np.ndarray
     heavy: np.ndarray | None
+    is_rough: bool = False
 
     @property
     def suits_threads(self) -> bool:
@@ -65,7 +66,8 @@ class RecordPart(NamedTuple):
     def score(self, columns: np.ndarray, increment: float) -> Scored:
         """Return the score at the first column, from the nearby others."""
         part = self.likelihood.parts[self.record]
-        return part.score(*self.likelihood.arguments(self.record, columns), increment, self.heavy)
+        score = part.rough_score if self.is_rough else part.score
+        return score(*self.likelihood.arguments(self.record, columns), increment, self.heavy)
 
 
 Parts = Sequence[Part | RecordPart]

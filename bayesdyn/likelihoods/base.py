@@ -107,6 +107,17 @@ class RecordLikelihood(ABC):
         innovations, sds = self.without_gaps(self.first_order().many_innovations(p, x))
         return innovations_score(innovations, sds, increment, heavy)
 
+    @property
+    def has_rough_score(self) -> bool:
+        """Whether `rough_score` differs from `score`."""
+        return False
+
+    def rough_score(
+        self, p: np.ndarray, x: np.ndarray, increment: float, heavy: np.ndarray | None = None
+    ) -> Scored:
+        """Return `score`, with an information that need only be good enough to guide a step."""
+        return self.score(p, x, increment, heavy)
+
     def without_gaps(self, results: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Flatten innovations and sds to (columns, readings)."""
         return picked(results, np.isfinite(self.track.readings))

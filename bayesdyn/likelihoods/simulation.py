@@ -46,7 +46,9 @@ class SimulationLikelihood(ModelLikelihood):
         """Return the log-likelihood."""
         return self.many_values(p[:, None], x[:, None])[0]
 
-    def score(self, p: np.ndarray, x: np.ndarray, increment: float, heavy: None = None) -> Scored:
+    def score(
+        self, p: np.ndarray, x: np.ndarray, increment: float, heavy: np.ndarray | None = None
+    ) -> Scored:
         """Return the score at the first column, from the nearby others."""
         moved, levels = self._moving_columns(p, x), self._levels(p)
         if not levels.all():

@@ -7,7 +7,7 @@ import pytest
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
-from bayesdyn.estimation.optimiser import record_parts
+from bayesdyn.estimation.optimiser import informed, local_map, record_parts
 from bayesdyn.estimation.scoring import RecordPart, scored
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.kalman import KalmanLikelihood
@@ -62,7 +62,7 @@ def near(likelihood, size=0.02):
 
 
 def scores(problem, point):
-    parts = record_parts(problem)
+    parts = record_parts(problem, is_rough=True)
     plain = [RecordPart(by_recursion(part.likelihood), *part[1:]) for part in parts]
     return (scored(own, point, 1e-6)[:2] for own in (parts, plain))
 
@@ -143,6 +143,26 @@ def test_an_unknown_start_takes_its_share_of_a_free_decay():
     np.testing.assert_allclose(ratios(found.information, expected.information), 1, atol=0.1)
 
 
+def test_a_posterior_never_rests_on_the_rough_information():
+    problem = make_problem(*case("Matern"), "unknown")
+    rough = local_map(problem, near(problem.likelihood, 0.0))
+    (_, _), (expected, _) = scores(problem, rough.standard)
+    assert not np.allclose(rough.precision, expected.information, rtol=1e-4)
+    np.testing.assert_allclose(informed(problem, rough).precision, expected.information, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("samples", "is_steady"), [(12_000, True), (300, False)])
+def test_the_jackknife_has_the_recursions_sensitivities(samples, is_steady):
+    likelihood = make_problem(*case("white", samples=samples), "unknown").likelihood
+    point = near(likelihood, 0.0)
+    columns = point[:, None] + 1e-6 * np.eye(len(point), len(point) + 1, 1)
+    part, given = likelihood.parts[0], likelihood.arguments(0, columns)
+    found, expected = (run(*given)[0] for run in (part.nearby_innovations, part.many_innovations))
+    assert np.array_equal(found, expected) != is_steady
+    for ours, plain in zip(found[1:] - found[0], expected[1:] - expected[0], strict=True):
+        np.testing.assert_allclose(ours[2000:], plain[2000:], atol=0.01 * np.abs(plain).max())
+
+
 def with_gaps(record):
     return record.assign(a1=record["a1"].where(np.arange(record.sizes["time"]) % 7 > 0))
 
@@ -207,7 +227,7 @@ def test_a_rigid_body_is_differenced():
 
 def test_threads_change_nothing(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    monkeypatch.setattr("bayesdyn.likelihoods.base.THREADED_STEPS", 0)
+    monkeypatch.setattr(forms, "THREADED_STEPS", 0)
     model, record = case("white", samples=1000)
     records = [record, record.isel(time=slice(300, None))]
     threaded = bd.infer(model, records)

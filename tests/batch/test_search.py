@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 import bayesdyn as bd
-from bayesdyn.estimation import optimiser
+from bayesdyn.estimation import optimiser, scoring
+from bayesdyn.estimation.optimiser import map_by_windows
 from bayesdyn.estimation.scoring import maximize
 from bayesdyn.likelihoods.building import make_problem
+from benchmarks.buildings import building
 
 
 @pytest.fixture(scope="module")
@@ -106,3 +108,29 @@ def test_play_is_the_extra_stroke_that_passes_through_zero_force():
         strokes.append(np.interp(2.0, force[:2000], time[:2000]))
     # From rest, only the half of the play on one side is taken up.
     assert strokes[1] - strokes[0] == pytest.approx(0.1, rel=1e-3)
+
+
+def test_a_corrected_step_follows_a_curved_valley(monkeypatch):
+    """Nine sensors fix the low frequencies of 36 storeys, and leave much to the prior."""
+    model, record, _ = building("linear", 36, states_noise=True)
+    problem, counts = make_problem(model, record, "rest"), []
+    scored = scoring.scored
+    monkeypatch.setattr(scoring, "scored", lambda *given: counts.append(1) or scored(*given))
+    bent = map_by_windows(problem, np.zeros(36))
+    steps = len(counts)
+    monkeypatch.setattr(scoring, "CORRECTIONS", 0)
+    straight = map_by_windows(problem, np.zeros(36))
+    assert bent.converged and bent.log_density > straight.log_density - 0.1
+    assert steps < 0.7 * (len(counts) - steps)
+
+
+@pytest.mark.parametrize("truth", [(280, 80), (240, 110), (180, 94)])
+def test_a_twin_is_found_however_near(truth):
+    """Without dampers, the roof moves alike under (k1, k2) and (2 k2, k1 / 2)."""
+    graph = bd.shear_frame(2, 1.0, ["k1", "k2"], 0.0)
+    priors = {"k1": bd.LogNormal(200, 0.4), "k2": bd.LogNormal(100, 0.4)}
+    sensors = {"x": bd.Displacement("f2", noise=1e-3)}
+    model = bd.Model(graph, {"ag": bd.GroundMotion()}, sensors, priors)
+    shaking = bd.record(dt=0.01, ag=np.sin(0.0004 * np.arange(1500) ** 2))
+    record = bd.simulate(model, shaking, dict(zip(priors, truth, strict=True)), noise=True, seed=0)
+    assert "several_modes" in {finding.code for finding in bd.infer(model, record).checks}

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from bayesdyn.kernels.memory import aligned
+from bayesdyn.kernels.products import add_moments, add_product, set_product
 from bayesdyn.kernels.vectors import add_dots, add_rows, differences, dot, shear
 
 
@@ -43,3 +44,20 @@ def test_aligned_arrays_start_on_cache_lines_and_do_not_overlap():
     arrays[0][:] = 1.0
     assert [array.shape for array in arrays] == [(3, 3), (0, 2), (5,)]
     assert not arrays[2].any() and arrays[0].ctypes.data % 64 == arrays[2].ctypes.data % 64 == 0
+
+
+@numba.njit
+def blocked(out, moments, a, b, c):
+    set_product(out, a, b)
+    add_product(out, a, b)
+    add_moments(moments, b, c)
+
+
+@pytest.mark.parametrize(("rows", "inner", "columns"), [(1, 1, 4), (7, 3, 12), (14, 15, 28)])
+def test_blocked_products_match_numpy(rows, inner, columns):
+    rng = np.random.default_rng(0)
+    a, b, c = (rng.normal(size=s) for s in ((rows, inner + 2), (inner, columns), (rows, columns)))
+    out, moments = np.full((rows, columns), np.nan), np.ones((inner, rows))
+    blocked(out, moments, a, b, c)
+    np.testing.assert_allclose(out, 2 * a[:, :inner] @ b, atol=1e-13)
+    np.testing.assert_allclose(moments, 1 + b @ c.T, atol=1e-13)

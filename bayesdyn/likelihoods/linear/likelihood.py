@@ -1,10 +1,11 @@
 """A linear model's likelihood, by the quickest of its equivalent forms that serves."""
 
 import operator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from bayesdyn.threads import THREADED_STEPS, in_threads
 WORTHWHILE = 4e5
 FEWEST_SAMPLES = 256
 # The information of a long record is summed over one sample in each stride, which is a prime so
-# that few periodic loads share it. It keeps this many samples, for an sd to about 1 %.
+# that few periodic loads share it. It keeps this many samples, which give it to a few per cent.
 STRIDES, INFORMATIVE = (1, 3, 7, 13), 5000
 SLIGHT_SHARE = 0.05  # of a sensitivity, that the first state may absorb
 
@@ -73,7 +74,7 @@ class LinearLikelihood(KalmanLikelihood):
             return last[1]
         discrete, found = discretize(self.system, self.track, p), None
         whole = discrete.matrices
-        model = of_sensors(Matrices(*(own[0] for own in whole[:3]), *whole[3:]), self._seen)
+        model = of_sensors(Matrices._make([*(own[0] for own in whole[:3]), *whole[3:]]), self._seen)
         with suppress(np.linalg.LinAlgError):
             first = (x, self.initial + discrete.initial, self.system.carry == 0)
             found = SteadyFilter(model, self._segments, *first), discrete
@@ -110,17 +111,33 @@ class LinearLikelihood(KalmanLikelihood):
         return run.value, self._by_parameters(p, discrete, weights, by_initial), by_x
 
     @np.errstate(all="ignore")
-    def score(self, p: np.ndarray, x: np.ndarray, increment: float, heavy: None = None) -> Scored:
+    def score(
+        self, p: np.ndarray, x: np.ndarray, increment: float, heavy: np.ndarray | None = None
+    ) -> Scored:
         """Return the score at the first column, from the nearby others."""
         if modes := self._superposition(p, x):
             levels = np.array([self.system.noise(q) for q in p.T])
             return free_run_score(self.track, modes.blocks(), modes.columns, levels, increment)
-        count = len(self.track)
+        return super().score(p, x, increment)
+
+    @property
+    def has_rough_score(self) -> bool:
+        """Whether the steady-state filter may give the information."""
+        return not self._is_free_run and self._segments is not None
+
+    @np.errstate(all="ignore")
+    def rough_score(
+        self, p: np.ndarray, x: np.ndarray, increment: float, heavy: np.ndarray | None = None
+    ) -> Scored:
+        """Return the exact gradient, and the steady-state filter's information."""
+        count, first = len(self.track), (p[:, 0].copy(), x[:, 0].copy())
         stride = max(n for n in STRIDES if n == 1 or n * INFORMATIVE <= count)
-        first = (p[:, 0].copy(), x[:, 0].copy())
-        if self._is_free_run or not self._steady(*first):
-            return super().score(p, x, increment)
-        jobs = [partial(self._steady_changes, p, x, stride), partial(self.gradient, *first)]
+        if not (self.has_rough_score and self._steady(*first)):
+            return self.score(p, x, increment)
+        jobs: list[Callable[[], Any]] = [
+            partial(self._steady_changes, p, x, stride),
+            partial(self.gradient, *first),
+        ]
         found, (_, by_p, _) = in_threads(operator.call, jobs, self.suits_threads)
         if not found:
             return super().score(p, x, increment)

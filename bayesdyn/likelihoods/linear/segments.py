@@ -23,7 +23,7 @@ class Segments:
     def __init__(self, track: Track, felt: np.ndarray, ones: int) -> None:
         self.count, self._track = len(track), track
         self._columns = np.r_[1 : ones + 1, ones : track.drive.shape[1]]
-        self.used = felt & track.drive.any(0)[self._columns]
+        self.used = felt & np.asarray(track.drive.any(0))[self._columns]
         self._ahead = int(self.used[:ones].sum())
         segments = math.ceil(self.count / LENGTH)
         self.groups = math.ceil(segments / MOST_LANES)

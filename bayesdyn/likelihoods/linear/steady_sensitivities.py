@@ -20,7 +20,7 @@ class Changes(NamedTuple):
 
     innovations: np.ndarray  # (models, samples * sensors), in their sd
     log_sds: np.ndarray  # (models, sensors)
-    absorbed: float  # the largest share of a row's sum of squares that the first state took
+    absorbed: float  # the largest share, in any direction, that the first state took
 
 
 def steady_changes(run: SteadyFilter, models: Matrices, stride: int = 1) -> Changes:
@@ -38,9 +38,9 @@ def steady_changes(run: SteadyFilter, models: Matrices, stride: int = 1) -> Chan
     changes = (maps[1:] - maps[0]).reshape(-1, maps.shape[2]).T.copy()
     outputs = np.empty((count, rows, precisions.shape[1]))
     tangents(step, changes, np.hstack([states, inputs]), np.zeros((count, size)), outputs)
-    outputs = outputs.reshape(count, -1)
-    absorbed = _without_first_state(run, step, outputs, stride) if run.is_shifted else 0.0
-    return Changes(outputs, precisions[0] / precisions[1:] - 1, absorbed)
+    flat = outputs.reshape(count, -1)
+    absorbed = _without_first_state(run, step, flat, stride) if run.is_shifted else 0.0
+    return Changes(flat, precisions[0] / precisions[1:] - 1, absorbed)
 
 
 def _strided(maps: np.ndarray, size: int, stride: int) -> np.ndarray:
@@ -72,6 +72,8 @@ def _without_first_state(
     values, axes = np.linalg.eigh(stride * decays @ decays.T)
     early, grown = changes[:, : decays.shape[1]], np.sqrt(1 + values.clip(0.0))
     overlap = early @ decays.T @ axes
-    taken, whole = stride * (overlap / grown) ** 2, np.einsum("ij,ij->i", changes, changes)
+    sizes = np.sqrt(np.einsum("ij,ij->i", changes, changes)).clip(1e-150)
+    taken, whole = overlap / grown / sizes[:, None], changes @ changes.T / np.outer(sizes, sizes)
+    shares = stride * taken.T @ np.linalg.solve(whole + 1e-9 * np.eye(len(whole)), taken)
     early -= (stride * overlap / (grown * (1 + grown))) @ axes.T @ decays
-    return float(np.max(taken.sum(1) / whole.clip(1e-300), initial=0.0))
+    return float(np.linalg.eigvalsh(shares)[-1])

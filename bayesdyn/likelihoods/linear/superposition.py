@@ -111,7 +111,7 @@ class Superposition:
         ones, lengths = len(self._model.generator) - len(self._shapes), track.steps[:, 0].copy()
         tables = (np.exp(np.outer(lengths, poles)), lengths, _hold_weights(lengths, poles))
         inputs = np.zeros((len(track), len(self._inputs) + self._has_start, CUBIC))
-        for i, column in enumerate(self._inputs):
+        for i, column in enumerate(map(int, self._inputs)):
             known = track.drive[:, 1 + column : min(ones, CUBIC * (column // CUBIC + 1)) + 1]
             inputs[:, i, : known.shape[1]] = known
         width = max(sensors * len(self.columns), len(self._forced))
@@ -164,8 +164,8 @@ def _hold_weights(lengths: np.ndarray, poles: np.ndarray) -> np.ndarray:
     small, large = np.where(is_small, z, 0.0), np.where(is_small, 2.0, z)
     # The series serves a small z, and the recurrence is stable for a large one.
     series, recurred = small[..., None] ** np.arange(len(_PHI)) @ _PHI, [np.exp(large)]
-    for k in orders:
-        recurred.append((recurred[-1] - 1 / math.factorial(k - 1)) / large)
+    for order in range(len(orders)):
+        recurred.append((recurred[-1] - 1 / math.factorial(order)) / large)
     phi = np.where(is_small[:, None], series.mT, np.stack(recurred[1:], axis=1))
     h, k = lengths[:, None, None], orders[:-1, None]
     return np.stack(

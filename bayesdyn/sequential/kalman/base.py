@@ -21,7 +21,7 @@ from bayesdyn.estimation.joint_filter import JointFilter, Pass, joined_posterior
 from bayesdyn.estimation.load_levels import is_unsteady, with_load_levels
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.noise_levels import scale_evidence
-from bayesdyn.estimation.optimiser import local_map
+from bayesdyn.estimation.optimiser import informed, local_map
 from bayesdyn.estimation.posterior import Gaussian
 from bayesdyn.estimation.retries import (
     for_stepping,
@@ -125,7 +125,9 @@ class GaussianFilter(Method):
         biased = passes > 1 and _joint_map_is_biased(problem) and not joint.drift.any()
         if biased and self.polish:
             log.append(POLISHED)
-            best = across_corners(problem, local_map(problem, standard, 0.01), log)
+            best = across_corners(
+                problem, informed(problem, local_map(problem, standard, 0.01)), log
+            )
             posterior, evidence, source = best.posterior, best.log_evidence, "optimiser"
         # Only what the checks need is kept for them, and not the smoother's arrays.
         last, error = Pass([], run.mean, run.root), end.integration_error

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesdyn.estimation.joint_filter import JointFilter, Pass
 from bayesdyn.estimation.noise_levels import first_scales, learn_scales
-from bayesdyn.estimation.optimiser import local_map, map_by_windows, path_at
+from bayesdyn.estimation.optimiser import informed, local_map, map_by_windows, path_at
 from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.scoring import Optimum
 from bayesdyn.likelihoods.filtering import JACOBIAN, Keep
@@ -55,7 +55,7 @@ class Passes:
         structure, tracking = np.zeros(count), joint.drift.any()
         if self.polish and count and problem.has_process_noise and unknown_scales and not tracking:
             # A first pass from wide priors is too erratic to tell a load's size from the noise.
-            best = map_by_windows(problem, np.zeros(problem.likelihood.size))
+            best = informed(problem, map_by_windows(problem, np.zeros(problem.likelihood.size)))
             precision = np.linalg.inv(best.posterior.covariance[count:, count:])
             scales = Optimum(best.standard[count:], 0.0, precision, best.converged)
             self.log.append(
