@@ -64,6 +64,7 @@ def expert(model, record, yields):
     floors = np.array([int(sensor.node[1:]) - 1 for sensor in model.sensors.values()])
     noise = np.array([sensor.noise for sensor in model.sensors.values()])
 
+    @np.errstate(all="ignore")
     def residuals(shifted):
         z = shifted - 10  # since the finite differences are relative
         errors = (

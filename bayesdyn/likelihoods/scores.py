@@ -77,14 +77,17 @@ def free_run_score(
     """
     products, squares = np.zeros((len(columns), len(columns))), np.zeros(levels.shape[1])
     kept, keeps = [], track.readings.size * len(columns) <= KEPT_ENTRIES
+    has_gaps, weights = track.counts.min() < len(track), np.repeat(1 / levels[0], len(columns))
     for rows, block in blocks:
-        block[..., 0] = track.readings[rows] - block[..., 0]
-        block[np.isnan(track.readings[rows])] = 0.0
-        block /= levels[0, :, None]
-        flat = block.reshape(-1, len(columns))
+        np.subtract(track.readings[rows], block[..., 0], out=block[..., 0])
+        if has_gaps:
+            block[np.isnan(track.readings[rows])] = 0.0
+        by_sample = block.reshape(len(block), -1)
+        by_sample *= weights
+        flat, errors = by_sample.reshape(-1, len(columns)), by_sample[:, :: len(columns)]
         products += flat.T @ flat
         kept += [flat] * keeps
-        squares += np.square(block[..., 0]).sum(0)
+        squares += np.einsum("ij,ij->j", errors, errors)
     by_sd, moved = (levels[1:] / levels[0] - 1) / increment * (track.counts > 0), columns[1:] - 1
     gradient, information = by_sd @ (squares - track.counts), 2 * (by_sd * track.counts) @ by_sd.T
     gradient[moved] += products[0, 1:] / increment

@@ -35,7 +35,8 @@ class SimulationLikelihood(ModelLikelihood):
             squares = np.zeros(levels.T.shape)
             for rows, block in self._runs(p[:, own], x[:, own]):
                 block -= readings[rows, :, None]
-                block[np.isnan(readings[rows])] = 0.0
+                if counts.min() < len(readings):
+                    block[np.isnan(readings[rows])] = 0.0
                 squares += np.einsum("kij,kij->ij", block, block)
             terms = squares.T / (2 * levels**2) + counts * (np.log(levels) + LOG_ROOT_TWO_PI)
             return -np.sum(terms, axis=1, where=levels > 0)

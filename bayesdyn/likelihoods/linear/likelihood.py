@@ -21,8 +21,9 @@ from bayesdyn.likelihoods.linear.superposition import Superposition
 from bayesdyn.likelihoods.scores import Score, Scored, free_run_score
 from bayesdyn.threads import THREADED_STEPS, in_threads
 
-# In samples times squared states. Below it, the plain recursion costs less than the setting up.
-WORTHWHILE = 4e5
+# On fewer samples times states, the recursions cost less than the setting up; unless there are so
+# many states that the Riccati recursion is the cost.
+WORTHWHILE, MANY_STATES = 50_000, 8
 FEWEST_SAMPLES = 256
 # The information of a long record is summed over one sample in each stride, which is a prime so
 # that few periodic loads share it. It keeps this many samples, which give it to a few per cent.
@@ -57,8 +58,9 @@ class LinearLikelihood(KalmanLikelihood):
     def _segments(self) -> Segments | None:
         track, count = self.track, len(self.track)
         is_whole = len(track.steps) == 1 and np.isin(track.counts, (0, count)).all()
-        is_long = count >= FEWEST_SAMPLES and count * len(self.initial) ** 2 >= WORTHWHILE
-        if not (is_whole and is_long and track.counts.any()):
+        size = len(self.initial)
+        pays = count * size >= WORTHWHILE or (size >= MANY_STATES and not self._is_free_run)
+        if not (is_whole and pays and count >= FEWEST_SAMPLES and track.counts.any()):
             return None
         return Segments(
             track, self.system.at_rest.felt, 1 + CUBIC * len(self.system.equations.measured)
