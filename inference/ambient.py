@@ -6,6 +6,13 @@ import numpy as np
 import pandas as pd
 
 import bayesdyn as bd
+from inference.common import (
+    codes,
+    is_default,
+    joined,
+    results,
+)
+from inference.tables import write_table
 
 
 def case(seed, samples=2000, storeys=5):
@@ -26,23 +33,23 @@ def case(seed, samples=2000, storeys=5):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20)
-    rows = []
-    for seed in range(parser.parse_args().runs):
+    args, rows, flagged = parser.parse_args(), [], []
+    for seed in range(args.runs):
         model, record, truth = case(seed)
         methods = {"NUTS": bd.NUTS(300, 150, seed=seed), "EM": bd.EM()}
         fits = {label: bd.infer(model, record, method) for label, method in methods.items()}
         for (name, label), row in bd.compare(fits).iterrows():
             covered = row["lower"] <= truth[name] <= row["upper"]
-            rows.append({"fit": label, "covered": covered, **row[["disagreement", "seconds"]]})
-        print(
-            f"run {seed}:", {k: [f.code for f in fit.checks] for k, fit in fits.items()}, flush=True
-        )
-    table = pd.DataFrame(rows).groupby("fit")
-    print(
-        table.agg(
-            {"covered": ["mean", "count"], "disagreement": ["median", "max"], "seconds": "mean"}
-        )
-    )
+            rows.append({"fit": label, "covered": covered, **row[["disagreement"]]})
+        flagged += [label for label, fit in fits.items() if fit.checks]
+        print(f"run {seed}:", {label: codes(fit) for label, fit in fits.items()}, flush=True)
+    rows, cells = pd.DataFrame(rows), {}
+    for label, own in rows.groupby("fit"):
+        cells[f"`{label}`: intervals that hold"] = f"{own['covered'].sum()} of {len(own)}"
+    gaps = rows["disagreement"].agg(["median", "max"])
+    cells["gap between their means, sd: median, greatest"] = joined(gaps, ".2f")
+    cells["fits with a finding"] = f"{len(flagged)} of {2 * args.runs}"
+    write_table("ambient", results(cells), is_default(parser, args, "runs"))
 
 
 if __name__ == "__main__":

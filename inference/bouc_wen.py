@@ -2,14 +2,26 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from scipy.io import loadmat
 
 import bayesdyn as bd
-from inference.common import parser, require
+from inference.common import (
+    codes,
+    digits,
+    parser,
+    require,
+)
+from inference.tables import write_table
 
 DT = 1 / 750
 TRUTH = {"m": 2.0, "c": 10.0, "k": 5e4, "alpha": 5e4, "beta": 800.0, "gamma": -1100.0}
-PUBLISHED = "Best published test RMSE: 7.16e-06 m, by a black-box model (Schoukens, 2021)"
+PUBLISHED = {
+    "method": "best published black-box model (Schoukens, 2021)",
+    "test RMSE, m": "7.16e-06",
+}
+METHODS = {"`Laplace()`": bd.Laplace(), "`UKF(passes=3)`": bd.UKF(passes=3)}
+SIGNS = ([1, -1, -1, -1, 1, -1], [-1, 1, 1, 1, -1, 1])
 
 
 def benchmark_model(signs):
@@ -39,21 +51,22 @@ def main():
     (u, y), (test_u, test_y) = load(folder, "est"), load(folder, "val")
     # The test is one period of a steady state, so the middle of three is scored.
     test, period = bd.record(dt=DT, u=np.tile(test_u, 3)), slice(len(test_u), 2 * len(test_u))
-    print(PUBLISHED)
-    for signs in ([1, -1, -1, -1, 1, -1], [-1, 1, 1, 1, -1, 1]):
-        print(
-            "\nPriors off by",
-            ", ".join(f"{n} {30 * s:+d} %" for n, s in zip(TRUTH, signs, strict=True)),
+    record, truth, rows = bd.record(dt=DT, u=u, y=y), pd.Series(TRUTH), []
+    for label, method in METHODS.items():
+        fits = [bd.infer(benchmark_model(signs), record, method) for signs in SIGNS]
+        means = pd.DataFrame([fit.parameters["mean"][truth.index] for fit in fits])
+        errors = 100 * (means / truth - 1).abs().max()
+        misses = [fit.predict(test).mean.y.values[period] - test_y for fit in fits]
+        rows.append(
+            {
+                "method": label,
+                "damping error, %": digits(errors.pop("c")),
+                "worst other error, %": digits(errors.max()),
+                "test RMSE, m": f"{np.sqrt(np.mean(np.square(misses), axis=1)).max():.2e}",
+                "findings": max(map(codes, fits), key=len),
+            }
         )
-        for method in (bd.Laplace(), bd.UKF(passes=3)):
-            fit = bd.infer(benchmark_model(signs), bd.record(dt=DT, u=u, y=y), method)
-            errors = (f"{n} {fit.parameters['mean'][n] / v - 1:+.3%}" for n, v in TRUTH.items())
-            rmse = np.sqrt(np.mean((fit.predict(test).mean.y.values[period] - test_y) ** 2))
-            print(
-                f"{type(method).__name__}, {fit.seconds:.0f} s: test RMSE {rmse:.2e} m;",
-                ", ".join(errors),
-            )
-            print("  findings:", ", ".join(finding.code for finding in fit.checks) or "none")
+    write_table("bouc-wen", pd.DataFrame([*rows, PUBLISHED]))
 
 
 if __name__ == "__main__":

@@ -10,34 +10,40 @@ record starts at rest or in motion.
 
 import argparse
 import time
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
+from inference.common import (
+    digits,
+    is_default,
+)
+from inference.tables import write_table
 
 DT, SAMPLES = 0.04, 500
-WRONG_SDS = 4.0
+RUNS, CORNER_RUNS, WRONG_SDS = 200, 30, 4.0
 METHODS = {
     "Laplace()": bd.Laplace(),
     "RecursiveLaplace()": bd.RecursiveLaplace(),
-    "UKF(smooth=False)": bd.UKF(smooth=False),
-    "UKF()": bd.UKF(),
-    "UKF(passes=5)": bd.UKF(passes=5),
-    "EKF(smooth=False)": bd.EKF(smooth=False),
-    "EKF()": bd.EKF(),
-    "EKF(passes=5)": bd.EKF(passes=5),
+    "NUTS(200, 100, 1)": bd.NUTS(200, 100, 1, seed=0),
+    "SMC(200, 1)": bd.SMC(200, 1, seed=0),
     "EM()": bd.EM(),
-    "UKF(polish=False)": bd.UKF(polish=False),
+    "UKF(passes=5)": bd.UKF(passes=5),
+    "EKF(passes=5)": bd.EKF(passes=5),
+    "UKF()": bd.UKF(),
+    "EKF()": bd.EKF(),
+    "EM(polish=False)": bd.EM(polish=False),
     "UKF(passes=5, polish=False)": bd.UKF(passes=5, polish=False),
     "EKF(passes=5, polish=False)": bd.EKF(passes=5, polish=False),
-    "EM(polish=False)": bd.EM(polish=False),
-    "DualUKF(polish=False)": bd.DualUKF(polish=False),
+    "UKF(polish=False)": bd.UKF(polish=False),
+    "UKF(smooth=False)": bd.UKF(smooth=False),
+    "EKF(smooth=False)": bd.EKF(smooth=False),
     "AdaptiveVB()": bd.AdaptiveVB(),
     "MultiStart(UKF(), 4)": bd.MultiStart(bd.UKF(), 4),
     "DualUKF()": bd.DualUKF(),
+    "DualUKF(polish=False)": bd.DualUKF(polish=False),
     "InputUKF()": bd.InputUKF(),
     "ResidualKF()": bd.ResidualKF(),
     "ParticleFilter()": bd.ParticleFilter(seed=0),
@@ -45,8 +51,6 @@ METHODS = {
     "SigmaPointPF()": bd.SigmaPointPF(seed=0),
     "MixturePF()": bd.MixturePF(seed=0),
     "RaoBlackwellPF()": bd.RaoBlackwellPF(seed=0),
-    "NUTS(200, 100, 1)": bd.NUTS(200, 100, 1, seed=0),
-    "SMC(200, 1)": bd.SMC(200, 1, seed=0),
 }
 # The most runs of each case, in the order of CASES, for the methods that would take hours.
 MOST_RUNS = {
@@ -85,18 +89,42 @@ def declare(law, load):
     return bd.Model(graph, inputs, sensors, priors), bd.record(time=DT * np.arange(SAMPLES))
 
 
-def summary(result):
-    """Score one calibration, over all its runs and over those whose checks were empty."""
-    runs, quiet = result.runs, result.flags.map(len) == 0
-    worst = ((runs["mean"] - runs["truth"]).abs() / runs["sd"]).groupby("run").max()
-    return {
-        "runs": len(quiet),
-        "failed": len(result.failures),
-        "covered %": 100 * result.pooled,
-        "flagged %": 100 * (~quiet).mean(),
-        "covered if quiet %": 100 * runs["covered"].loc[quiet.index[quiet]].mean(),
-        "quiet and wrong": int((quiet & (worst > WRONG_SDS)).sum()),
-    }
+def is_polished(model, test, method):
+    """Say whether the batch optimiser finishes a filter's posterior in this case."""
+    if not isinstance(method, bd.UKF | bd.EKF | bd.EM | bd.DualUKF | bd.MultiStart):
+        return False
+    record = bd.simulate(model, test, noise=True, seed=0)
+    fit = bd.infer(model, record, method, robust=False, progress=False)
+    return fit.stats["posterior_from"] == "optimiser"
+
+
+def method_row(label, args):
+    """Calibrate one method in each case. A silent run is far off, and has no finding."""
+    row, silent, failed, seconds = {"method": f"`{label}`"}, 0, 0, 0.0
+    for (law, load), most in zip(CASES, MOST_RUNS.get(label, [RUNS] * 4), strict=True):
+        if args.only not in (case := f"{law}, {load}"):
+            continue
+        began, count, declared = time.process_time(), args.runs or most, declare(law, load)
+        shared = {"seed": args.seed, "executor": args.workers, "folder": args.folder}
+        try:
+            result = bd.calibrate(*declared, METHODS[label], count, robust=False, **shared)
+        except bd.MethodError:
+            row[case] = "refused"
+            continue
+        seconds = max(seconds, (time.process_time() - began) / count)
+        runs, quiet = result.runs, result.flags.map(len) == 0
+        worst = ((runs["mean"] - runs["truth"]).abs() / runs["sd"]).groupby("run").max()
+        silent += int((quiet & (worst > WRONG_SDS)).sum())
+        failed += len(result.failures)
+        flagged = 100 * (~quiet).mean()
+        row[case] = f"{100 * result.pooled:.1f} ({flagged:.{int(0 < flagged < 1)}f})"
+        row[case] += f", {count} runs" * (count != RUNS)
+        row[case] += " †" * is_polished(*declared, METHODS[label])
+    row["silent"] = f"{silent}; {failed} failed" if failed else str(silent)
+    if args.workers == 1:
+        row["CPU s a run"] = f"{seconds:.2f}" if seconds < 1 else digits(seconds)
+    print(row, flush=True)
+    return row
 
 
 def corners(method, law, start, runs, seed):
@@ -113,65 +141,40 @@ def corners(method, law, start, runs, seed):
         errors.append((held.mean(), ((table["mean"] - truth).abs() / table["sd"]).max()))
         quiet.append(not fit.checks)
     covered, worst = np.transpose(errors)
-    return {
-        "covered %": 100 * covered.mean(),
-        "flagged %": 100 - 100 * np.mean(quiet),
-        "wrong": int(np.sum(worst > WRONG_SDS)),
-        "quiet and wrong": int(np.sum(quiet & (worst > WRONG_SDS))),
-        "worst sd": worst.max(),
-    }
+    wrong = worst > WRONG_SDS
+    print(f"{law}, {start}: {np.sum(quiet & wrong)} wrong runs had no finding", flush=True)
+    shares = f"{100 * covered.mean():.0f} ({100 - 100 * np.mean(quiet):.0f})"
+    return f"{shares}; {wrong.sum()}, {digits(worst.max())} sd"
+
+
+def corner_table(label, args):
+    rows = {}
+    for law, start in CORNERS:
+        if args.only in f"{law}, {start}":
+            cell = corners(METHODS[label], law, start, args.runs or CORNER_RUNS, args.seed)
+            row = rows.setdefault(law, {"law": f"`{law}`"})
+            row["from rest" if start == "rest" else "in motion"] = cell
+    return pd.DataFrame(rows.values())
 
 
 def main():
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--runs", type=int, help="by default 200, or fewer for the slowest")
     options.add_argument("--seed", type=int, default=0)
-    options.add_argument("--methods", nargs="*", default=METHODS, choices=METHODS, metavar="LABEL")
+    options.add_argument("--methods", nargs="*", choices=METHODS, metavar="LABEL")
     options.add_argument("--only", default="", help="run the cases whose name holds this text")
     options.add_argument("--workers", type=int, default=1)
     options.add_argument("--folder", help="keeps the finished runs, so that a rerun resumes")
     options.add_argument("--corners", action="store_true", help="run the laws with corners")
-    args, rows = options.parse_args(), {}
-    for label, (law, start) in product(args.methods, CORNERS) if args.corners else ():
-        if args.only in (case := f"{law}, {start}"):
-            rows[label, case] = corners(METHODS[label], law, start, args.runs or 50, args.seed)
-            print(
-                label,
-                case,
-                {k: round(float(v), 1) for k, v in rows[label, case].items()},
-                flush=True,
-            )
-    for label in () if args.corners else args.methods:
-        for (law, load), most in zip(CASES, MOST_RUNS.get(label, [200] * 4), strict=True):
-            if args.only not in (case := f"{law}, {load}"):
-                continue
-            began = time.process_time()
-            try:
-                result = bd.calibrate(
-                    *declare(law, load),
-                    METHODS[label],
-                    args.runs or most,
-                    seed=args.seed,
-                    executor=args.workers,
-                    folder=args.folder,
-                    robust=False,
-                )
-            except bd.MethodError as refusal:
-                print(f"{label} does not serve {case}: {refusal}", flush=True)
-                continue
-            rows[label, case] = summary(result)
-            if args.workers == 1:
-                rows[label, case]["CPU s a run"] = (time.process_time() - began) / (
-                    args.runs or most
-                )
-            print(
-                label,
-                case,
-                {k: round(float(v), 2) for k, v in rows[label, case].items()},
-                flush=True,
-            )
-    print(f"\n'Quiet' runs have empty checks; 'wrong' ones are over {WRONG_SDS:g} sd off.")
-    print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.1f}".format))
+    args = options.parse_args()
+    # Other processes, or runs that were kept, would leave the times wrong.
+    is_full = is_default(options, args, "runs", "seed", "methods", "only", "workers", "folder")
+    if args.corners:
+        for label in args.methods or ["Laplace()"]:
+            write_table("corners", corner_table(label, args), is_full)
+    else:
+        rows = [method_row(label, args) for label in args.methods or METHODS]
+        write_table("calibration", pd.DataFrame(rows), is_full)
 
 
 if __name__ == "__main__":

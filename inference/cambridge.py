@@ -10,14 +10,24 @@ import numpy as np
 import pandas as pd
 
 import bayesdyn as bd
-from inference.common import MODELS, codes, parser, require
+from inference.common import (
+    MODELS,
+    codes,
+    digits,
+    is_default,
+    joined,
+    parser,
+    require,
+    span,
+)
+from inference.tables import write_table
 
 PEAKS = np.array([3.17, 9.10, 13.43])
 STIFFNESSES = ["k1", "k2", "k3"]
 METHODS = {
-    "Laplace": lambda seed: bd.Laplace(seed=seed),
-    "UKF": lambda seed: bd.UKF(),
-    "UKF5": lambda seed: bd.UKF(passes=5),
+    "Laplace()": lambda seed: bd.Laplace(seed=seed),
+    "UKF(passes=5)": lambda seed: bd.UKF(passes=5),
+    "UKF()": lambda seed: bd.UKF(),
 }
 
 
@@ -58,17 +68,27 @@ def main():
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, default=10)
     options.add_argument("--methods", nargs="*", default=METHODS, choices=METHODS)
-    options = options.parse_args()
-    records = sweeps(options.data)
-    for label in options.methods:
+    args = options.parse_args()
+    records = sweeps(args.data)
+    lines = [{"method": "spectral peaks", "frequencies of seed 0, Hz": joined(PEAKS, ".2f")}]
+    for label in args.methods:
         rows = []
-        for seed in range(options.seeds):
+        for seed in range(args.seeds):
             began = time.process_time()
             fit = bd.infer(nominal(seed), records, METHODS[label](seed))
             rows.append({"CPU s": round(time.process_time() - began), **score(fit, records)})
         table = pd.DataFrame(rows).rename_axis("seed")
-        print(f"\n{label}: {(table['worst %'] <= 1).sum()} of {len(table)} seeds within 1 %")
-        print(table.to_string(float_format="{:.3f}".format), flush=True)
+        print(label, table.to_string(float_format="{:.3f}".format), sep="\n", flush=True)
+        lines.append(
+            {
+                "method": f"`{label}`",
+                "frequencies of seed 0, Hz": joined(table.loc[0, ["f1", "f2", "f3"]], ".3f"),
+                "seeds within 1 %": f"{(table['worst %'] <= 1).sum()} of {len(table)}",
+                "worst error, %": digits(table["worst %"].max()),
+                "CPU s": span(table["CPU s"], "d"),
+            }
+        )
+    write_table("cambridge", pd.DataFrame(lines), is_default(options, args, "seeds", "methods"))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,12 @@ import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.cli.cyclic import LAWS
-from inference.common import parser, require
+from inference.common import (
+    is_default,
+    parser,
+    require,
+)
+from inference.tables import write_table
 
 TESTS = ("daniel", "gill", "brace", "damper")
 
@@ -47,7 +52,8 @@ def main():
             began = time.process_time()
             table.loc[law, name] = found = error(d, f, getattr(bd, law))
             print(f"{name}, {law}: {found:.3f} in {time.process_time() - began:.1f} s", flush=True)
-    print(table.to_string(float_format="{:.3f}".format))
+    table = table.map("{:.3f}".format).rename("`{}`".format).reset_index(names="law")
+    write_table("cyclic", table, is_default(options, args, "tests", "laws"))
 
 
 if __name__ == "__main__":

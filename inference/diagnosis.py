@@ -4,10 +4,16 @@ from dataclasses import replace
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
 import bayesdyn as bd
 from inference import cambridge, silverbox
-from inference.common import parser, require
+from inference.common import (
+    joined,
+    parser,
+    require,
+)
+from inference.tables import write_table
 
 PEAKS = np.array([3.7, 11.25, 16.8])
 
@@ -31,10 +37,17 @@ def show(fit):
     print(*fit.checks, sep="\n", flush=True)
 
 
-def frequencies(fit):
-    """Return the median frequencies and damping ratios."""
-    modes = bd.modes(fit.model, fit.median.to_dict())
-    return f"{modes.frequency.round(3)} Hz, damping {(100 * modes.damping).round(3)} %"
+def steps_taken(fit):
+    """Return the changes that `improve` made, as a table's cell."""
+    steps = fit.extras.get("improvements")
+    changes = [] if steps is None else steps["change"].values
+    return ", ".join(f"`{change}`" for change in changes) or "none"
+
+
+def delays(fit):
+    """Return each sensor's delay in seconds."""
+    given = [sensor.delay for sensor in fit.model.sensors.values()]
+    return np.array([fit.median[delay] if isinstance(delay, str) else delay for delay in given])
 
 
 def shake_table(folder):
@@ -53,10 +66,21 @@ def shake_table(folder):
         priors,
         bd.ModalDamping(["zeta1", "zeta2", "zeta3"]),
     )
+    rows = [{"changes": "spectral peaks", "frequencies, Hz": joined(PEAKS, "g")}]
     for steps in (0, 1, 5):
         fit = bd.improve(model, record, steps, progress=False)
         show(fit)
-        print(frequencies(fit), "against", PEAKS, "; errors", errors(fit, [record]), "\n")
+        rows.append(
+            {
+                "changes": steps_taken(fit),
+                "frequencies, Hz": joined(
+                    bd.modes(fit.model, fit.median.to_dict()).frequency, ".2f"
+                ),
+                "delays, samples": joined(delays(fit) / np.diff(record["time"]).mean(), ".1f"),
+                "errors": joined(errors(fit, [record]).values(), ".2f"),
+            }
+        )
+    write_table("shake-table", pd.DataFrame(rows))
 
 
 def linear_silverbox(folder):
@@ -68,13 +92,15 @@ def linear_silverbox(folder):
     model = bd.Model(graph, {"V1": bd.Force("mass")}, {"V2": bd.Displacement("mass")}, priors)
     fit = bd.improve(model, whole.isel(time=silverbox.TRAINING), progress=False)
     show(fit)
-    # One free run from row 0, on the input alone, brings each test to its own initial state.
-    run = bd.simulate(fit.model, whole[["V1"]], fit.median.to_dict())
-    for test, rows in silverbox.TESTS.items():
-        print(
-            f"{test}: {1e3 * float(np.sqrt(((run.V2 - whole.V2)[rows][50:] ** 2).mean())):.3f} mV"
-        )
-    print(silverbox.PUBLISHED)
+    alone = {
+        f"{test}, mV": f"{silverbox.rmse(fit, whole.isel(time=rows)):.3f}"
+        for test, rows in silverbox.TESTS.items()
+    }
+    rows = [
+        {"changes": steps_taken(fit), "run": "from row 0"} | silverbox.from_row_0(fit, whole),
+        {"changes": "the same", "run": "each test from rest"} | alone,
+    ]
+    write_table("silverbox-improved", pd.DataFrame(rows))
 
 
 def late_cambridge(folder):
@@ -83,10 +109,20 @@ def late_cambridge(folder):
     sensors = {n: replace(s, delay=f"delay{n[1]}") for n, s in model.sensors.items()}
     priors = {sensor.delay: bd.Normal(0, 0.004) for sensor in sensors.values()}
     late = model.replace(sensors=sensors, parameters={**model.parameters, **priors})
-    for declared in (model, late):
-        fit = bd.infer(declared, records, progress=False)
+    fits, rows = [bd.infer(declared, records, progress=False) for declared in (model, late)], []
+    for fit in fits:
         show(fit)
-        print(frequencies(fit), errors(fit, records), f"log evidence {fit.log_evidence:.0f}\n")
+        damping = bd.modes(fit.model, fit.median.to_dict()).damping[0]
+        rows.append(
+            {
+                "delays, ms": joined(1e3 * delays(fit), ".2f"),
+                "stiffnesses, N/m": joined(fit.median[cambridge.STIFFNESSES], ".0f"),
+                "first mode's damping, %": f"{100 * damping:.2f}",
+                "errors": joined(errors(fit, records).values(), ".2f"),
+                "gain in log evidence": f"{fit.log_evidence - fits[0].log_evidence:.0f}",
+            }
+        )
+    write_table("cambridge-delays", pd.DataFrame(rows))
 
 
 def main():

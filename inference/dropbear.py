@@ -9,7 +9,14 @@ import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.results.fatigue import damage_sum
-from inference.common import codes, parser, require
+from inference.common import (
+    codes,
+    digits,
+    joined,
+    parser,
+    require,
+)
+from inference.tables import write_table
 
 VOLTS, HERTZ = (
     [1.228, 1.647, 2.081, 2.503, 2.935, 3.367],
@@ -45,27 +52,31 @@ def virtual_strain(fit, record):
     ranges = [
         (damage_sum(path, 3) / seconds) ** (1 / 3) for path in (gauge, record["gauge"].values)
     ]
-    return (
-        f"virtual strain {error:.0%} off. Its range is {1e3 * drawn['mean']:.3g} mV "
-        f"({1e3 * drawn['lower']:.3g} to {1e3 * drawn['upper']:.3g}); the gauge's is "
-        f"{1e3 * ranges[0]:.3g} in the band, and {1e3 * ranges[1]:.3g} unfiltered"
-    )
+    mean, lower, upper = 1e3 * drawn[["mean", "lower", "upper"]]
+    return {
+        "RMS error, %": f"{100 * error:.0f}",
+        "damage-equivalent range, mV": f"{mean:.1f} ({lower:.1f} to {upper:.1f})",
+        "the gauge's: in the band, unfiltered": joined(1e3 * np.array(ranges), ".1f"),
+    }
 
 
 def main():
-    data, rows = parser(__doc__).parse_args().data, {}
+    data, rows, strains = parser(__doc__).parse_args().data, [], []
     for name in ("steps0", "steps1", "random0"):
         record, truth = read(data / "dropbear" / f"{name}.txt")
         late = record["time"].values > SETTLED
+        rows.append({"record": f"`{name}`"})
         for label, method in METHODS.items():
             fit = bd.infer(MODEL, record[["a"]], method(drift={"k": "auto"}))
             k, sd = fit.history.mean["k"].values[late], fit.history.sd["k"].values[late]
             error = np.sqrt(np.mean((np.sqrt(k) / (2 * np.pi) - truth[late]) ** 2))
             held = np.mean(np.abs(k - (2 * np.pi * truth[late]) ** 2) < 1.96 * sd)
-            rows[name, label] = (error, 100 * held, fit.median["k.drift"], fit.seconds, codes(fit))
+            rows[-1][f"`{label}`"] = f"{digits(error)} Hz, {100 * held:.0f} %"
+            print(f"{name}, {label}: rate {fit.median['k.drift']:.3g}; {codes(fit)}", flush=True)
             if "gauge" in record:
-                print(f"{name}, {label}: {virtual_strain(fit, record)}")
-    print(pd.DataFrame(rows, ["RMS (Hz)", "held (%)", "rate", "seconds", "findings"]).T.to_string())
+                strains.append({"fit": f"`{name}`, `{label}`"} | virtual_strain(fit, record))
+    write_table("dropbear", pd.DataFrame(rows))
+    write_table("dropbear-strain", pd.DataFrame(strains))
 
 
 if __name__ == "__main__":

@@ -3,9 +3,15 @@
 import pandas as pd
 
 import bayesdyn as bd
-from inference.common import MODELS, codes, parser, require
+from inference.common import (
+    MODELS,
+    parser,
+    require,
+)
+from inference.tables import write_table
 
 PUBLISHED = pd.Series({"mass": 95.11, "viscous": 203.5, "coulomb": 20.39, "offset": -3.16})
+COLUMNS = ["posterior median", "mass, kg", "viscous, N s/m", "Coulomb, N", "offset, N"]
 
 
 def stage(folder):
@@ -18,16 +24,16 @@ def main():
     model, record = stage(parser(__doc__).parse_args().data)
     undisturbed = model.replace(inputs={"vir": model.inputs["vir"]})
     runs = {
-        "Laplace()": (model, bd.Laplace()),
-        "UKF(passes=3)": (model, bd.UKF(passes=3)),
-        "Laplace(), no disturbance": (undisturbed, bd.Laplace()),
+        "`Laplace()`": (model, bd.Laplace()),
+        "`UKF(passes=3)`": (model, bd.UKF(passes=3)),
+        "`Laplace()` without the unknown force": (undisturbed, bd.Laplace()),
     }
-    print("published:", PUBLISHED.to_dict())
+    rows = [["published", *map(str, PUBLISHED)]]
     for label, (declared, method) in runs.items():
         fit = bd.infer(declared, record, method)
-        table = fit.parameters[["lower", "upper"]].assign(median=fit.median)
-        print(f"\n{label}: {fit.seconds:.0f} s; checks: {codes(fit)}")
-        print(table.assign(**{"off %": 100 * (table["median"] / PUBLISHED - 1)}), flush=True)
+        print(label, fit, sep="\n", flush=True)
+        rows.append([label, *map("{:.2f}".format, fit.median[PUBLISHED.index])])
+    write_table("emps", pd.DataFrame(rows, columns=COLUMNS))
 
 
 if __name__ == "__main__":

@@ -10,12 +10,17 @@ import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
+from inference.common import (
+    is_default,
+)
+from inference.tables import write_table
 
 DT, SAMPLES, NOISE = 0.02, 1000, 0.05
 CAUSES = [
     *("sensor_reversed", "sensor_delayed", "sensors_swapped", "sensor_offset", "sensor_drift"),
     *("clipped", "outliers", "missing_mode"),
 ]
+RUNS = dict.fromkeys(CAUSES, 60) | {"missing_mode": 120, "sound": 200}
 SHAPES = {
     "chain": [("ground", "a"), ("a", "b"), ("b", "c")],
     "fork": [("ground", "a"), ("a", "b"), ("a", "c")],
@@ -108,13 +113,22 @@ def score(cause, seed):
 
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--runs", type=int, default=60)
-    arguments.add_argument("causes", nargs="*", default=[*CAUSES, "sound"])
-    given = arguments.parse_args()
+    arguments.add_argument("--runs", type=int, help="by default 60, or more for the last two")
+    arguments.add_argument("causes", nargs="*", default=list(RUNS))
+    given, rows = arguments.parse_args(), []
     for name in given.causes:
-        cause = None if name == "sound" else name
-        row = pd.DataFrame([score(cause, seed) for seed in range(given.runs)]).mean()
+        cause, runs = None if name == "sound" else name, given.runs or RUNS[name]
+        row = pd.DataFrame([score(cause, seed) for seed in range(runs)]).mean()
         print(name, row.round(2).to_dict(), flush=True)
+        rows.append(
+            {
+                "fault": f"`{cause}`" if cause else "none",
+                "runs": str(runs),
+                "cause and channel named, %": f"{row['right %']:.0f}" if cause else "",
+                "another cause named, %": f"{row['another named %']:.0f}",
+            }
+        )
+    write_table("faults", pd.DataFrame(rows), is_default(arguments, given, "runs", "causes"))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,12 @@ import pandas as pd
 import pytensor.tensor as pt
 
 import bayesdyn as bd
-from inference.common import codes, parser, require
+from inference.common import (
+    codes,
+    parser,
+    require,
+)
+from inference.tables import write_table
 
 AMPLITUDES = ("1", "0.5")
 
@@ -80,25 +85,20 @@ def plot(fits, record, path):
 def main():
     options = parser(__doc__)
     options.add_argument("--plot", help="a file for the loops predicted at 0.5 in")
-    options = options.parse_args()
+    options, table = options.parse_args(), pd.DataFrame({"law": list(LAWS)})
     for fitted, other in (AMPLITUDES, AMPLITUDES[::-1]):
         seen, unseen = (cycled(options.data, amplitude) for amplitude in (fitted, other))
         fits = {n: bd.infer(device(law), seen, initial="rest") for n, law in LAWS.items()}
         best = max(fit.log_evidence for fit in fits.values())
-        rows = {
-            label: {
-                "log evidence": round(fit.log_evidence - best),
-                "fitted": error(fit, seen),
-                "predicted": error(fit, unseen),
-                "checks": codes(fit),
-            }
-            for label, fit in fits.items()
-        }
-        print(f"\nFitted at {fitted} in, predicted at {other} in")
-        print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.3f}".format))
-        print("Bouc-Wen:", *fits["Bouc-Wen"].checks, sep="\n  ", flush=True)
+        table[f"fitted at {fitted} in: log evidence"] = [
+            f"{fit.log_evidence - best:.0f}" for fit in fits.values()
+        ]
+        table[f"error at {other} in"] = [f"{error(fit, unseen):.3f}" for fit in fits.values()]
+        for label, fit in fits.items():
+            print(f"{label}: {error(fit, seen):.3f} at {fitted} in; {codes(fit)}", flush=True)
         if options.plot and other == "0.5":
             plot(fits, unseen, options.plot)
+    write_table("friction-damper", table)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 import bayesdyn as bd
-from inference.common import codes, parser, require
+from inference.common import (
+    codes,
+    digits,
+    parser,
+    require,
+    results,
+    span,
+)
+from inference.tables import write_table
 
 SENSORS = {"third": "f2", "roof": "f6"}
 
@@ -69,13 +77,18 @@ def left_out(records):
 
 def main():
     records = events(parser(__doc__).parse_args().data)
+    cells = {}
     for robust in (False, "auto"):
         table = predictions(records, robust)
-        print(f"robust={robust}:", table[["held", "band's sd"]].mean().round(3).to_dict())
+        held, label = 100 * table["held"], "default" if robust else "`robust=False`"
+        cells[f"{label}: strong motion in the 95 % band, %"] = f"{held.mean():.0f}"
+    cells["default: the same for single fits"] = span(held, ".0f")
+    cells["default: the band's sd, over the signal's"] = digits(table["band's sd"].mean())
     table = table.join(left_out(records))
     print(table.to_string(float_format="{:.3f}".format))
     inside = table["Hz"].between(table["lower"], table["upper"]).sum()
-    print(f"{inside} of {len(table)} left-out frequencies lie in their predicted intervals")
+    cells["`Varying`: left-out frequencies in their intervals"] = f"{inside} of {len(table)}"
+    write_table("hotel", results(cells))
 
 
 if __name__ == "__main__":

@@ -4,20 +4,27 @@ Each case is simulated for several seeds, and fitted from 0.5, 0.75 and 1.5 time
 parameters. The error is the paper's Eq. 39 over the number of parameters: the mean relative error.
 """
 
-import time
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 import bayesdyn as bd
-from inference.common import parser
+from inference.common import is_default, parser
+from inference.tables import write_table
 
 DT = 0.01
 STARTS = (0.5, 0.75, 1.5)
 PRIOR_SIGMA = 0.5
 DAMAGE_TIME = 50.0
 DRIFT = 0.1
+ERRORS = {
+    "least error": "least error",
+    "KL error": "error by KL",
+    "evidence error": "error by evidence",
+    "4 passes error": "`InputUKF()` alone",
+    "EM error": "`EM`",
+}
 
 
 def chain(stiffness, damping):
@@ -167,30 +174,34 @@ def trial(case, seed):
     return row
 
 
-def summary(rows):
+def summary(name, rows):
+    """Return a case's line of the table. Errors are medians over the seeds."""
     rows = pd.DataFrame(rows)
-    line = {c: f"{rows[c].sum()}/{len(rows)}" for c in rows if c.endswith("best")}
-    line |= {c: f"{rows[c].median():.1%}" for c in rows if c.endswith("error")}
-    return line | {
-        "coverage": f"{rows['coverage'].mean():.0%}",
-        "flagged": int(rows["flagged"].sum()),
-        "failed": int(rows["failed starts"].sum()),
-    }
+    counts = rows[["flagged", "failed starts"]].sum().to_dict()
+    print(name, counts, flush=True)
+    line = {"case": name} | {c: str(rows[c].sum()) for c in rows if c.endswith("best")}
+    for column, title in ERRORS.items():
+        percent = 100 * rows[column].median() if column in rows else None
+        line[title] = "" if percent is None else f"{percent:.{int(percent < 9.95)}f}"
+    return line | {"coverage": f"{100 * rows['coverage'].mean():.0f}"}
 
 
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--seeds", type=int, default=20)
     arguments.add_argument("--only", default="", help="run the cases whose name holds this text")
-    options, lines = arguments.parse_args(), {}
-    for name, case in CASES.items():
-        if options.only in name:
-            began = time.process_time()
-            rows = [trial(case, seed) for seed in range(options.seeds)]
-            lines[name] = summary(rows) | {"CPU s": round(time.process_time() - began)}
-            print(name, lines[name], flush=True)
-    print("\nErrors are medians over the seeds; coverage is that of the 95 % intervals.")
-    print(pd.DataFrame(lines).T.to_string())
+    options, lines, trials = arguments.parse_args(), [], []
+    for label, kind in (("InputUKF(passes=1)", bd.InputUKF), ("ResidualKF()", bd.ResidualKF)):
+        lines.append({"case": f"**`{label}`**"})
+        for name, case in CASES.items():
+            if options.only in name and isinstance(case.method, kind):
+                rows = [trial(case, seed) for seed in range(options.seeds)]
+                lines.append(summary(name, rows))
+                trials += rows
+    totals = pd.DataFrame(trials).filter(like="best").sum().astype(str)
+    lines.append({"case": f"**all, of {len(trials)}**", **totals})
+    is_full = is_default(arguments, options, "seeds", "only")
+    write_table("impraimakis", pd.DataFrame(lines), is_full)
 
 
 if __name__ == "__main__":

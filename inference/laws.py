@@ -2,9 +2,11 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from scipy import signal
 
 import bayesdyn as bd
+from inference.tables import write_table
 
 
 def growing(points=40):
@@ -68,15 +70,16 @@ PAIRS = {
 
 
 def main():
+    rows = []
     for name, (law, material, substeps) in PAIRS.items():
         found = []
         for path in (growing(), *map(wandering, range(10))):
             expected = opensees_forces(material, path, substeps)
             found.append(100 * np.abs(forces(law, path) - expected).max() / np.abs(expected).max())
-        print(
-            f"{name} against {material[0]}: {found[0]:.2g} % under growing cycles; a median of "
-            f"{np.median(found[1:]):.2g} % and at most {max(found[1:]):.2g} % on ten random paths"
-        )
+        shares = (found[0], np.median(found[1:]), max(found[1:]))
+        rows.append([f"`{name}`", f"`{material[0]}`", *(f"{round(v, 4):.2g}" for v in shares)])
+    columns = ["law", "OpenSees' material", "growing", "random, median", "random, worst"]
+    write_table("laws", pd.DataFrame(rows, columns=columns))
 
 
 if __name__ == "__main__":

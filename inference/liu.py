@@ -8,11 +8,17 @@ As in the paper, the load that makes the data is held over each step, unless a r
 import dataclasses
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, signal
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
-from inference.common import parser
+from inference.common import (
+    codes,
+    digits,
+    parser,
+)
+from inference.tables import write_table
 
 DT, FLOORS, GRAVITY = 0.01, 8, 9.81
 STRETCH = np.eye(FLOORS) - np.eye(FLOORS, k=-1)
@@ -29,16 +35,30 @@ CONFIGURATIONS = {
 STATES = [f"{kind}{floor}" for kind in "dv" for floor in range(1, FLOORS + 1)]
 WINDOWS = (0, 1, 2, 5, 10, 15, 20, 25, 30)
 
-# What the paper's text gives, by configuration and noise. Its other figures are only plotted.
+FILTER, UNTRUNCATED, SMOOTHER = "universal filter", "untruncated smoother", "universal smoother"
+SMOOTH, AKF = "universal smoother, smooth load", "augmented Kalman filter"
+MOVING = "the same, with the default `initial`"
+
+# What the paper's text gives at 5 % noise. Its other figures are only plotted.
 PAPER = {
-    ("1.1", 0.01): {"universal filter": "d 0.005", "universal smoother, untruncated": "d 0.002"},
-    ("1.1", 0.05): {"universal smoother, untruncated": "0.69", "universal smoother": "0.07"},
-    ("1.2", 0.05): {"universal smoother, untruncated": "0.41", "universal smoother": "0.06"},
-    ("2.1", 0.05): {"universal smoother": "d+v 0.05", "MVU filter": "d+v 0.06", "AKF": "d+v 0.15"},
-    ("2.2", 0.05): {"universal smoother": "d 0.02", "MVU filter": "d 0.03", "AKF": "d 0.07"},
-    ("2.3", 0.05): {"universal smoother": "0.04", "MVU filter": "0.12", "AKF": "0.35"},
-    ("2.4", 0.05): {"universal smoother": "v 0.03", "MVU filter": "v 0.04", "AKF": "v 0.15"},
+    "1.1": {UNTRUNCATED: 0.69, SMOOTHER: 0.07},
+    "1.2": {UNTRUNCATED: 0.41, SMOOTHER: 0.06},
+    "2.3": {SMOOTHER: 0.04, FILTER: 0.12, AKF: 0.35},
 }
+# For the other configurations it gives only part of the error.
+PAPER_PARTS = {
+    ("2.1", "states"): {SMOOTHER: 0.05, "MVU filter": 0.06, AKF: 0.15},
+    ("2.2", "displacements"): {SMOOTHER: 0.02, "MVU filter": 0.03, AKF: 0.07},
+    ("2.4", "velocities"): {SMOOTHER: 0.03, "MVU filter": 0.04, AKF: 0.15},
+}
+# The runs whose bands the manual discusses: configuration, noise and method.
+BANDS = [
+    ("1.1", 0.05, UNTRUNCATED),
+    ("1.2", 0.05, UNTRUNCATED),
+    ("1.2", 0.01, SMOOTH),
+    ("2.3", 0.05, SMOOTHER),
+]
+CHI_CHI = "ground-motions/RSN1528_CHICHI_TCU101-E.AT2"
 
 
 def sensor(name, noise=None):
@@ -95,47 +115,81 @@ def with_load(model, **changes):
 
 
 def compare(configuration, load, share, window):
+    """Return each method's errors, coverage and findings."""
     shaken = configuration[0] == "2"
     held, papers = (respond(load, shaken, backward) for backward in (False, True))
     smooth = respond_smoothly(load, shaken)
     runs = {
-        "universal filter": (bd.UniversalSmoother(0), held),
-        "universal smoother, untruncated": (bd.UniversalSmoother(window, truncation=0), held),
-        "universal smoother": (bd.UniversalSmoother(window), held),
-        "  with the paper's hold": (bd.UniversalSmoother(window, hold="backward"), papers),
-        "  under the smooth load": (bd.UniversalSmoother(window), smooth),
+        FILTER: (bd.UniversalSmoother(0), held),
+        UNTRUNCATED: (bd.UniversalSmoother(window, truncation=0), held),
+        SMOOTHER: (bd.UniversalSmoother(window), held),
+        "the same, with the paper's hold": (bd.UniversalSmoother(window, hold="backward"), papers),
+        SMOOTH: (bd.UniversalSmoother(window), smooth),
         "MVU filter": (bd.MVUFilter(), held),
         "MVU smoother": (bd.MVUSmoother(window), held),
-        "AKF": (bd.KF(smooth=False), held),
-        "KF smoother": (bd.KF(), held),
-        "KF smoother, smooth load": (bd.KF(), smooth),
+        AKF: (bd.KF(smooth=False), held),
+        "`KF` smoother": (bd.KF(), held),
+        "`KF` smoother, smooth load": (bd.KF(), smooth),
+        MOVING: (bd.KF(), smooth),
     }
-    print(f"\nConfiguration {configuration} ({CONFIGURATIONS[configuration]}), {share:.0%} noise")
-    print(f"  {'':<33}{'overall':>8}{'d':>8}{'v':>8}{'load':>8}{'covered':>8}  {'paper':<10}checks")
+    rows = {}
     for label, (method, wanted) in runs.items():
         model, record = experiment(configuration, wanted, share)
-        model = with_load(model, unknown=bd.RandomWalk()) if label == "AKF" else model
+        model = with_load(model, unknown=bd.RandomWalk()) if label == AKF else model
         if wanted is not smooth and not isinstance(method, bd.KF):
             model = with_load(model, hold="zero")
-        fit = bd.infer(model, record, method, initial="rest", robust=False)
-        *parts, covered = errors(fit, wanted)
-        figures = "".join(f"{value:8.3f}" for value in (sum(parts), *parts))
-        paper = PAPER.get((configuration, share), {}).get(label, "-")
-        codes = ", ".join(sorted({finding.code for finding in fit.checks}))
-        print(f"  {label:<33}{figures}{covered:8.0%}  {paper:<10}{codes}", flush=True)
+        initial = "auto" if label == MOVING else "rest"
+        fit = bd.infer(model, record, method, initial=initial, robust=False)
+        d, v, p, covered = errors(fit, wanted)
+        rows[label] = {"overall": d + v + p, "states": d + v, "displacements": d, "velocities": v}
+        rows[label] |= {"load": p, "covered": covered, "findings": codes(fit)}
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    print(f"\nConfiguration {configuration} ({CONFIGURATIONS[configuration]}), {share:.0%} noise")
+    print(table.to_string(float_format="{:.3f}".format), flush=True)
+    return table
+
+
+def cell(error, paper=None):
+    """Format an error, with any figure of the paper's in brackets."""
+    return (f"{error:.3f}" if error < 1 else digits(error, 3)) + (f" ({paper})" if paper else "")
 
 
 def sweep(load):
-    truth = respond(load, shaken=True)
-    print("\nOverall error against the window (the paper's Fig. 8 levels off beyond 20)")
-    print("      " + "".join(f"{window:8d}" for window in WINDOWS))
+    """Return the overall error against the window. The paper's Fig. 8 levels off beyond 20."""
+    truth, rows = respond(load, shaken=True), []
     for configuration in list(CONFIGURATIONS)[2:]:
         case = experiment(configuration, truth, 0.05)
         fits = (
             bd.infer(*case, bd.UniversalSmoother(w), initial="rest", robust=False) for w in WINDOWS
         )
-        figures = "".join(f"{sum(errors(fit, truth)[:3]):8.3f}" for fit in fits)
-        print(f"  {configuration} {figures}", flush=True)
+        rows.append([configuration, *(cell(sum(errors(fit, truth)[:3])) for fit in fits)])
+    return pd.DataFrame(rows, columns=["window", *WINDOWS])
+
+
+def tabulate(found, is_full):
+    """Write the tables. The MVU methods repeat the untruncated errors, so they have no row."""
+    labels = [label for label in found["1.1", 0.05].index if "MVU" not in label]
+    rows = [
+        {"method": label}
+        | {
+            c: cell(found[c, 0.05]["overall"][label], PAPER.get(c, {}).get(label))
+            for c in CONFIGURATIONS
+        }
+        for label in labels
+    ]
+    write_table("liu", pd.DataFrame(rows), is_full)
+    rows = [
+        {"part": f"{c}, {part}"} | {m: cell(found[c, 0.05][part][m], v) for m, v in paper.items()}
+        for (c, part), paper in PAPER_PARTS.items()
+    ]
+    write_table("liu-parts", pd.DataFrame(rows), is_full)
+    rows = []
+    for configuration, share, label in BANDS:
+        run = found[configuration, share].loc[label]
+        name = f"{configuration}, {100 * share:.0f} % noise, {label}"
+        rows.append([name, f"{100 * run['covered']:.0f}", run["findings"]])
+    columns = ["run", "load in the band, %", "findings"]
+    write_table("liu-bands", pd.DataFrame(rows, columns=columns), is_full)
 
 
 def sinusoid(samples=2500):
@@ -144,7 +198,7 @@ def sinusoid(samples=2500):
 
 def earthquake(folder):
     """Return 45 s of Chi-Chi at 100 Hz, or a synthetic motion if the record is absent."""
-    path = folder / "ground-motions" / "RSN1528_CHICHI_TCU101-E.AT2"
+    path = folder / CHI_CHI
     if not path.exists():
         print("\nThe Chi-Chi record is absent, so the ground motion is synthetic.")
         return ground_motion(4500, DT, 0, 0.4)
@@ -157,13 +211,16 @@ def main():
     folder = parser(__doc__).parse_args().data
     rates = 2 * np.pi * bd.modes(bd.Model.from_matrices(MASS, None, STIFFNESS)).frequency
     print(f"Natural frequencies {rates[0]:.3f} to {rates[-1]:.3f} rad/s (paper: 7.381 to 78.637)")
-    for share in (0.01, 0.05):
-        for configuration in ("1.1", "1.2"):
-            compare(configuration, sinusoid(), share, window=25)
-    shaking = earthquake(folder)
+    found = {
+        (configuration, share): compare(configuration, sinusoid(), share, window=25)
+        for share in (0.01, 0.05)
+        for configuration in ("1.1", "1.2")
+    }
+    shaking, is_full = earthquake(folder), (folder / CHI_CHI).exists()
     for configuration in list(CONFIGURATIONS)[2:]:
-        compare(configuration, shaking, 0.05, window=20)
-    sweep(shaking)
+        found[configuration, 0.05] = compare(configuration, shaking, 0.05, window=20)
+    tabulate(found, is_full)
+    write_table("liu-windows", sweep(shaking), is_full)
 
 
 if __name__ == "__main__":

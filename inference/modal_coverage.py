@@ -8,9 +8,16 @@ import argparse
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import bayesdyn as bd
+from inference.common import (
+    is_default,
+    joined,
+    results,
+)
 from inference.modal_cases import nearest, pyoma
+from inference.tables import write_table
 from tests.ambient_records import ambient, five_modes
 
 RATE, SECONDS = 40, 600
@@ -31,17 +38,24 @@ def identified(seed, with_peer):
 
 def modes_study(runs, with_peer):
     truth, found, extra = map(np.array, zip(*(identified(s, with_peer) for s in runs), strict=True))
-    for label, own in zip(("bayesdyn", "pyOMA2"), found.swapaxes(0, 1), strict=False):
-        for which, part in ("all modes", slice(None)), ("the close pair", slice(2)):
-            errors, sds = own[:, ::2, part] - truth[..., part], own[:, 1::2, part]
-            seen = np.isfinite(errors[:, 0])
-            covered = 100 * np.sum(np.abs(errors) < 1.96 * sds, axis=(0, 2)) / seen.sum()
-            rms = 100 * np.sqrt(np.nanmean((errors / truth[..., part]) ** 2, axis=(0, 2)))
-            print(
-                f"{label}, {which}: found {seen.mean():.1%}; frequency covers {covered[0]:.1f} %, "
-                f"RMS error {rms[0]:.3f} %; damping covers {covered[1]:.1f} %, RMS {rms[1]:.1f} %"
-            )
-    print(f"bayesdyn reported {extra.sum()} modes that do not exist.")
+    cases = [("bayesdyn", 0, slice(None)), ("the close pair alone", 0, slice(2))]
+    rows = []
+    for label, method, part in cases + [("pyOMA2", 1, slice(None))] * with_peer:
+        own = found[:, method]
+        errors, sds = own[:, ::2, part] - truth[..., part], own[:, 1::2, part]
+        seen = np.isfinite(errors[:, 0])
+        covered = 100 * np.sum(np.abs(errors) < 1.96 * sds, axis=(0, 2)) / seen.sum()
+        rms = 100 * np.sqrt(np.nanmean((errors / truth[..., part]) ** 2, axis=(0, 2)))
+        rows.append(
+            {
+                "method": label,
+                "modes found, %": f"{100 * seen.mean():.1f}",
+                "false modes": str(extra.sum()) if label == "bayesdyn" else "",
+                "intervals that hold, %": joined(covered, ".1f"),
+                "RMS error, %": f"{rms[0]:.3f}, {rms[1]:.1f}",
+            }
+        )
+    return pd.DataFrame(rows)
 
 
 def frames_study(runs):
@@ -66,9 +80,12 @@ def frames_study(runs):
             chances = np.array([bd.damage_probability(*fits, name, 0.05) for name in NAMES])
         located.append(chances.argmax() == storey and chances[storey] > 0.95)
         alarms.append(np.delete(chances, storey).max() > 0.95)
-    print(
-        f"The stiffnesses' intervals cover {np.mean(covered):.1%}. The loss was located in "
-        f"{np.mean(located):.1%} of {len(runs)} runs, and {sum(alarms)} blamed a sound storey."
+    return results(
+        {
+            "stiffnesses' intervals that hold, %": f"{100 * np.mean(covered):.1f}",
+            "runs that located the loss": f"{sum(located)} of {len(runs)}",
+            "runs that blamed a sound storey": str(sum(alarms)),
+        }
     )
 
 
@@ -78,8 +95,11 @@ def main():
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--peer", action="store_true", help="also run pyOMA2")
     given = parser.parse_args()
-    runs = range(given.runs)
-    modes_study(runs, given.peer) if given.study == "modes" else frames_study(runs)
+    runs, is_full = range(given.runs), is_default(parser, given, "runs")
+    if given.study == "modes":
+        write_table("modal-coverage", modes_study(runs, given.peer), is_full and given.peer)
+    else:
+        write_table("modal-frames", frames_study(runs), is_full)
 
 
 if __name__ == "__main__":

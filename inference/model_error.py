@@ -11,7 +11,12 @@ from scipy import signal
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
 from inference import emps, silverbox
-from inference.common import parser
+from inference.common import (
+    is_default,
+    joined,
+    parser,
+)
+from inference.tables import write_table
 
 DT, NOISE = 0.02, 0.05
 # Each case's samples, dampers, hysteresis, and faults.
@@ -112,6 +117,11 @@ def score_simulated(runs, cases):
     return table.assign(**{"rms gap": table.pop("squared gap") ** 0.5})
 
 
+def gap(value):
+    """Format an RMS gap."""
+    return f"{value:.{2 if value < 2 else 1}f}"
+
+
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("part", choices=["measured", "simulated"])
@@ -120,6 +130,21 @@ def main():
     simulate = given.part == "simulated"
     table = score_simulated(given.runs, CASES) if simulate else score_windows(given.data)
     print(table.to_string(float_format="{:.3g}".format))
+    cells = pd.DataFrame(
+        {
+            "`robust=False`, %": table["trusting %"].map("{:.0f}".format),
+            "default, %": table["default %"].map("{:.0f}".format),
+            "RMS gap, sd": table["rms gap" if simulate else "default rms gap"].map(gap),
+        }
+    )
+    if simulate:
+        cells["fits untouched, %"] = table["untouched %"].map("{:g}".format)
+        is_full = is_default(arguments, given, "runs")
+        write_table("model-error-simulated", cells.reset_index(names="case"), is_full)
+    else:
+        counts = table.loc["Silverbox", ["trusting changes in k", "default changes in k"]]
+        cells.loc["Silverbox", "false changes in k"] = joined(counts, ".0f")
+        write_table("model-error-measured", cells.reset_index(names="case"))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,17 @@ from scipy import linalg
 import bayesdyn as bd
 from bayesdyn.dynamics.mac import mac
 from inference import modal_cases as cases
-from inference.common import codes, parser
+from inference.common import (
+    codes,
+    digits,
+    joined,
+    parser,
+    results,
+    span,
+)
+from inference.tables import write_table
+
+F16 = (5.187, 7.321)  # Hz, from a six-mode fit
 
 
 def left_out(data):
@@ -27,27 +37,43 @@ def left_out(data):
         predicted = inverses[-1 - best] ** -0.5 / (2 * np.pi)
         sd = float(fit.modes()["frequency"].sel(statistic="sd")[best])
         table[mode + 1] = (100 * (predicted / frequency - 1), 100 * sd / frequency, macs[best])
-    return pd.DataFrame(table, ["error (%)", "predicted sd (%)", "MAC"]).T
+    forms = {"error in frequency, %": "+.1f", "its predicted sd, %": ".1f", "MAC": ".2f"}
+    rows = [
+        [label, *(format(column[i], form) for column in table.values())]
+        for i, (label, form) in enumerate(forms.items())
+    ]
+    return pd.DataFrame(rows, columns=["mode", *table])
+
+
+def heritage(record):
+    """Return the count of the modes, and their errors beside pyOMA2's on the first setup."""
+    modes = bd.identify_modes(record, band=cases.HERITAGE_BAND)
+    print(modes, end="\n\n")
+    errors = 100 * (cases.nearest(modes.frequency[None], cases.HERITAGE)[0] / cases.HERITAGE - 1)
+    return f"{len(modes)} modes, off by {joined(errors, '.2f')} %"
 
 
 def main():
-    data = parser(__doc__).parse_args().data
-    for number, record in enumerate(cases.heritage_court(data), start=1):
-        modes = bd.identify_modes(record, band=cases.HERITAGE_BAND)
-        errors = 100 * (
-            cases.nearest(modes.frequency[None], cases.HERITAGE)[0] / cases.HERITAGE - 1
-        )
-        print(f"Heritage Court, setup {number}: {modes}\nFrom the table, in %: {errors.round(2)}\n")
+    data, cells = parser(__doc__).parse_args().data, {}
+    setups = cases.heritage_court(data)
+    for number, record in enumerate(setups, start=1):
+        cells[f"Heritage Court, setup {number}"] = heritage(record)
     # Naming the columns alike makes them references, which the checks find that they are not.
-    alike = [r.rename({n: n[-1] for n in r}) for r in cases.heritage_court(data)]
-    modes = bd.identify_modes(alike, band=cases.HERITAGE_BAND)
-    errors = 100 * (cases.nearest(modes.frequency[None], cases.HERITAGE)[0] / cases.HERITAGE - 1)
-    print(f"Both setups: {modes}\nFrom the table, in %: {errors.round(2)}\n")
-    print(f"F-16: {bd.identify_modes(cases.f16(data), 'force')}\n")
-    for label, case in ("Four storeys", cases.four_storeys), ("Footbridge", cases.footbridge):
+    cells["both setups"] = heritage([r.rename({n: n[-1] for n in r}) for r in setups])
+    modes = bd.identify_modes(cases.f16(data), "force")
+    print(modes, end="\n\n")
+    picked = [np.abs(modes.frequency - known).argmin() for known in F16]
+    cells["F-16"] = "; ".join(
+        f"{modes.frequency[i]:.3f} Hz with {100 * modes.damping[i]:.2f} % damping" for i in picked
+    )
+    for label, case in ("four-storey frame", cases.four_storeys), ("footbridge", cases.footbridge):
         fit = bd.infer(*case(data))
         print(f"{label}: findings: {codes(fit)}\n{fit.median.round(4).to_dict()}\n{fit.pairing}\n")
-    print(f"The footbridge's modes, each left out:\n{left_out(data).round(2)}")
+        pairs = fit.pairing
+        worst = digits(100 * pairs["error"].abs().max())
+        cells[label] = f"frequencies within {worst} %; MAC {span(pairs['mac'], '.3f')}"
+    write_table("modes", results(cells).rename(columns={"measure": "case"}))
+    write_table("footbridge", left_out(data))
 
 
 if __name__ == "__main__":

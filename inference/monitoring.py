@@ -8,7 +8,13 @@ import pandas as pd
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
 from inference import calibration, impraimakis
-from inference.common import parser
+from inference.common import (
+    digits,
+    parser,
+    results,
+    span,
+)
+from inference.tables import write_table
 from tests.ambient_frames import WindyFrame, weather
 
 DT, LOSS = 0.02, 0.05
@@ -24,9 +30,10 @@ def streamed(model, record, dt, chunk=2500):
 
 def intervals(runs, samples, compared):
     """Stream the calibration table's cases, and compare the first runs with batch Laplace."""
+    held, close, alarms = {}, {}, 0
     for law, load in calibration.CASES:
         model, test = calibration.declare(law, load)
-        dt, covered, gaps, alarms = calibration.DT, [], [], 0
+        dt, covered, gaps = calibration.DT, [], []
         shaking = {"ag": ground_motion(samples, dt, seed=0)} if "ag" in test else {}
         test = bd.record(time=dt * np.arange(samples), **shaking)
         for run in range(runs):
@@ -40,12 +47,15 @@ def intervals(runs, samples, compared):
             if run < compared:
                 batch = bd.infer(model, record, robust=False, progress=False).parameters
                 gaps.append(((table["mean"] - batch["mean"]).abs() / batch["sd"]).max())
-        print(
-            f"{law}, {load}, {samples} samples: {np.mean(covered):.1%} of {runs} runs covered, "
-            f"{alarms} false alarms; every parameter within 0.5 sd of batch Laplace in "
-            f"{np.mean(np.less(gaps, 0.5)):.0%} of {len(gaps)}",
-            flush=True,
-        )
+        case = f"{law}, {load}"
+        held[case] = f"{100 * np.mean(covered):.1f}"
+        close[case] = f"{100 * np.mean(np.less(gaps, 0.5)):.0f}"
+        print(f"{case}, {samples} samples: {held[case]} % covered", flush=True)
+    rows = [
+        {"per cent": "intervals that hold", "samples": str(samples)} | held,
+        {"per cent": "runs within 0.5 sd of `Laplace`", "samples": str(samples)} | close,
+    ]
+    return rows, alarms
 
 
 def damage(runs):
@@ -73,13 +83,21 @@ def damage(runs):
             print(f"run {run}, k{storey + 1} at {when:.0f} s:\n{found}", flush=True)
         rows.append(row)
     rows = pd.DataFrame(rows)
-    print(f"Found and located, with nothing else, in {rows.pop('located').mean():.0%} of {runs}")
-    print(rows.quantile([0.05, 0.5, 0.95]).round(2).to_string(), flush=True)
+    ends = rows.drop(columns="located").quantile([0.05, 0.95])
+    delay = (
+        f"{round(rows['delay (s)'].median(), -1):.0f}; {span(ends['delay (s)'].round(-1), '.0f')}"
+    )
+    return {
+        "losses located, with nothing else named": f"{rows['located'].sum()} of {runs}",
+        "delay, s: the median; nine runs in ten": delay,
+        "median error in the time, s": f"{rows['time error (s)'].median():.0f}",
+        "size, %: nine runs in ten": span(ends["size (%)"].abs(), ".1f"),
+    }
 
 
-def false_alarms(hours, is_held, each=5):
+def false_alarms(hours, is_held):
     """Watch sound frames, while the load varies tenfold and the noise threefold."""
-    alarms, covered, count = 0, [], round(3600 / DT)
+    alarms, covered, count, each = 0, [], round(3600 / DT), min(hours, 5)
     for run in range(-(-hours // each)):
         frame = WindyFrame(5, DT, rng := np.random.default_rng(1000 + run), is_held=is_held)
         stream = bd.stream(frame.model(), METHOD, DT)
@@ -97,6 +115,8 @@ def false_alarms(hours, is_held, each=5):
             f"{each * (run + 1)} h: {alarms} false alarms, {np.mean(covered):.0%} covered",
             flush=True,
         )
+    label = "the model is wrong" if is_held else "the model is right"
+    return [f"five storeys, {hours} hours; {label}", str(alarms), f"{100 * np.mean(covered):.0f}"]
 
 
 def halved(runs):
@@ -104,19 +124,32 @@ def halved(runs):
     case = impraimakis.CASES["3 DOF, sensors 2-3, damage"]
     learnt, truth = dict.fromkeys(case.truth, "auto"), pd.Series(case.after)
     tests = [impraimakis.experiment(case, seed)[:2] for seed in range(runs)]
-    for method in (METHOD, bd.UKF(drift=learnt)):
+    cells = {}
+    for label, method in (("`RecursiveLaplace`", METHOD), ("`UKF`", bd.UKF(drift=learnt))):
         errors = [impraimakis.error_of(*test, method, truth) for test in tests]
-        print(f"{type(method).__name__}: median error {np.median(errors):.1%}", flush=True)
+        cells[f"all halved, {label}: median error, %"] = digits(100 * np.median(errors))
+    return cells
 
 
-STUDIES = {
-    "short": lambda runs: intervals(runs or 200, calibration.SAMPLES, 200),
-    "long": lambda runs: intervals(runs or 200, 15_000, 30),
-    "damage": lambda runs: damage(runs or 60),
-    "alarms": lambda hours: false_alarms(hours or 100, False),
-    "wrong": lambda hours: false_alarms(hours or 25, True),
-    "halved": lambda runs: halved(runs or 20),
-}
+def sound_study(runs):
+    """Write the tables of the structures that do not change."""
+    count = runs or 200
+    short, few = intervals(count, calibration.SAMPLES, 200)
+    long, more = intervals(count, 15_000, 30)
+    write_table("monitoring-intervals", pd.DataFrame([*short, *long]), runs is None)
+    rows = [[f"those {2 * len(calibration.CASES) * count} streams", str(few + more), ""]]
+    rows += [false_alarms(runs or 100, False), false_alarms(runs or 25, True)]
+    table = pd.DataFrame(rows, columns=["case", "false alarms", "intervals that hold, %"])
+    write_table("monitoring-alarms", table, runs is None)
+
+
+def damage_study(runs):
+    """Write the table of those that do."""
+    cells = damage(runs or 60) | halved(runs or 20)
+    write_table("monitoring-damage", results(cells), runs is None)
+
+
+STUDIES = {"sound": sound_study, "damage": damage_study}
 
 
 def main():

@@ -17,11 +17,17 @@ import xarray as xr
 import bayesdyn as bd
 from bayesdyn import demo
 from inference import nabiyan_frames as frames
-from inference.common import parser
+from inference.common import (
+    codes,
+    is_default,
+    parser,
+)
 from inference.nabiyan_frames import GRAVITY, SENSORS
+from inference.tables import write_table
 
 VARIANTS = ("variational", "map", "non-adaptive")
 DT = 0.02
+LOS_GATOS = "ground-motions/RSN779_LOMAP_LGP000.AT2"
 # Eqs. 26 and 27, in g.
 BIAS, SD = np.array([1.97, 5.41, 7.50]) * 1e-2, np.sqrt([1.66, 2.88, 7.65]) * 1e-2
 
@@ -38,7 +44,7 @@ class Case:
 
 def los_gatos(data, seconds):
     """Return the ground's acceleration, or a stand-in as strong if the file is absent."""
-    path, rows = data / "ground-motions" / "RSN779_LOMAP_LGP000.AT2", round(seconds / DT)
+    path, rows = data / LOS_GATOS, round(seconds / DT)
     if not path.exists():
         print(f"{path} is absent, so the ground motion is band-limited noise.")
         return bd.record(dt=DT, ag=demo.ground_motion(rows, DT, seed=0, rms=1.5))
@@ -113,20 +119,21 @@ def tabulate(case, tolerance, figures=None):
     """Fit each variant in one pass with the paper's factors, then with no options at all."""
     once = {"passes": 1, "tolerance": tolerance, **case.factors}
     methods = {f"{variant}, one pass": bd.AdaptiveVB(variant, **once) for variant in VARIANTS}
-    rows = {}
-    for label, method in (methods | {"AdaptiveVB()": bd.AdaptiveVB()}).items():
+    rows = []
+    for label, method in (methods | {"`AdaptiveVB()`": bd.AdaptiveVB()}).items():
         began = cpu_seconds()
         fit = bd.infer(case.model, case.record, method, robust=False)
         seconds, (percent, worst) = cpu_seconds() - began, errors(case, fit)
         noise = {} if case.bias is None else tracking(case, fit)
-        codes = " ".join(dict.fromkeys(finding.code for finding in fit.checks)) or "none"
-        rows[label] = {**percent, "worst sd": worst, **noise, "CPU s": seconds, "findings": codes}
-        print(f"{label}: {percent.round(1).to_dict()}", flush=True)
+        shown = percent if isinstance(case.model, bd.Simulator) else percent[["k1", "k2", "k3"]]
+        scores = {**shown, "worst": worst, **noise, "CPU s": seconds}
+        cells = {name: f"{v:z.{int(abs(v) < 9.95)}f}" for name, v in scores.items()}
+        rows.append({"fit": label} | cells | {"findings": "yes" if fit.checks else "no"})
+        print(f"{label}: {percent.round(1).to_dict()}; {codes(fit)}", flush=True)
     if figures:
         fit.plot_noise().savefig(f"{figures}-noise.png")
         fit.plot_history().savefig(f"{figures}-history.png")
-    print("Errors in per cent:")
-    print(pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.1f}".format))
+    return pd.DataFrame(rows)
 
 
 def main():
@@ -137,7 +144,7 @@ def main():
     options.add_argument("--seconds", type=float, default=16.0, help="of the earthquake")
     options.add_argument("--seed", type=int, default=0, help="of the noise")
     options.add_argument("--tolerance", type=float, default=bd.AdaptiveVB().tolerance)
-    options.add_argument("--workers", type=int, help="processes that run OpenSees")
+    options.add_argument("--workers", type=int, default=1, help="processes that run OpenSees")
     options.add_argument("--figures", help="the start of the names of two figures to write")
     args = options.parse_args()
     if args.case == "declared":
@@ -145,7 +152,15 @@ def main():
     else:
         build = noise_case if args.case == "noise" else steel_case
         case = build(los_gatos(args.data, args.seconds), args.seed, workers=args.workers)
-    tabulate(case, args.tolerance, args.figures)
+    table = tabulate(case, args.tolerance, args.figures)
+    is_full = is_default(options, args, "seconds", "seed", "tolerance", "workers")
+    has_motion = (args.data / LOS_GATOS).exists()
+    if args.case == "declared":
+        write_table("nabiyan-declared", table, is_full)
+    elif args.case == "noise":
+        write_table("nabiyan-noise", table, is_full and has_motion)
+    else:
+        write_table("nabiyan-steel", table, is_full and has_motion)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,20 @@ import pandas as pd
 
 import bayesdyn as bd
 from inference import nabiyan_frames as fibres
-from inference.common import MODELS, codes, parser
-from inference.nabiyan import los_gatos, measured
+from inference.common import (
+    MODELS,
+    codes,
+    is_default,
+    parser,
+    results,
+    span,
+)
+from inference.nabiyan import LOS_GATOS, los_gatos, measured
 from inference.opensees_twin import Twin
+from inference.tables import write_table
 
 FRAMES = {"one-bay": fibres.ONE_BAY, "three-bay": fibres.THREE_BAYS}
+SECONDS = {"hinges": 12.0, "speed": 12.0, "fibres": 16.0}
 # The sections' own EI and plastic moments.
 TRUTH = {"EIc": 1.4e8, "Myc": 1.48e6, "alphac": 0.02, "EIb": 1.5e8, "Myb": 7.1e5, "alphab": 0.015}
 METHODS = {"Laplace": bd.Laplace(), "UKF": bd.UKF(), "AdaptiveVB": bd.AdaptiveVB()}
@@ -46,19 +55,34 @@ def show(rows):
     print(table.to_string(float_format="{:.2f}".format), flush=True)
 
 
-def hinges(model, shaking, args):
-    record, rows = noisy(shaking, Twin(model, FINE)(TRUTH, shaking), args.seed), {}
-    for name in args.methods:
-        fit, seconds = timed(model, record, METHODS[name])
-        rows[name] = row(fit, seconds) | ({"findings": codes(fit)} if args.checks else {})
-        print(
-            name,
-            {k: v if isinstance(v, str) else round(float(v), 2) for k, v in rows[name].items()},
-        )
-    show(rows)
+def declared(frame):
+    return bd.read_model(MODELS / f"nabiyan-{frame}.toml")
 
 
-def speed(model, shaking, args):
+def hinges(shaking, args, is_full):
+    lines, everything = [], []
+    for frame in args.frames:
+        model, rows = declared(frame), {}
+        record = noisy(shaking, Twin(model, FINE)(TRUTH, shaking), args.seed)
+        lines.append({"frame": frame})
+        for name in args.methods:
+            fit, seconds = timed(model, record, METHODS[name])
+            rows[name] = row(fit, seconds) | ({"findings": codes(fit)} if args.checks else {})
+            worst = max(abs(rows[name][key]) for key in TRUTH if "alpha" not in key)
+            lines[-1][f"`{name}()`"] = f"{worst:.2f} %, {seconds:.0f} s"
+        show(rows)
+        everything += rows.values()
+    write_table("nabiyan-hinges", pd.DataFrame(lines), is_full)
+    fits = pd.DataFrame(everything)
+    cells = {
+        "worst error in the hardening, %": f"{fits[['alphac', 'alphab']].abs().max(axis=None):.1f}",
+        "each fit's worst error, sd": span(fits["worst sd"], ".1f"),
+    }
+    write_table("nabiyan-hinges-worst", results(cells), is_full)
+
+
+def speed(shaking, args, is_full):
+    model = declared(args.frames[0])
     record = noisy(shaking, Twin(model, FINE)(TRUTH, shaking), args.seed)
     outside = bd.Simulator(
         Twin(model, args.newmark), dict.fromkeys(model.sensors), model.parameters, workers=1
@@ -66,12 +90,23 @@ def speed(model, shaking, args):
     pairs = {"native": model, "Simulator": outside}
     rows = {label: row(*timed(own, record, bd.Laplace())) for label, own in pairs.items()}
     show(rows)
-    ratio = rows["Simulator"]["CPU s"] / rows["native"]["CPU s"]
-    print(f"The native fit is {ratio:.1f} times faster.")
+    slow = rows["Simulator"]
+    worst = max(abs(slow["EIc"]), abs(slow["EIb"]))
+    cells = {
+        "as a `Model`, CPU s": f"{rows['native']['CPU s']:.0f}",
+        "as a `Simulator`, CPU s": f"{slow['CPU s']:.0f}",
+        "the `Simulator`'s worst error in `EI`, %": f"{worst:.0f}",
+    }
+    write_table("nabiyan-simulator", results(cells), is_full)
 
 
-def fibre(model, shaking, args):
-    frame = FRAMES[args.frame]
+def fibre_frames(shaking, args, is_full):
+    rows = [fibre(name, shaking, args) for name in args.frames]
+    write_table("nabiyan-fibres", pd.DataFrame(rows), is_full)
+
+
+def fibre(name, shaking, args):
+    model, frame = declared(name), FRAMES[name]
     clean, loops = frame.with_loops(fibres.TRUTH, shaking)
     fit, seconds = timed(model, noisy(shaking, clean, args.seed), bd.Laplace())
     line = min(frame.bays, 2)
@@ -84,11 +119,17 @@ def fibre(model, shaking, args):
     found = fit.predict(shaking, {**model.sensors, **virtual}).mean
     found["column turn"] = found["column turn"] / fibres.HEIGHT
     true = dict(zip(model.sensors, clean.T, strict=True)) | dict(zip(virtual, loops.T, strict=True))
-    errors = {n: np.linalg.norm(found[n] - y) / np.linalg.norm(y) for n, y in true.items()}
+    errors = {n: 100 * np.linalg.norm(found[n] - y) / np.linalg.norm(y) for n, y in true.items()}
     print(fit.parameters, f"\nin {seconds:.0f} CPU s, with the findings {codes(fit)}")
-    print("RMS errors in per cent:", {name: round(100 * float(e), 1) for name, e in errors.items()})
-    if args.figure:
+    if args.figure and name == args.frames[-1]:
         plot(shaking["time"], true, found, args.figure)
+    return {
+        "frame": name,
+        "floor accelerations": span([errors[sensor] for sensor in model.sensors], ".0f"),
+        "a column's base moment": f"{errors['column moment']:.0f}",
+        "a beam's end moment": f"{errors['beam moment']:.0f}",
+        "their rotations": span([errors["column turn"], errors["beam turn"]], ".0f"),
+    }
 
 
 def plot(times, true, found, path):
@@ -116,19 +157,20 @@ def plot(times, true, found, path):
 
 
 def main():
-    cases = {"hinges": hinges, "fibres": fibre, "speed": speed}
+    cases = {"hinges": hinges, "fibres": fibre_frames, "speed": speed}
     options = parser(__doc__)
     options.add_argument("case", nargs="?", default="hinges", choices=cases)
-    options.add_argument("--frame", default="one-bay", choices=FRAMES)
+    options.add_argument("--frames", nargs="+", default=list(FRAMES), choices=FRAMES)
     options.add_argument("--methods", nargs="*", default=METHODS, choices=METHODS)
-    options.add_argument("--seconds", type=float, default=16.0, help="of the earthquake")
+    options.add_argument("--seconds", type=float, help="of the earthquake; by default 12 or 16")
     options.add_argument("--seed", type=int, default=0, help="of the noise")
     options.add_argument("--newmark", type=int, default=1, help="the Simulator's steps a sample")
     options.add_argument("--checks", action="store_true", help="list each fit's findings too")
-    options.add_argument("--figure", help="a file for the fibre case's plot")
+    options.add_argument("--figure", help="a file for the last fibre frame's plot")
     args = options.parse_args()
-    model = bd.read_model(MODELS / f"nabiyan-{args.frame}.toml")
-    cases[args.case](model, los_gatos(args.data, args.seconds), args)
+    is_full = is_default(options, args, "frames", "methods", "seconds", "seed", "newmark")
+    shaking = los_gatos(args.data, args.seconds or SECONDS[args.case])
+    cases[args.case](shaking, args, is_full and (args.data / LOS_GATOS).exists())
 
 
 if __name__ == "__main__":

@@ -9,7 +9,12 @@ import rainflow
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
 from bayesdyn.workflows.placement import PlannedTest
-from inference.common import parser
+from inference.common import (
+    parser,
+    results,
+    span,
+)
+from inference.tables import write_table
 
 DT, SAMPLES = 0.04, 1000
 PRIORS = {"k": bd.LogNormal(30, 0.15), "c": bd.LogNormal(0.5, 0.4)}
@@ -38,6 +43,7 @@ def drawn(model, rng):
 
 def placement(runs, storeys=6, count=4):
     """Score every set by other draws from the prior, and then fit tests with the chosen one."""
+    shares, ratios = [], []
     for is_measured, target in itertools.product((True, False), (None, "k2")):
         model, test, candidates = declare(storeys if is_measured else storeys - 1, is_measured)
         chosen = bd.place_sensors(model, test, candidates, count, target)
@@ -50,13 +56,15 @@ def placement(runs, storeys=6, count=4):
         for rng in map(np.random.default_rng, range(runs)):
             record = bd.simulate(model, test, drawn(model, rng), noise=True, seed=rng)
             sds.append(bd.infer(model, record, progress=False).parameters["sd"])
-        ratios = (chosen.sd / np.exp(np.log(pd.DataFrame(sds)).mean())).dropna()
-        print(
-            f"{'measured' if is_measured else 'unknown'} load, target {target}: {list(chosen)} "
-            f"gain {gains[frozenset(chosen)] / max(gains.values()):.1%} of the best of {len(gains)}"
-            f" sets; predicted sds are {ratios.min():.2f} to {ratios.max():.2f} of the fitted",
-            flush=True,
-        )
+        ratios += list((chosen.sd / np.exp(np.log(pd.DataFrame(sds)).mean())).dropna())
+        shares.append(gains[frozenset(chosen)] / max(gains.values()))
+        print(f"{list(chosen)} gain {shares[-1]:.1%} of the best of {len(gains)} sets", flush=True)
+    return results(
+        {
+            "cases in which the choice was the best set": f"{shares.count(1)} of {len(shares)}",
+            "predicted sds, over the fitted": span(ratios, ".2f"),
+        }
+    )
 
 
 def fatigue(runs):
@@ -68,6 +76,7 @@ def fatigue(runs):
         "unknown load, RecursiveLaplace": (False, "k1", bd.RecursiveLaplace()),
         "unknown load, hysteretic, Laplace": (False, bd.BoucWen("k1", 2.0, 1.0), bd.Laplace()),
     }
+    lines = []
     for name, (is_measured, first, method) in cases.items():
         model, test, _ = declare(3, is_measured, first)
         model, rows = model.replace(sensors={"a2": bd.Acceleration("f2", noise=1.0)}), []
@@ -85,9 +94,9 @@ def fatigue(runs):
                 )
                 rows.append((lower <= true <= upper, of_mean / true - 1))
         covered, bias = np.mean(rows, axis=0)
-        print(
-            f"{name}: {covered:.1%} covered; the mean path's range is {bias:+.1%} off", flush=True
-        )
+        lines.append([name, f"{100 * covered:.0f}", f"{100 * bias:+.1f}"])
+    columns = ["case", "intervals that hold, %", "error of the mean path's range, %"]
+    return pd.DataFrame(lines, columns=columns)
 
 
 def main():
@@ -95,9 +104,11 @@ def main():
     options.add_argument("studies", nargs="*", default=["placement", "fatigue"])
     options.add_argument("--runs", type=int, help="by default 20 fits, and 100 intervals")
     arguments = options.parse_args()
-    for name in arguments.studies:
-        study, runs = {"placement": (placement, 20), "fatigue": (fatigue, 100)}[name]
-        study(arguments.runs or runs)
+    is_full = arguments.runs is None
+    if "placement" in arguments.studies:
+        write_table("placement", placement(arguments.runs or 20), is_full)
+    if "fatigue" in arguments.studies:
+        write_table("fatigue", fatigue(arguments.runs or 100), is_full)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,12 @@ import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
+from inference.common import (
+    is_default,
+    joined,
+    results,
+)
+from inference.tables import write_table
 
 STIFFNESS, SLOPE, SPREAD, DAMPING = 100.0, -0.004, 0.01, 0.5  # the slope is per degree, in log k
 PRIOR, LOSS, ALARM = bd.LogNormal(90, 0.3), 0.05, 0.95
@@ -54,9 +60,17 @@ def year(seed, later):
 def main():
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--years", type=int, default=20)
-    years = pd.DataFrame([year(seed, 50) for seed in range(arguments.parse_args().years)])
-    print(f"An alarm is a probability over {ALARM}, so {1 - ALARM:.0%} of healthy days raise one.")
-    print(years.astype(float).agg(["mean", "min", "max"]).T.to_string(float_format="{:.4g}".format))
+    given = arguments.parse_args()
+    years = pd.DataFrame([year(seed, 50) for seed in range(given.years)]).astype(float)
+    mean, covered = years.mean(), years[["k.temperature covered", "k.spread covered"]].sum()
+    cells = {
+        "years whose interval holds the slope, the spread": joined(covered, ".0f"),
+        "mean estimate of the spread, %": f"{100 * mean['k.spread']:.3f}",
+        "false alarms, %": f"{100 * mean['false alarms']:.1f}",
+        f"{100 * LOSS:.0f} % losses caught, %": f"{100 * mean['losses caught']:.0f}",
+        "time, over that of 100 separate fits": f"{mean['time over separate fits']:.2f}",
+    }
+    write_table("seasons", results(cells), is_default(arguments, given, "years"))
 
 
 if __name__ == "__main__":

@@ -2,18 +2,31 @@
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from scipy.io import loadmat
 
 import bayesdyn as bd
 from bayesdyn import stacks
-from inference.common import parser, require
+from inference.common import (
+    codes,
+    is_default,
+    parser,
+    require,
+)
+from inference.tables import write_table
 
 DT = 1 / 610.35
 TRAINING, TESTS = (
     slice(40650, 105712),
     {"arrow": slice(100, 40575), "multisine": slice(105712, 127400)},
 )
-PUBLISHED = "Best known RMSE: arrow 0.334 mV, multisine 0.289 mV, by an NL-LFR model (Floren, 2025)"
+PUBLISHED = [
+    {"method": name, "arrow, mV": arrow, "multisine, mV": multisine}
+    for name, arrow, multisine in [
+        ("subspace-encoder network (Beintema et al., L4DC 2021)", "1.41", "0.36"),
+        ("the best known: an NL-LFR model (Floren, 2025)", "0.334", "0.289"),
+    ]
+]
 
 
 def silverbox_model():
@@ -39,23 +52,38 @@ def rmse(fit, test):
     return 1e3 * float(np.sqrt(((fit.predict(test).mean.V2 - test.V2)[50:] ** 2).mean()))
 
 
+def from_row_0(fit, whole):
+    """Score one free run on the input alone, which brings each test to its own initial state."""
+    errors = bd.simulate(fit.model, whole[["V1"]], fit.median.to_dict()).V2 - whole.V2
+    return {
+        f"{test}, mV": f"{1e3 * float(np.sqrt((errors[rows][50:] ** 2).mean())):.3f}"
+        for test, rows in TESTS.items()
+    }
+
+
 def main():
     options = parser(__doc__)
     options.add_argument("--samples", type=int, default=8192, help="training samples to use")
-    options = options.parse_args()
-    whole = whole_record(options.data)
-    training = whole.isel(time=TRAINING).isel(time=slice(options.samples))
+    args = options.parse_args()
+    whole = whole_record(args.data)
+    training = whole.isel(time=TRAINING).isel(time=slice(args.samples))
     methods = {"UKF": bd.UKF(), "Laplace": bd.Laplace(), "NUTS": bd.NUTS(seed=0)}
     fits = {name: bd.infer(silverbox_model(), training, method) for name, method in methods.items()}
-    print(bd.compare(fits), PUBLISHED, sep="\n\n")
-    for name, fit in fits.items():
-        errors = (
-            f"{test} {rmse(fit, whole.isel(time=rows)):.3f} mV" for test, rows in TESTS.items()
-        )
-        print(f"{name:>8}:", ", ".join(errors))
+    print(comparison := bd.compare(fits))
     trace, arviz = fits["NUTS"].to_arviz(), stacks.load("arviz")
     worst = max(float(value) for value in arviz.rhat(trace).data_vars.values())
     print(f"NUTS: R-hat {worst:.4f}, {int(trace.sample_stats['diverging'].sum())} divergences")
+    gaps, lines = comparison["disagreement"].groupby(level=1).max(), []
+    for name, fit in fits.items():
+        errors = {
+            f"{t}, mV": f"{rmse(fit, whole.isel(time=rows)):.3f}" for t, rows in TESTS.items()
+        }
+        checked = {"disagreement, sd": f"{gaps[name]:.2f}", "findings": codes(fit)}
+        lines.append({"method": f"`{name}()`"} | errors | checked)
+    fit = bd.infer(silverbox_model(), whole.isel(time=TRAINING))
+    label = {"method": "`Laplace()` on all the training rows, run from row 0"}
+    lines.append(label | from_row_0(fit, whole) | {"findings": codes(fit)})
+    write_table("silverbox", pd.DataFrame(lines + PUBLISHED), is_default(options, args, "samples"))
 
 
 if __name__ == "__main__":

@@ -10,9 +10,16 @@ from scipy import signal
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
 from inference import model_error
+from inference.common import (
+    joined,
+    results,
+    span,
+)
+from inference.tables import write_table
 
 DT, SAMPLES, NOISE, STOREYS = 0.02, 1000, 0.05, 5
 LAWS = ["CubicSpring", "BoucWen", "Bilinear", "Friction", "Gap"]
+RUNS = dict.fromkeys(LAWS, 20) | dict.fromkeys(["white noise", "coloured noise", "mode"], 30)
 
 
 def hidden(law, k, d, v, rng):
@@ -92,17 +99,37 @@ def missing_mode(seed):
     return row
 
 
-def main():
-    kinds, arguments = (
-        [*LAWS, "white noise", "coloured noise", "mode"],
-        argparse.ArgumentParser(description=__doc__),
+def summary(means):
+    """Return the table, from the mean scores of each kind."""
+    laws, ratios = means.loc[LAWS].mean(), (means["screening, s"] / means["fit, s"]).dropna()
+    silent = means["silent %"]
+    return results(
+        {
+            "a hidden law: the first suggestion has the right edge, the right law, %": joined(
+                laws[["edge %", "law %"]], ".0f"
+            ),
+            "the right model: no suggestion, %": f"{silent['white noise']:.0f}",
+            "coloured noise: none but `Autoregressive`, %": f"{silent['coloured noise']:.0f}",
+            "the unmodelled mode: intervals that hold before `improve`, and after, %": joined(
+                means.loc["mode", ["before %", "after %"]], ".0f"
+            ),
+            "time of the screening, in fits": span(ratios, ".0f"),
+        }
     )
-    arguments.add_argument("kinds", nargs="*", default=kinds)
-    arguments.add_argument("--runs", type=int, default=20)
-    given = arguments.parse_args()
+
+
+def main():
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("kinds", nargs="*", default=list(RUNS))
+    arguments.add_argument("--runs", type=int, help="by default 20 for a law, and otherwise 30")
+    given, means = arguments.parse_args(), {}
     for kind in given.kinds:
-        rows = [missing_mode(s) if kind == "mode" else score(kind, s) for s in range(given.runs)]
-        print(kind, pd.DataFrame(rows).mean().round(2).to_dict(), flush=True)
+        seeds = range(given.runs or RUNS[kind])
+        rows = [missing_mode(seed) if kind == "mode" else score(kind, seed) for seed in seeds]
+        means[kind] = pd.DataFrame(rows).mean()
+        print(kind, means[kind].round(2).to_dict(), flush=True)
+    if means.keys() == RUNS.keys():
+        write_table("suggestions", summary(pd.DataFrame(means).T), given.runs is None)
 
 
 if __name__ == "__main__":

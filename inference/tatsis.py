@@ -10,12 +10,18 @@ and no batch optimiser, as in the paper. The others keep their defaults, except 
 """
 
 import time
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 
 import bayesdyn as bd
-from inference.common import parser
+from inference.common import (
+    digits,
+    is_default,
+    parser,
+)
+from inference.tables import write_table
 
 CUBIC, DT, FORCE_RMS, BAND, NOISE = 1e12, 0.005, 25.0, (0.1, 4.0), 0.03
 PRIOR = bd.LogNormal(0.5 * CUBIC, 1.0)
@@ -96,25 +102,47 @@ def trial(study, name, seed, samples):
     return row, [finding.code for finding in fit.checks]
 
 
+def cells(rows):
+    """Sum up one filter's trials. Each error has its coverage in brackets."""
+    mean, cubic = rows.mean(), ""
+    if "kc error %" in rows:
+        errors = digits(mean["kc error %"]), digits(rows["kc worst %"].max())
+        cubic = f"{', '.join(errors)} ({mean['kc cover %']:.0f})"
+    return {
+        "states": f"{digits(mean['state error %'])} ({mean['state cover %']:.0f})",
+        "k_c: mean, worst": cubic,
+        "CPU s": f"{rows['CPU s'].median():.2f}",
+    }
+
+
 def main():
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, default=10)
     options.add_argument("--samples", type=int, default=2000)
     options.add_argument("--study", choices=list(STUDIES), action="append")
     arguments = options.parse_args()
+    lines, forces = [], []
     for study in arguments.study or STUDIES:
-        table, notes = {}, []
         for name in STUDIES[study]:
             trials = [
                 trial(study, name, seed, arguments.samples) for seed in range(arguments.seeds)
             ]
             rows = pd.DataFrame([row for row, _ in trials])
-            special = {"kc worst %": "max", "CPU s": "median"}
-            table[name] = rows.agg({column: special.get(column, "mean") for column in rows})
-            codes = pd.Series([code for _, found in trials for code in found]).value_counts()
-            notes += [f"  {name}: {code} in {count} runs" for code, count in codes.items()]
-        print(f"\n{study}, over {arguments.seeds} seeds")
-        print(pd.DataFrame(table).T.to_string(float_format="{:.3g}".format), *notes, sep="\n")
+            counts = Counter(code for _, found in trials for code in set(found))
+            print(study, name, dict(counts), flush=True)
+            label = name if " " in name else f"`{name}`"
+            flagged = sum(bool(found) for _, found in trials)
+            lines.append(
+                {"study": study, "filter": label}
+                | cells(rows)
+                | {"runs with a finding": str(flagged)}
+            )
+            if study == "input":
+                error, cover = rows[["force error %", "force cover %"]].mean()
+                forces.append([label, f"{digits(error)} ({cover:.0f})"])
+    is_full = is_default(options, arguments, "seeds", "samples", "study")
+    write_table("tatsis", pd.DataFrame(lines), is_full)
+    write_table("tatsis-force", pd.DataFrame(forces, columns=["filter", "force"]), is_full)
 
 
 if __name__ == "__main__":

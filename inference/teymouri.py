@@ -3,9 +3,15 @@
 import argparse
 
 import numpy as np
+import pandas as pd
 
 import bayesdyn as bd
 from bayesdyn.demo import frame_graph, ground_motion
+from inference.common import (
+    codes,
+    digits,
+)
+from inference.tables import write_table
 
 TRUTH = {"k1": 12, "k2": 12, "k3": 12, "c1": 0.3, "c2": 0.3, "c3": 0.3}
 TRUTH |= {"beta": 2, "gamma": 0.5, "n": 2}
@@ -33,29 +39,35 @@ def rms_error(estimate, truth):
     return float(np.sqrt(((estimate - truth) ** 2).mean() / (truth**2).mean()))
 
 
-def show(fit, clean, truth):
+def scores(fit, clean, truth):
+    """Return one column of the table."""
     table = fit.parameters.loc[list(truth), ["mean", "sd"]].assign(true=truth)
-    table["error %"] = 100 * (table["mean"] / table["true"] - 1)
-    print(table.to_string(float_format="{:.4g}".format))
-    error = fit.inputs.mean.ag - clean.ag
-    quarters = [float(part.mean() / clean.ag.std()) for part in np.array_split(error.values, 4)]
-    print(f"ground motion: {rms_error(fit.inputs.mean.ag, clean.ag):.2%} RMS error")
-    print("its mean error in each quarter, of its RMS:", ", ".join(f"{q:+.2%}" for q in quarters))
-    print(
-        f"top displacement: {rms_error(fit.states.mean['f3.displacement'], clean.x3):.2%} RMS error"
-    )
-    print(*(fit.checks or ["no findings"]), f"{fit.seconds:.0f} s\n", sep="\n")
+    errors = table["error %"] = 100 * (table["mean"] / table["true"] - 1).abs()
+    print(table.to_string(float_format="{:.4g}".format), *fit.checks, sep="\n", flush=True)
+    quarters = np.array_split((fit.inputs.mean.ag - clean.ag).values / float(clean.ag.std()), 4)
+    percent = {
+        "first storey's stiffness": errors["k1"],
+        "upper storeys' stiffness": errors[["k2", "k3"]].max(),
+        "damping": errors[["c1", "c2", "c3"]].max(),
+        "Bouc-Wen parameters": errors[["beta", "gamma", "n"]].max(),
+        "sensor noise": errors.filter(like="noise").max(),
+        "ground motion, RMS": 100 * rms_error(fit.inputs.mean.ag, clean.ag),
+        "its mean over a quarter of the record": 100 * max(abs(q.mean()) for q in quarters),
+        "top displacement, RMS": 100 * rms_error(fit.states.mean["f3.displacement"], clean.x3),
+    }
+    return {name: digits(value) for name, value in percent.items()} | {"findings": codes(fit)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    seed = parser.parse_args().seed
-    for label, relative_to in (("Relative", "ground"), ("Absolute", None)):
+    seed, columns = parser.parse_args().seed, {}
+    for label, relative_to in (("relative", "ground"), ("absolute", None)):
         model, record, clean, truth = case(relative_to, seed)
         print(f"{label} accelerations. Before fitting, identifiability finds weak:", end=" ")
         print(bd.identifiability(model, record).weak)
-        show(bd.infer(model, record, bd.EM()), clean, truth)
+        columns[label] = scores(bd.infer(model, record, bd.EM()), clean, truth)
+    write_table("teymouri", pd.DataFrame(columns).reset_index(names="worst error, %"), seed == 0)
 
 
 if __name__ == "__main__":

@@ -7,11 +7,18 @@ Eq. 84, but as a mean over one node of each floor, since a sum grows with the me
 import time
 
 import numpy as np
+import pandas as pd
 import psutil
 from scipy import signal, sparse
 
 import bayesdyn as bd
-from inference.common import parser
+from inference.common import (
+    codes,
+    digits,
+    joined,
+    parser,
+)
+from inference.tables import write_table
 
 FLOORS, ROWS, COLUMNS, DT, SAMPLES = 101, 7, 8, 0.01, 4500
 PLAN = ROWS * COLUMNS
@@ -65,7 +72,7 @@ def study(floors, names):
     )
     unknown = {f"p{f}": bd.Force(node(f), unknown=bd.WhiteNoise()) for f in floors}
     model = tower(unknown, {name: sensor(name, sd) for name, sd in levels.items()}, 40)
-    shared = time.process_time() - began
+    shared, runs = time.process_time() - began, {}
     for method in (bd.UniversalSmoother(20), bd.UniversalSmoother(0), bd.MVUSmoother(20)):
         label, began = f"{type(method).__name__}({method.window})", time.process_time()
         try:
@@ -78,12 +85,18 @@ def study(floors, names):
         shares = np.sqrt(((found - truth) ** 2).mean()) / abs(truth).max()
         means = [np.mean([shares[n] for n in shares if n[0] == kind]) for kind in "dvp"]
         inside = abs(fit.inputs.mean - truth) < 1.96 * fit.inputs.sd
-        print(
-            f"  {label:<23}{''.join(f'{value:9.4f}' for value in means)}"
-            f"{float(inside.to_dataarray().mean()):9.0%}{seconds:9.1f}  "
-            + ", ".join(sorted({finding.code for finding in fit.checks})),
-            flush=True,
-        )
+        runs[label] = (*means, 100 * float(inside.to_dataarray().mean()), seconds)
+        print(f"  {label:<23}{joined(runs[label], '.4f')}; {codes(fit)}", flush=True)
+    displacement, velocity, load, covered, seconds = runs["UniversalSmoother(20)"]
+    return {
+        "displacement": digits(displacement),
+        "velocity": digits(velocity),
+        "load": digits(load),
+        "load with window 0": digits(runs["UniversalSmoother(0)"][2]),
+        "load in the band, %": f"{covered:.0f}",
+        "CPU s": f"{seconds:.1f}",
+        "peak GB": f"{peak_memory() / 1e9:.1f}",
+    }
 
 
 def peak_memory():
@@ -101,10 +114,8 @@ def main():
     rates = 2 * np.pi * bd.modes(tower({}, {}, 50)).frequency
     print(f"{FLOORS * PLAN} nodes; 50 modes from {rates[0]:.2f} to {rates[-1]:.2f} rad/s")
     print("Seconds are CPU time from the matrices to the bands, the simulation included.")
-    for title, case in CASES.items():
-        print(f"\n{title}\n  {'':<23}{'d':>9}{'v':>9}{'load':>9}{'covered':>9}{'seconds':>9}")
-        study(*case)
-    print(f"\nPeak memory {peak_memory() / 1e9:.2f} GB")
+    rows = [{"case": title} | study(*case) for title, case in CASES.items()]
+    write_table("tower", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
