@@ -32,7 +32,7 @@ SECTIONS = {
 }
 # The classes whose own members are listed too.
 WITH_MEMBERS = (bd.Model, bd.Fit, bd.ModalData)
-INTERNAL = ("_", "method_findings", "is_steady")
+INTERNAL = ("_", "method_findings", "is_steady", "uses", "implicit_names", "check_", "point_of")
 
 
 def is_method(item):

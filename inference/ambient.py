@@ -33,7 +33,7 @@ def case(seed, samples=2000, storeys=5):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20)
-    args, rows, flagged = parser.parse_args(), [], []
+    args, rows, unmixed = parser.parse_args(), [], 0
     for seed in range(args.runs):
         model, record, truth = case(seed)
         methods = {"NUTS": bd.NUTS(300, 150, seed=seed), "EM": bd.EM()}
@@ -41,14 +41,14 @@ def main():
         for (name, label), row in bd.compare(fits).iterrows():
             covered = row["lower"] <= truth[name] <= row["upper"]
             rows.append({"fit": label, "covered": covered, **row[["disagreement"]]})
-        flagged += [label for label, fit in fits.items() if fit.checks]
+        unmixed += "poor_r_hat" in codes(fits["NUTS"])
         print(f"run {seed}:", {label: codes(fit) for label, fit in fits.items()}, flush=True)
     rows, cells = pd.DataFrame(rows), {}
     for label, own in rows.groupby("fit"):
         cells[f"`{label}`: intervals that hold"] = f"{own['covered'].sum()} of {len(own)}"
     gaps = rows["disagreement"].agg(["median", "max"])
     cells["gap between their means, sd: median, greatest"] = joined(gaps, ".2f")
-    cells["fits with a finding"] = f"{len(flagged)} of {2 * args.runs}"
+    cells["runs with `poor_r_hat`"] = str(unmixed)
     write_table("ambient", results(cells), is_default(parser, args, "runs"))
 
 

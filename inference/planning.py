@@ -94,9 +94,15 @@ def fatigue(runs):
                 )
                 rows.append((lower <= true <= upper, of_mean / true - 1))
         covered, bias = np.mean(rows, axis=0)
-        lines.append([name, f"{100 * covered:.0f}", f"{100 * bias:+.1f}"])
-    columns = ["case", "intervals that hold, %", "error of the mean path's range, %"]
-    return pd.DataFrame(lines, columns=columns)
+        lines.append((100 * covered, 100 * bias))
+        print(f"{name}: {covered:.1%} covered; the mean path's range is {bias:+.1%} off")
+    (measured, _), (held, biases) = lines[0], np.transpose(lines[1:])
+    cells = {
+        "a measured load: intervals that hold, %": f"{measured:.0f}",
+        "unknown loads: intervals that hold, %": f"{held.mean():.0f}",
+        "unknown loads: error of the mean path's range, %": span(biases, ".0f"),
+    }
+    return results(cells)
 
 
 def main():
