@@ -33,7 +33,7 @@ def test_an_error_reaches_the_caller():
 
 
 def test_a_simulated_fit_is_the_same_on_one_thread(monkeypatch):
-    for module in ("dynamics.integration", "likelihoods.base"):
+    for module in ("dynamics.integration", "likelihoods.record"):
         monkeypatch.setattr(f"bayesdyn.{module}.THREADED_STEPS", 1)
     model, record, _ = building("hysteretic", 3, 600)
     threaded = bd.infer(model, record)

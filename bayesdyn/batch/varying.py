@@ -16,8 +16,8 @@ from bayesdyn.estimation.optimiser import record_parts
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled, marginal
 from bayesdyn.estimation.scoring import Optimum, score
 from bayesdyn.estimation.widening import map_between, widening_map
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.progress import SILENT, Progress
 from bayesdyn.results.robust import is_wanted

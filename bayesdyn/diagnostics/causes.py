@@ -32,8 +32,8 @@ from bayesdyn.estimation.posterior import Posterior
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
 from bayesdyn.estimation.whiteness import coloured_sensors
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
+from bayesdyn.likelihoods.record import Moments
 
 MOST_CAUSES = 4  # past which each further one rests on too many earlier guesses
 REFITS = 3  # of the repairs that promise most; twice as many where a linearisation means little

@@ -12,9 +12,9 @@ from bayesdyn.estimation.paths import GaussianPath
 from bayesdyn.estimation.posterior import Posterior
 from bayesdyn.estimation.scoring import Part, maximize, score
 from bayesdyn.kernels.memory import fits_in_memory
-from bayesdyn.likelihoods.base import with_innermost
 from bayesdyn.likelihoods.filtering import Keep
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import with_innermost
 
 # A second look may move a parameter by this many sd, or widen its interval this many times. Either
 # leaves a 95 % interval covering about 70 to 80 %.

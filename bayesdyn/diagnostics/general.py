@@ -23,9 +23,9 @@ from bayesdyn.estimation.whiteness import (
     normalized_innovations,
 )
 from bayesdyn.likelihoods.band import in_band
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.building import separable_loads
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.structure.model import Model
 
 SIZE_RANGE = (0.75, 1.25)  # of the innovations' RMS, in sd: intervals are then a quarter off

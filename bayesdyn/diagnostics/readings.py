@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.estimation.whiteness import spikes
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments
 
 FEWEST_TIES = 5  # at a channel's extreme, which even a coarse converter seldom repeats by chance
 FAR = 20  # times the range of the other readings, which no response jumps by

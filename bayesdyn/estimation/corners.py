@@ -13,8 +13,9 @@ import numpy as np
 
 from bayesdyn.codegen.laws import law_of
 from bayesdyn.estimation.scoring import Optimum
-from bayesdyn.likelihoods.base import Likelihood, with_innermost
+from bayesdyn.likelihoods.base import Likelihood
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import with_innermost
 from bayesdyn.likelihoods.scores import fisher_score
 from bayesdyn.structure.elements import Element, Friction, PowerDamper
 

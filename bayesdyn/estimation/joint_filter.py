@@ -17,10 +17,10 @@ from bayesdyn.estimation.whiteness import is_white, normalized_innovations
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.kernels.gaussian.moments import Rule
-from bayesdyn.likelihoods.base import Moments, log_density
 from bayesdyn.likelihoods.drift import rate_places
 from bayesdyn.likelihoods.filtering import Filter, Keep, make_samples
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import Moments, log_density
 from bayesdyn.progress import SILENT, Progress
 
 EXACT_SENSOR = 1e-3  # the noise, as a share of its signal, that a deterministic model needs

@@ -24,9 +24,9 @@ from bayesdyn.estimation.optimiser import Visited, informed, local_map, map_by_w
 from bayesdyn.estimation.retries import with_rest_retested, with_step_control
 from bayesdyn.estimation.scoring import Optimum, score
 from bayesdyn.estimation.whiteness import coloured_sensors, is_white, normalized_innovations
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.progress import Progress
 
 MOST_STARTS = 12  # past this, a posterior needs SMC and not more starts

@@ -13,11 +13,11 @@ from scipy import special
 
 from bayesdyn.errors import BayesdynError, DivergenceError
 from bayesdyn.estimation.scoring import Optimum, maximize
-from bayesdyn.likelihoods.base import log_densities
 from bayesdyn.likelihoods.modal.likelihood import ERROR_NAMES, ModalLikelihood
 from bayesdyn.likelihoods.modal.measured import Errors
 from bayesdyn.likelihoods.modal.problem import ModalProblem, make_modal_problem
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import log_densities
 from bayesdyn.likelihoods.scores import fisher_score
 from bayesdyn.progress import Progress
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesdyn.estimation.scoring import Optimum, Part, maximize
-from bayesdyn.likelihoods.base import Moments, log_density
 from bayesdyn.likelihoods.drift import rate_places
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments, log_density
 from bayesdyn.progress import Progress
 
 Run = Callable[[np.ndarray], Moments]  # standard scales -> a filter's innovations

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesdyn.estimation.whiteness import autocorrelation, normalized_innovations
-from bayesdyn.likelihoods.base import Moments
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.structure.model import Model
 from bayesdyn.structure.noise import Autoregressive
 

@@ -13,9 +13,9 @@ from bayesdyn.estimation.beliefs import JointBelief
 from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.filtering import Filter, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.likelihoods.windows import WindowFilter
 
 # A draw costs a smoother's pass where loads are unknown, and otherwise only a free run.

@@ -12,9 +12,9 @@ from bayesdyn.estimation.jackknife import least_squares_terms
 from bayesdyn.estimation.noise_order import HIGHEST_ORDER, unpredictable_share
 from bayesdyn.estimation.optimiser import local_map, map_by_windows
 from bayesdyn.estimation.whiteness import FEWEST_SAMPLES
-from bayesdyn.likelihoods.base import RecordLikelihood, WrappedLikelihood
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import RecordLikelihood, WrappedLikelihood
 from bayesdyn.structure.model import Model
 
 # A gain in log density, and a number of steps: enough to compare fits that differ by far more.

@@ -12,11 +12,11 @@ import numpy as np
 from bayesdyn.dynamics.integration import refine, stable_substeps
 from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError
-from bayesdyn.likelihoods.base import RecordLikelihood, innermost, with_innermost
 from bayesdyn.likelihoods.building import initial_covariance
 from bayesdyn.likelihoods.filtering import default_rule
 from bayesdyn.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import RecordLikelihood, innermost, with_innermost
 from bayesdyn.likelihoods.sigma_point import SigmaPointLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
 from bayesdyn.likelihoods.student_t import StudentTLikelihood

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesdyn.estimation.posterior import Gaussian
-from bayesdyn.likelihoods.base import Likelihood, log_density
+from bayesdyn.likelihoods.base import Likelihood
+from bayesdyn.likelihoods.record import log_density
 from bayesdyn.likelihoods.scores import Score, Scored, innovations_score
 from bayesdyn.threads import in_threads
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage, special
 
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.threads import thread_count
 
 LAGS = 20  # the usual choice for the Ljung-Box test

@@ -15,8 +15,8 @@ from bayesdyn.estimation.whiteness import (
     normalized_innovations,
     power_at_response,
 )
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.likelihoods.unknowns import Unknowns
 
 

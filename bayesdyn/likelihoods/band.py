@@ -17,7 +17,7 @@ from bayesdyn.dynamics.discretization import discretize
 from bayesdyn.dynamics.integration import run_once
 from bayesdyn.dynamics.track import Track
 from bayesdyn.errors import MethodError, RecordError
-from bayesdyn.likelihoods.base import WrappedLikelihood
+from bayesdyn.likelihoods.record import WrappedLikelihood
 from bayesdyn.structure.quantities import is_number
 
 Band = tuple[float, float]

@@ -8,7 +8,7 @@ import numpy as np
 from bayesdyn.dynamics.delays import advanced, moved_rows, stencils
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
-from bayesdyn.likelihoods.base import WrappedLikelihood
+from bayesdyn.likelihoods.record import WrappedLikelihood
 
 # A reading of a time outside the record fades out over this share of a step, which keeps the
 # likelihood smooth in the delay. Any further, and the response could not be extrapolated.

@@ -11,7 +11,7 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.linear.adjoint import Weights, pull_back_gains, pull_back_means
 from bayesdyn.kernels.linear.kalman import Matrices, Means, Schedule, plan, smooth, sweep
 from bayesdyn.kernels.memory import aligned, require_memory
-from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, Mixture, ModelLikelihood
+from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI, Mixture, ModelLikelihood
 
 BLOCK_ENTRIES = 2**23  # covariance entries held at once, should the gains never converge
 USUAL_ENTRIES = 2000  # most gains converge within this many, and more are slow to allocate

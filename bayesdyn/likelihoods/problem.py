@@ -16,17 +16,12 @@ from bayesdyn.dynamics.system import System, compiled
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.likelihoods.band import BandLimited, Whittle
-from bayesdyn.likelihoods.base import (
-    DifferencedLikelihood,
-    Likelihood,
-    ModelLikelihood,
-    RecordLikelihood,
-    WrappedLikelihood,
-)
+from bayesdyn.likelihoods.base import DifferencedLikelihood, Likelihood
 from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.delayed import AdvancedReadings, DelayedResponse
 from bayesdyn.likelihoods.filtering import default_rule
 from bayesdyn.likelihoods.linear.likelihood import LinearLikelihood
+from bayesdyn.likelihoods.record import ModelLikelihood, RecordLikelihood, WrappedLikelihood
 from bayesdyn.likelihoods.sigma_point import SigmaPointLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
 from bayesdyn.likelihoods.student_t import StudentTLikelihood

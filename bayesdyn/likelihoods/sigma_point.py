@@ -11,8 +11,8 @@ from bayesdyn.kernels.gaussian.adjoint import pull_back_filter
 from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.kernels.gaussian.moments import Rule
 from bayesdyn.kernels.linear.kalman import Matrices
-from bayesdyn.likelihoods.base import Mixture, ModelLikelihood, log_densities
 from bayesdyn.likelihoods.filtering import Filter, Keep, default_rule, make_samples
+from bayesdyn.likelihoods.record import Mixture, ModelLikelihood, log_densities
 
 
 @dataclass(frozen=True, eq=False)

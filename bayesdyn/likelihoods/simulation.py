@@ -9,7 +9,7 @@ from bayesdyn.dynamics.system import System
 from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.memory import fits_in_memory
 from bayesdyn.kernels.simulation import misfit_gradient
-from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, Gradient, ModelLikelihood
+from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI, Gradient, ModelLikelihood
 from bayesdyn.likelihoods.scores import Scored, free_run_score
 from bayesdyn.threads import in_threads, thread_count
 

@@ -11,10 +11,11 @@ import xarray as xr
 
 from bayesdyn.dynamics.track import make_track
 from bayesdyn.errors import MethodError
-from bayesdyn.likelihoods.base import Likelihood, RecordLikelihood, log_density
+from bayesdyn.likelihoods.base import Likelihood
 from bayesdyn.likelihoods.building import default_noise_priors, records_with_readings
 from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import RecordLikelihood, log_density
 from bayesdyn.likelihoods.scores import fisher_score
 from bayesdyn.likelihoods.simulator_runs import Runner, failure
 from bayesdyn.likelihoods.unknowns import Unknowns

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from bayesdyn.dynamics.system import System
-from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, ModelLikelihood, log_density
 from bayesdyn.likelihoods.linear.likelihood import LinearLikelihood
+from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI, ModelLikelihood, log_density
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
 
 LARGEST_DOF = 1e7  # a Gaussian to seven figures, past which the log-gamma terms lose them

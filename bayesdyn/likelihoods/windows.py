@@ -11,11 +11,11 @@ from bayesdyn.kernels.calls import padded
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.linear.kalman import Matrices
 from bayesdyn.kernels.simulation import simulate
-from bayesdyn.likelihoods.base import picked
 from bayesdyn.likelihoods.filtering import Filter, Keep, default_rule, make_samples
 from bayesdyn.likelihoods.kalman import KalmanPass, kalman_pass
 from bayesdyn.likelihoods.linear.settled import can_settle, settled_changes, settled_pass
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import picked
 
 
 class Run(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from bayesdyn.dynamics.scales import noise_floor
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.structure.sensors import InputProbe, Sensor
 from bayesdyn.structure.simulator import Output
 

@@ -20,8 +20,8 @@ from bayesdyn.errors import MethodError
 from bayesdyn.estimation.method import Method
 from bayesdyn.estimation.paths import Path
 from bayesdyn.estimation.posterior import Posterior, moments_in_units
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.results.bands import Bands, make_bands, over_time
 from bayesdyn.results.changes import changes_table, has_constant_parameters
 from bayesdyn.results.discrepancy import Discrepancy

@@ -10,9 +10,9 @@ from bayesdyn.errors import MethodError
 from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Posterior, Sampled, thinned
 from bayesdyn.kernels.memory import require_memory
-from bayesdyn.likelihoods.base import log_densities
 from bayesdyn.likelihoods.modal.problem import ModalRecords
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import log_densities
 from bayesdyn.likelihoods.varying import VaryingProblem
 from bayesdyn.results.bands import joined, over_time
 from bayesdyn.results.modal_groups import modal_groups

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesdyn.estimation.hierarchy import by_record
 from bayesdyn.estimation.posterior import Sampled
-from bayesdyn.likelihoods.base import log_densities
+from bayesdyn.likelihoods.record import log_densities
 
 DIMS = ("chain", "draw", "mode")
 

@@ -14,8 +14,8 @@ from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.estimation.whiteness import FEWEST_SAMPLES, coloured_sensors
 from bayesdyn.estimation.widening import mapped, mapped_path, spectral_covariance, widening_map
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.results.changes import has_constant_parameters
 from bayesdyn.results.fit import Fit
 

@@ -13,8 +13,8 @@ from scipy import special
 from bayesdyn.diagnostics.finding import Finding
 from bayesdyn.estimation.paths import GaussianPath, Path
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
-from bayesdyn.likelihoods.base import log_density
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
+from bayesdyn.likelihoods.record import log_density
 from bayesdyn.results.fit import Fit
 from bayesdyn.structure.priors import LogNormal, Normal, Prior, Shifted
 from bayesdyn.structure.quantities import Frozen

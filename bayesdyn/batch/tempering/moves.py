@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bayesdyn.estimation.retries import refined
-from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI, log_densities
+from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI, log_densities
 from bayesdyn.sequential.particles.gaussian_mixture import GaussianMixture, refit, split
 from bayesdyn.sequential.particles.rejuvenation import whitened
 

@@ -12,12 +12,12 @@ import numpy as np
 from bayesdyn.dynamics.discretization import Discrete, discretize, discretize_nearby
 from bayesdyn.dynamics.track import CUBIC
 from bayesdyn.kernels.linear.kalman import Matrices
-from bayesdyn.likelihoods.base import Gradient
 from bayesdyn.likelihoods.kalman import KalmanLikelihood
 from bayesdyn.likelihoods.linear.segments import Segments
 from bayesdyn.likelihoods.linear.steady_filter import SteadyFilter, of_sensors
 from bayesdyn.likelihoods.linear.steady_sensitivities import Changes, steady_changes
 from bayesdyn.likelihoods.linear.superposition import Superposition
+from bayesdyn.likelihoods.record import Gradient
 from bayesdyn.likelihoods.scores import Score, Scored, free_run_score
 from bayesdyn.threads import THREADED_STEPS, in_threads
 

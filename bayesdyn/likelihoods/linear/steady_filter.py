@@ -12,7 +12,6 @@ import numpy as np
 
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.linear.kalman import Matrices
-from bayesdyn.likelihoods.base import LOG_ROOT_TWO_PI
 from bayesdyn.likelihoods.linear.riccati import (
     Gain,
     Gramian,
@@ -22,6 +21,7 @@ from bayesdyn.likelihoods.linear.riccati import (
     symmetric,
 )
 from bayesdyn.likelihoods.linear.segments import SegmentRun, Segments
+from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI
 
 # The eigenvalues of I + Δ G outside which its rounding error would show in the log density.
 CONDITIONED = (1e-5, 1e8)

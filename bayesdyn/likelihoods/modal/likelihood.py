@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from bayesdyn.dynamics.eigensolutions import Eigensolver, Solutions
-from bayesdyn.likelihoods.base import Likelihood, Moments, log_density
+from bayesdyn.likelihoods.base import Likelihood
 from bayesdyn.likelihoods.modal.measured import Errors
+from bayesdyn.likelihoods.record import Moments, log_density
 from bayesdyn.likelihoods.scores import fisher_score
 
 ERROR_NAMES = tuple(f"{field}_error" for field in Errors._fields)

@@ -16,10 +16,10 @@ from bayesdyn.estimation.paths import ConditionalPath, GaussianPath, LinearPath,
 from bayesdyn.estimation.posterior import Gaussian, Posterior, Sampled
 from bayesdyn.io.archives import write_archive
 from bayesdyn.io.atomic import reporting_failure
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.modal.problem import ModalProblem, ModalRecords
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.likelihoods.simulator import SimulatorProblem
 from bayesdyn.likelihoods.unknowns import Unknowns
 from bayesdyn.likelihoods.varying import VaryingProblem, varying_priors

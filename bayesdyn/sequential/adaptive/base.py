@@ -12,8 +12,8 @@ from bayesdyn.estimation.paths import Path
 from bayesdyn.kernels.adaptive.noise import Belief, NoisePath, Tracking
 from bayesdyn.kernels.gaussian.filter import Trace
 from bayesdyn.kernels.memory import require_memory
-from bayesdyn.likelihoods.base import Moments
 from bayesdyn.likelihoods.problem import Problem
+from bayesdyn.likelihoods.record import Moments
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.adaptive.noise import initial_levels, noise_dataset, overall_levels

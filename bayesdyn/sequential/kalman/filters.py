@@ -11,9 +11,9 @@ from bayesdyn.errors import MethodError, listed, suggest
 from bayesdyn.estimation.noise_levels import learn_scales, scale_evidence
 from bayesdyn.estimation.paths import ConditionalPath
 from bayesdyn.kernels.gaussian.moments import Rule
-from bayesdyn.likelihoods.base import log_density
 from bayesdyn.likelihoods.filtering import JACOBIAN, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import log_density
 from bayesdyn.progress import Progress
 from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.kalman.base import GaussianFilter

@@ -12,7 +12,7 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.estimation.beliefs import JointBelief
 from bayesdyn.estimation.scoring import Part, maximize, scale_step
 from bayesdyn.estimation.whiteness import is_white, normalized_innovations
-from bayesdyn.likelihoods.base import log_density
+from bayesdyn.likelihoods.record import log_density
 from bayesdyn.likelihoods.scores import Score, fisher_score
 from bayesdyn.likelihoods.windows import Run, WindowFilter
 

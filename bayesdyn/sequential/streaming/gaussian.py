@@ -24,9 +24,9 @@ from bayesdyn.estimation.posterior import Gaussian, leading
 from bayesdyn.estimation.retries import INTEGRATION_SDS
 from bayesdyn.estimation.scoring import Optimum, scale_step
 from bayesdyn.kernels.dense import root_of
-from bayesdyn.likelihoods.base import log_density
 from bayesdyn.likelihoods.drift import rate_places
 from bayesdyn.likelihoods.problem import ModelProblem
+from bayesdyn.likelihoods.record import log_density
 from bayesdyn.likelihoods.scores import fisher_score
 from bayesdyn.progress import SILENT
 from bayesdyn.reports.storage.fits import pack_findings, unpack_findings
