@@ -1,11 +1,12 @@
 """The limit on BLAS's threads, and the threads that share out independent work in their place."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -51,8 +52,26 @@ def in_threads(
     """Apply a function to each item, side by side if that `pays`. The results keep their order."""
     if not pays or (count := min(len(items), thread_count())) < 2:
         return [function(item) for item in items]
-    with cores_shared():
-        # Each call gets the caller's context, which holds NumPy's error state.
-        contexts = [copy_context() for _ in items]
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(lambda context, item: context.run(function, item), contexts, items))
+    results, waiting = dict[int, Result](), deque(range(len(items)))
+
+    def work() -> None:
+        try:
+            for index in iter(partial(_taken, waiting), None):
+                results[index] = function(items[index])
+        finally:
+            waiting.clear()  # so that an error or an interrupt stops the others
+
+    # The caller works too. The others get its context, which holds NumPy's error state.
+    with cores_shared(), ThreadPoolExecutor(count - 1) as pool:
+        others = [pool.submit(copy_context().run, work) for _ in range(count - 1)]
+        work()
+        for other in others:
+            other.result()
+    return [results[index] for index in range(len(items))]
+
+
+def _taken(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

@@ -1,5 +1,6 @@
 """The default fit at building size, with its checks read, beside the first release's."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -23,6 +24,8 @@ JOBS = {
     "hysteretic, 30 storeys": ("hysteretic", 30),
     "hysteretic, 50 storeys": ("hysteretic", 50),
 }
+COLUMNS = ["job", "seconds", "CPU seconds", "GB", "release, seconds", "release, GB", "ratio"]
+COLUMNS.append("they agree to")
 BEYOND_THE_RELEASE = ["linear, 100 storeys"]  # it would take hours
 # Each side repeats a fit up to three times within half a minute, after a short one that compiles.
 SCRIPT = """
@@ -61,27 +64,27 @@ def unpack(folder):
 
 def row(label, released):
     ours = measure(ROOT, JOBS[label])
-    cells = {"job": label, "seconds": f"{ours['wall']:.1f}", "CPU seconds": f"{ours['cpu']:.1f}"}
-    cells["GB"] = f"{ours['peak']:.2f}"
-    if label not in BEYOND_THE_RELEASE:
-        peer = measure(released, JOBS[label])
-        new, old = (pd.DataFrame(found) for found in (ours, peer))
-        gap, change = (new["mean"] - old["mean"]) / old["sd"], new["sd"] / old["sd"] - 1
-        assert gap.abs().max() < 0.3, f"{label}: the estimates differ"
-        cells |= {
-            "release, seconds": f"{peer['wall']:.0f}",
-            "release, GB": f"{peer['peak']:.2f}",
-            "ratio": f"{peer['wall'] / ours['wall']:.3g}",
-            "they agree to": f"{gap.abs().max():.2f} sd; sds to {100 * change.abs().max():.1f} %",
-        }
+    cells = [label, f"{ours['wall']:.1f}", f"{ours['cpu']:.1f}", f"{ours['peak']:.2f}"]
+    if label in BEYOND_THE_RELEASE:
+        return cells + [""] * 4
+    peer = measure(released, JOBS[label])
+    new, old = (pd.DataFrame(found) for found in (ours, peer))
+    gap, change = (new["mean"] - old["mean"]) / old["sd"], new["sd"] / old["sd"] - 1
+    assert gap.abs().max() < 0.3, f"{label}: the estimates differ"
+    cells += [f"{peer['wall']:.0f}", f"{peer['peak']:.2f}", f"{peer['wall'] / ours['wall']:.3g}"]
+    cells.append(f"{gap.abs().max():.2f} sd; sds to {100 * change.abs().max():.1f} %")
     print(cells, flush=True)
     return cells
 
 
 def main():
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--jobs", nargs="*", choices=JOBS, metavar="LABEL")
+    jobs = options.parse_args().jobs
     with tempfile.TemporaryDirectory() as folder:
         unpack(folder)
-        write_table("speed-release", pd.DataFrame([row(label, folder) for label in JOBS]))
+        rows = pd.DataFrame([row(label, folder) for label in jobs or JOBS], columns=COLUMNS)
+    write_table("speed-release", rows, some_rows=bool(jobs))
 
 
 if __name__ == "__main__":

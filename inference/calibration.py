@@ -168,13 +168,13 @@ def main():
     options.add_argument("--corners", action="store_true", help="run the laws with corners")
     args = options.parse_args()
     # Other processes, or runs that were kept, would leave the times wrong.
-    is_full = is_default(options, args, "runs", "seed", "methods", "only", "workers", "folder")
+    is_full = is_default(options, args, "runs", "seed", "only", "workers", "folder")
     if args.corners:
         for label in args.methods or ["Laplace()"]:
-            write_table("corners", corner_table(label, args), is_full)
+            write_table("corners", corner_table(label, args), is_full and not args.methods)
     else:
         rows = [method_row(label, args) for label in args.methods or METHODS]
-        write_table("calibration", pd.DataFrame(rows), is_full)
+        write_table("calibration", pd.DataFrame(rows), is_full, some_rows=bool(args.methods))
 
 
 if __name__ == "__main__":

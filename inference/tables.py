@@ -16,10 +16,11 @@ def markdown(frame):
     return "\n".join([line(frame.columns), "|---" * frame.shape[1] + "|", *rows])
 
 
-def write_table(name, frame, is_full=True):
+def write_table(name, frame, is_full=True, some_rows=False):
     """Print a table, and put it between `<!-- table: name -->` and `<!-- end -->` in the manual.
 
-    A reduced run passes `is_full=False`, and then only prints.
+    A reduced run passes `is_full=False`, and then only prints. With `some_rows`, each row replaces
+    the one with the same first cell, and the others stay.
     """
     table, start = markdown(frame), f"<!-- table: {name} -->"
     print(f"\n{table}\n", flush=True)
@@ -35,4 +36,13 @@ def write_table(name, frame, is_full=True):
     old = re.match(r"\s*(?:\|.*\n\s*)*(?=<!-- end -->)", rest)
     if old is None:
         raise LookupError(f"In {found[0].name}, {start} needs a table and then <!-- end -->.")
+    if some_rows:
+        table = _merged(old.group().strip().splitlines(), table.splitlines())
     found[0].write_text(f"{before}{start}\n{table}\n{rest[old.end() :]}", "utf-8", newline="\n")
+
+
+def _merged(old, new):
+    rows, changed = ({line.split(" | ")[0]: line for line in lines} for lines in (old, new))
+    if old[0] != new[0] or not changed.keys() <= rows.keys():
+        raise LookupError("The table's columns or rows have changed, so it needs a whole run.")
+    return "\n".join((rows | changed).values())

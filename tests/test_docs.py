@@ -124,6 +124,14 @@ def test_a_bad_marker_is_an_error_and_changes_nothing(marked_page, text):
     assert marked_page.read_text() == text
 
 
+def test_some_rows_replace_only_their_own(marked_page):
+    tables.write_table("t", pd.DataFrame({"a": ["x", "y"], "b": ["1", "2"]}))
+    tables.write_table("t", pd.DataFrame({"a": ["y"], "b": ["3"]}), some_rows=True)
+    assert "| a | b |\n|---|---|\n| x | 1 |\n| y | 3 |\n<!--" in marked_page.read_text()
+    with pytest.raises(LookupError, match="whole run"):
+        tables.write_table("t", pd.DataFrame({"a": ["z"], "b": ["3"]}), some_rows=True)
+
+
 def test_the_reference_is_current():
     for path, make in runpy.run_path(str(ROOT / "docs/reference.py"))["FILES"].items():
         assert path.read_text("utf-8") == make(), "Run `python docs/reference.py`."

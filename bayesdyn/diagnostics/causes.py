@@ -84,7 +84,7 @@ def cause_findings(
         if not findings and (frequency := lacking_mode(fit, NEIGHBOUR)):
             findings.append(_missing_mode(frequency, "It was identified with no model."))
         elif own.has_process_noise and (frequency := spectral_peak(fit)):
-            findings.append(_missing_mode(frequency, "The innovations have a peak there."))
+            findings.append(_unexplained_peak(frequency))
     return findings
 
 
@@ -284,4 +284,14 @@ def _missing_mode(frequency: float, evidence: str) -> Finding:
         f"The record has a mode at {frequency:.3g} Hz that the model lacks, which biases the "
         f"estimates. {evidence} Add it, as bd.suggest can; or, if it lies above the model's modes, "
         "fit below it with band=.",
+    )
+
+
+def _unexplained_peak(frequency: float) -> Finding:
+    return Finding(
+        "missing_mode",
+        f"The innovations have a peak at {frequency:.3g} Hz, where the model has no mode. Either "
+        "it lacks one, which biases the estimates, or an unknown load is strong there, as one "
+        "from a machine or the soil is. Add the mode, as bd.suggest can; or measure the load, or "
+        "leave the peak out with band=.",
     )

@@ -17,9 +17,12 @@ FAR = 20  # times the range of the other readings, which no response jumps by
 def bad_readings(problem: Problem, innovations: Moments | None) -> tuple[np.ndarray, list[Finding]]:
     """Flag the faulty readings of one record after another, and report them by sensor."""
     readings, time = problem.data.readings, np.concatenate(problem.data.times)
-    normalized, wild = np.zeros_like(readings), np.zeros(readings.shape, bool)
+    normalized, wild = np.zeros(readings.shape), np.zeros(readings.shape, bool)
     if innovations and not problem.data.band:
-        normalized = np.nan_to_num(np.vstack([e / s for e, s in innovations]), posinf=0, neginf=0)
+        stops = np.cumsum([len(e) for e, _ in innovations])
+        for rows, pair in zip(np.split(normalized, stops[:-1]), innovations, strict=True):
+            np.divide(*pair, out=rows)
+        normalized[~np.isfinite(normalized)] = 0.0
         wild = np.vstack([spikes(*pair) for pair in innovations])
     flags, findings = np.zeros_like(wild), list[Finding]()
     for i, name in enumerate(problem.model.sensors):

@@ -5,12 +5,12 @@ from scipy import fft, ndimage, special
 
 from bayesdyn.likelihoods.problem import Problem
 from bayesdyn.likelihoods.record import Moments
-from bayesdyn.threads import thread_count
 
 LAGS = 20  # the usual choice for the Ljung-Box test
 FEWEST_SAMPLES = 3 * LAGS  # fewer say nothing of their own correlation
 SLIGHT_EXCESS = 1.5  # in power: less would widen an interval by under a quarter
 SPIKE_SDS = 6.0  # which Gaussian noise exceeds once in 500 million readings
+BLOCK = 4096  # lines at a time, which stay in the cache
 FALSE_ALARM = 1e-4  # the chance that a sound fit fails one statistical check
 SLIGHT_CORRELATION = 0.03  # on a long record, far less is significant but harmless
 
@@ -36,7 +36,8 @@ def is_white(series: np.ndarray, channels: int = 1) -> bool:
 def normalized_innovations(innovations: Moments) -> list[np.ndarray]:
     """Return each sensor's innovations in sd, through all the records, without its gaps."""
     with np.errstate(all="ignore"):
-        normalized = np.hstack([np.divide(e.T, s.T, order="C") for e, s in innovations])
+        parts = [np.divide(e.T, s.T, order="C") for e, s in innovations]
+    normalized = np.hstack(parts) if len(parts) > 1 else parts[0]
     return [row if (seen := np.isfinite(row)).all() else row[seen] for row in normalized]
 
 
@@ -46,7 +47,8 @@ def spikes(innovations: np.ndarray, sds: np.ndarray) -> np.ndarray:
 
     They must also stand out from the record's own scatter, whatever noise was stated or estimated.
     """
-    sizes = np.abs(np.divide(innovations.T, sds.T, order="C"))
+    sizes = np.divide(innovations.T, sds.T, order="C")
+    np.abs(sizes, out=sizes)
     flags = np.zeros(innovations.shape, bool)
     for i, seen in enumerate(np.isfinite(sizes)):
         own = sizes[i] if seen.all() else sizes[i, seen]
@@ -74,10 +76,13 @@ def coloured_sensors(problem: Problem, innovations: Moments) -> list[str]:
 
 
 def _coloured_sensors(problem: Problem, innovations: Moments) -> list[str]:
-    innovations = [(np.where(spikes(e, s), 0.0, e), s) for e, s in innovations]
-    names, series = np.array(list(problem.model.sensors)), normalized_innovations(innovations)
-    coloured = np.array([not is_white(s, len(series)) for s in series])
-    if not (coloured.any() or problem.data.band) and max(map(len, series)) >= FEWEST_SAMPLES:
+    innovations = [
+        (np.where(wild, 0.0, e) if (wild := spikes(e, s)).any() else e, s) for e, s in innovations
+    ]
+    names = np.array(list(problem.model.sensors))
+    tests = [(not is_white(s, len(names)), len(s)) for s in normalized_innovations(innovations)]
+    coloured, counts = map(np.array, zip(*tests, strict=True))
+    if not (coloured.any() or problem.data.band) and counts.max() >= FEWEST_SAMPLES:
         ratio, shape, by_sensor = power_at_response(problem, innovations, 0.5)
         if ratio > SLIGHT_EXCESS and special.gammaincc(shape, shape * ratio) < FALSE_ALARM:
             coloured = by_sensor >= min(SLIGHT_EXCESS, by_sensor.max())
@@ -97,29 +102,36 @@ def power_at_response(
     power = mean = variance = 0.0
     own = np.zeros((2, len(problem.model.sensors)))
     for track, (errors, sds) in zip(problem.data.tracks, innovations, strict=True):
-        errors, sds, readings = (np.array(a.T, order="C") for a in (errors, sds, track.readings))
-        errors /= sds
-        missing = ~np.isfinite(errors)
-        errors[missing] = sds[missing] = readings[missing] = 0.0
-        counts = (~missing).sum(1, keepdims=True).clip(1)
-        readings -= readings.sum(1, keepdims=True) / counts
-        readings *= counts / sds.sum(1, keepdims=True)
-        readings[missing] = 0.0
-        errors *= np.nan_to_num(1 / np.sqrt(np.mean(errors**2, 1, keepdims=True)), posinf=0.0)
-        e, y = (
-            fft.rfft(a, norm="ortho", workers=thread_count())[:, 1:] for a in (errors, readings)
-        )
-        y *= _squared(y).sum(0).clip(1e-300) ** ((exponent - 1) / 2)
-        below, above = (np.roll(y.conj(), shift, axis=1) for shift in (1, -1))
-        weights = _squared(below), _squared(above)
-        power += sum(_squared(np.einsum("ij,ij->j", side, e)).sum() for side in (below, above))
-        overlap = _squared(np.einsum("ij,ij->j", below, above.conj())).sum()
-        mean += 2 * weights[0].sum()
-        variance += 2 * (overlap + np.sum(weights[0].sum(0) ** 2))
-        own += [np.einsum("ij,ij->i", sum(weights), _squared(e)), 2 * weights[0].sum(1)]
+        # The readings' lines wrap round, so that each has two neighbours.
+        e, y = (np.empty((errors.shape[1], len(errors) // 2 + n), complex) for n in (0, 2))
+        for i, columns in enumerate(zip(errors.T, sds.T, track.readings.T, strict=True)):
+            e[i], y[i, 1:-1] = _lines(*columns)
+        y[:, [0, -1]] = y[:, [-2, 1]]
+        for start in range(0, e.shape[1], BLOCK):
+            lines, near = e[:, start : start + BLOCK], y[:, start : start + BLOCK + 2].conj()
+            near *= _squared(near).sum(0).clip(1e-300) ** ((exponent - 1) / 2)
+            below, above, weights = near[:, :-2], near[:, 2:], _squared(near)
+            power += sum(_squared(np.sum(side * lines, 0)).sum() for side in (below, above))
+            overlap = _squared(np.sum(below * above.conj(), 0)).sum()
+            mean += 2 * weights[:, 1:-1].sum()
+            variance += 2 * (overlap + np.sum(weights[:, 1:-1].sum(0) ** 2))
+            weights = weights[:, :-2] + weights[:, 2:]
+            own += [np.sum(weights * _squared(lines), 1), weights.sum(1)]
     if not 0 < variance < np.inf:
         return 1.0, 1.0, np.ones(own.shape[1])
     return power / mean, mean**2 / variance, np.nan_to_num(own[0] / own[1])
+
+
+def _lines(errors: np.ndarray, sds: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """Transform a sensor's innovations, scaled to unit power, and its readings, in its mean sd."""
+    series = np.array([errors / sds, readings])
+    missing = ~np.isfinite(series[0])
+    series[:, missing], count = 0.0, max(len(missing) - missing.sum(), 1)
+    series[1] -= series[1].sum() / count
+    scales = [np.mean(series[0] ** 2) ** -0.5, count / np.sum(sds, where=~missing)]
+    series *= np.nan_to_num(scales, posinf=0.0)[:, None]
+    series[1, missing] = 0.0
+    return fft.rfft(series, norm="ortho", overwrite_x=True)[:, 1:]
 
 
 def _squared(values: np.ndarray) -> np.ndarray:

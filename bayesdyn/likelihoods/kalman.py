@@ -14,6 +14,7 @@ from bayesdyn.kernels.memory import aligned, require_memory
 from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI, Mixture, ModelLikelihood
 
 BLOCK_ENTRIES = 2**23  # covariance entries held at once, should the gains never converge
+BLOCK_SAMPLES = 2**14  # at a time, where no backward pass would have to filter them again
 USUAL_ENTRIES = 2000  # most gains converge within this many, and more are slow to allocate
 
 
@@ -67,7 +68,7 @@ class KalmanLikelihood(ModelLikelihood):
     def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the filter's innovations and their sds."""
         innovations, sds = np.empty((2, *self.track.readings.shape))
-        for rows, _, run in self._blocks(*self._start(p, x)):
+        for rows, _, run in self._blocks(*self._start(p, x), BLOCK_SAMPLES):
             with np.errstate(all="ignore"):
                 sds[rows] = run.sds()
                 innovations[rows] = run.standard * sds[rows]
@@ -157,9 +158,9 @@ class KalmanLikelihood(ModelLikelihood):
         return discrete.matrices, x, self.initial + discrete.initial
 
     def _blocks(
-        self, model: Matrices, mean: np.ndarray, covariance: np.ndarray
+        self, model: Matrices, mean: np.ndarray, covariance: np.ndarray, most: int = BLOCK_ENTRIES
     ) -> Iterator[tuple[slice, tuple, KalmanPass]]:
-        track, length = self.track, max(4, BLOCK_ENTRIES // len(mean) ** 2)
+        track, length = self.track, max(4, min(BLOCK_ENTRIES // len(mean) ** 2, most))
         for start in range(0, len(track), length):
             stop = start + length
             block = track if length >= len(track) else track.rows(start, stop)

@@ -74,6 +74,7 @@ class LinearLikelihood(KalmanLikelihood):
         key = p.tobytes() + x.tobytes()
         if (last := vars(self).get("_last")) and last[0] == key:
             return last[1]
+        vars(self)["_last"] = last = None  # which frees its arrays
         discrete, found = discretize(self.system, self.track, p), None
         whole = discrete.matrices
         model = of_sensors(Matrices._make([*(own[0] for own in whole[:3]), *whole[3:]]), self._seen)
