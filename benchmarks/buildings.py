@@ -26,7 +26,8 @@ def building(kind, storeys, samples=None, seed=0, spread=0.2, states_noise=False
         loads, settling = bd.record(time=DT * np.arange(samples + 6000)), 6000
     else:
         inputs, settling = {"ag": bd.GroundMotion()}, 0
-        loads = bd.record(dt=DT, ag=ground_motion(samples, DT, seed, rms=1.0))
+        # A seed of its own, or a sensor's noise would repeat the motion's random numbers.
+        loads = bd.record(dt=DT, ag=ground_motion(samples, DT, 1000 + seed, rms=1.0))
     places = np.unique(np.linspace(1, storeys, min(11, 5 + storeys // 8)).round().astype(int))
     model = bd.Model(graph, inputs, {f"a{i}": bd.Acceleration(f"f{i}") for i in places}, priors)
     record = bd.simulate(model, loads, truth, seed=rng).isel(time=slice(settling, None))
