@@ -14,7 +14,7 @@ from bayesdyn.likelihoods.building import make_problem
 from benchmarks.buildings import DT, building
 from inference.tables import write_table
 
-RUNS, SPREAD = 20, 0.3
+RUNS, SPREAD = 10, 0.3
 FRAMES = [(kind, storeys) for kind in ("linear", "hysteretic") for storeys in (5, 20)]
 RIGHT = 5.0  # posterior sd, within which each stiffness must lie of the truth
 
