@@ -68,7 +68,7 @@ class KalmanLikelihood(ModelLikelihood):
     def innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the filter's innovations and their sds."""
         innovations, sds = np.empty((2, *self.track.readings.shape))
-        for rows, _, run in self._blocks(*self._start(p, x), BLOCK_SAMPLES):
+        for rows, _, run in self._blocks(*self._start(p, x), most=BLOCK_SAMPLES):
             with np.errstate(all="ignore"):
                 sds[rows] = run.sds()
                 innovations[rows] = run.standard * sds[rows]
@@ -158,7 +158,12 @@ class KalmanLikelihood(ModelLikelihood):
         return discrete.matrices, x, self.initial + discrete.initial
 
     def _blocks(
-        self, model: Matrices, mean: np.ndarray, covariance: np.ndarray, most: int = BLOCK_ENTRIES
+        self,
+        model: Matrices,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+        *,
+        most: int = BLOCK_ENTRIES,
     ) -> Iterator[tuple[slice, tuple, KalmanPass]]:
         track, length = self.track, max(4, min(BLOCK_ENTRIES // len(mean) ** 2, most))
         for start in range(0, len(track), length):
