@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from bayesdyn.dynamics.track import Track
 from bayesdyn.estimation.jackknife import least_squares_terms
@@ -167,31 +168,45 @@ class Regression:
         return self.normalized(Regression(self._with(readings), self.point).moments[0])
 
     @cached_property
-    def _basis(self) -> np.ndarray:
-        """The readings' rows of an orthonormal basis of the Jacobian, stacked on the prior's."""
+    def _basis(self) -> tuple[Any, np.ndarray]:
+        """The flat rows that have a Jacobian, and theirs of an orthonormal basis of it.
+
+        The basis is that of the Jacobian stacked on the prior's.
+        """
         likelihood, size, blocks = self.problem.likelihood, len(self.point), []
         for index in range(len(likelihood.parts)):
             terms = least_squares_terms(likelihood, index, self.point, self.problem.heavy_tailed)
             blocks.append(block := np.zeros((terms.innovations.size, size)))
             block[:, terms.variables] = terms.jacobian.reshape(len(block), -1)
-        stacked = np.nan_to_num(np.vstack([*blocks, np.eye(size)]), posinf=0.0, neginf=0.0)
-        return np.linalg.qr(stacked)[0][: self.innovations.size]
+        jacobian = np.nan_to_num(np.vstack(blocks), copy=False, posinf=0.0, neginf=0.0)
+        filled = jacobian.any(axis=1)
+        rows = slice(None) if filled.all() else np.flatnonzero(filled)
+        stacked = np.vstack([jacobian[rows], np.eye(size)])
+        basis = linalg.qr(stacked, overwrite_a=True, mode="economic", check_finite=False)[0]
+        return rows, basis[: len(stacked) - size]
 
     def unexplained(self, columns: np.ndarray) -> np.ndarray:
         """Take from columns, (samples, sensors, ...), what the parameters could do as well."""
-        flat = columns.reshape(self.innovations.size, -1)
-        return (flat - self._basis @ (self._basis.T @ flat)).reshape(columns.shape)
+        (rows, basis), flat = self._basis, columns.reshape(self.innovations.size, -1).copy()
+        flat[rows] -= basis @ (basis.T @ flat[rows])
+        return flat.reshape(columns.shape)
 
     def regress(self, columns: np.ndarray, target: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Fit columns, (samples, sensors, k), to the innovations; return them and what is left."""
-        target = self.innovations if target is None else target
-        change = self.innovations + self.unexplained(target - self.innovations)
-        flat = self.unexplained(columns).reshape(change.size, -1)
-        gram = columns.reshape(flat.shape).T @ flat
+        left = self.innovations.flatten()
+        if target is not None:
+            left += self.unexplained(target - self.innovations).ravel()
+        (rows, basis), flat = self._basis, columns.reshape(left.size, -1)
+        # In the basis's own coordinates, since the unexplained columns would be slow to form.
+        explained = basis.T @ flat[rows]
+        gram = flat.T @ flat - explained.T @ explained
+        moments = left @ flat - (left[rows] @ basis) @ explained
         sizes = np.sqrt(np.diag(gram).clip(1e-300))
-        scaled = np.linalg.lstsq(gram / np.outer(sizes, sizes), change.ravel() @ flat / sizes, 1e-9)
+        scaled = np.linalg.lstsq(gram / np.outer(sizes, sizes), moments / sizes, 1e-9)
         coefficients = scaled[0] / sizes
-        return coefficients, change - (flat @ coefficients).reshape(change.shape)
+        left -= flat @ coefficients
+        left[rows] += basis @ (explained @ coefficients)
+        return coefficients, left.reshape(self.innovations.shape)
 
     def gain(self, innovations: np.ndarray) -> float:
         """Return the log density by which other innovations beat these, each at its own size."""
