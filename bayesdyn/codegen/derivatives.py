@@ -57,7 +57,7 @@ def pullback(
     for output, weight in zip(outputs, weights, strict=True):
         sums[output] = sums.get(output, 0.0) + weight
     # A branch that was not taken may hold NaN, which its zero weight must not let through.
-    guarded: set[Scalar] = set()
+    unguarded = _always_used(nodes, outputs)
     for node in reversed(nodes):
         weight = sums.get(node, 0.0)
         if weight == 0.0 or node not in varying or not node.args:
@@ -65,15 +65,21 @@ def pullback(
         shares = [weight * partial for partial in _PARTIALS[node.op](node, *node.args)]
         if node.op == "select":
             shares = [0.0, select(node.args[0], weight, 0.0), select(node.args[0], 0.0, weight)]
-            guarded.update(node.args[1:])
-        elif node in guarded:
-            guarded.update(node.args)
-            if node.op not in ("add", "sub", "neg", "abs"):
-                shares = [select(apply("eq", weight, 0.0), 0.0, share) for share in shares]
+        elif node not in unguarded and node.op not in ("add", "sub", "neg", "abs"):
+            shares = [select(apply("eq", weight, 0.0), 0.0, share) for share in shares]
         for arg, share in zip(node.args, shares, strict=True):
             if arg in varying:
                 sums[arg] = sums.get(arg, 0.0) + share
     return [sums.get(variable, 0.0) for variable in inputs]
+
+
+def _always_used(nodes: Sequence[Expr], outputs: Sequence[Scalar]) -> set[Scalar]:
+    """Return the nodes that reach an output whichever branches are taken, as their NaN would."""
+    used = set(outputs)
+    for node in reversed(nodes):
+        if node in used and node.op in _PARTIALS and node.op != "select":
+            used.update(node.args)
+    return used
 
 
 def jacobian(

@@ -125,7 +125,7 @@ def power(base: Scalar, exponent: Scalar) -> Scalar:
         return half * half * base if exponent % 2 else half * half
     at_zero = apply("eq", base, 0.0)
     raised = apply("exp", exponent * apply("log", select(at_zero, 1.0, base)))
-    return select(at_zero, 0.0, raised)
+    return select(at_zero, 0.0, 1.0) * raised  # since a branch would need guards in the adjoint
 
 
 def exp2(x: Scalar) -> Scalar:

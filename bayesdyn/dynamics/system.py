@@ -2,14 +2,13 @@
 
 import math
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from bayesdyn.codegen.derivatives import pullback
 from bayesdyn.codegen.expressions import (
-    LIBRARY,
     Expr,
     Scalar,
     ancestors,
@@ -21,6 +20,7 @@ from bayesdyn.codegen.expressions import (
 )
 from bayesdyn.codegen.native import Native
 from bayesdyn.codegen.routines import Routine, in_pieces
+from bayesdyn.codegen.tapes import Taped, library_tape, whole_tape
 from bayesdyn.dynamics.condensation import CondensedEquations
 from bayesdyn.dynamics.equations import DERIVATIVES, Equations
 from bayesdyn.dynamics.implicit import ImplicitStep
@@ -35,6 +35,7 @@ from bayesdyn.structure.quantities import is_number
 from bayesdyn.structure.sensors import Sensor
 
 RECENT_SYSTEMS = 4  # kept compiled, for repeated fits of a few models
+CACHED_TAPE = 2**19  # numbers, or 4 MB; to store a longer tape costs more than it spares
 
 
 def point_values(model: Model, given: Mapping[str, float] | None = None) -> dict[str, float]:
@@ -89,6 +90,7 @@ class System:
         self.sensors = model.sensors if sensors is None else sensors
         self._fixed = () if fixed is None else tuple(fixed.items())
         self._noisy = noisy
+        self._tapes: dict[Callable[..., Taped], Taped] = {}
         self.p = variables("p", len(names))
         self._kind = CondensedEquations if model.layout.needs_assembly else Equations
         # A scale that is neither free nor given plays no part in what the caller wants.
@@ -135,6 +137,11 @@ class System:
         equations = self.equations
         read = set(ancestors([*equations.rates, *equations.projected, *self.readings]))
         return np.array([q in read for q in self.p], dtype=bool)
+
+    def moving_columns(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns whose free run differs from the first's: by `p`, and by `x` alone."""
+        moved, shifted = (p != p[:, :1])[self.moves_readings].any(0), (x != x[:, :1]).any(0)
+        return np.flatnonzero(moved), np.flatnonzero(shifted & ~moved)
 
     @cached_property
     def at_rest(self) -> Linearization:
@@ -236,20 +243,21 @@ class System:
         with _building:
             return self._implicit.step_pullback
 
-    @cached_property
-    def taped(self) -> tuple[Native | Routine, Native | Routine, int]:
-        """A step that first writes a tape, an adjoint that reads it after x, and the tape's length.
+    def taped(self, steps: int) -> Taped:
+        """Return the step and its adjoint, with the tape that suits so many steps of one lane."""
+        if self._kind is not Equations:
+            return Taped(self.step, self.step_pullback, 0)
+        # A whole tape is longer than the state, so it need not be built to rule it out.
+        is_short = steps * len(self.states) <= CACHED_TAPE
+        if is_short and steps * self._tape(whole_tape).rows <= CACHED_TAPE:
+            return self._tape(whole_tape)
+        return self._tape(library_tape)
 
-        The tape holds the step's library functions, which are most of its adjoint's work.
-        """
-        nodes = ancestors(self._explicit) if self._kind is Equations else []
-        if not (tape := [node for node in nodes if node.op in ("exp", "log", *LIBRARY)]):
-            return self.step, self.step_pullback, 0
-        size, plain = len(self.states), self.step_pullback
-        assert isinstance(plain, Native)
-        read = dict(zip(tape, variables("x", size + len(tape))[size:], strict=True))
-        gradient = substitute([*plain.outputs, *plain.sums], read)
-        return Native([*tape, *self._explicit]), Native(gradient[:size], gradient[size:]), len(tape)
+    def _tape(self, kind: Callable[..., Taped]) -> Taped:
+        with _building:
+            if kind not in self._tapes:
+                self._tapes[kind] = kind(self.step, self.step_pullback)
+        return self._tapes[kind]
 
     @cached_property
     def measure_pullback(self) -> Native | Routine:

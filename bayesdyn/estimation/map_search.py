@@ -8,23 +8,26 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesdyn.dynamics.scales import amplitudes, onset
+from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.folds import across_a_fold
-from bayesdyn.estimation.joint_filter import JointFilter
+from bayesdyn.estimation.map_starts import (
+    Start,
+    later_starts,
+    search_from,
+)
 from bayesdyn.estimation.method import require_noise
 from bayesdyn.estimation.modal_search import start_from_modes
 from bayesdyn.estimation.optimiser import Visited, informed, local_map, map_by_windows, record_parts
 from bayesdyn.estimation.retries import with_rest_retested, with_step_control
 from bayesdyn.estimation.scoring import Optimum, score
 from bayesdyn.estimation.whiteness import coloured_sensors, is_white, normalized_innovations
-from bayesdyn.likelihoods.filtering import Keep, default_rule
 from bayesdyn.likelihoods.problem import ModelProblem, Problem
 from bayesdyn.likelihoods.record import Moments
 from bayesdyn.progress import Progress
@@ -33,8 +36,6 @@ MOST_STARTS = 12  # past this, a posterior needs SMC and not more starts
 RIVAL_ODDS = math.log(100)  # a second optimum matters unless it is this much less probable
 ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false optimum
 DIRECTIONS = 8  # along which the curvature is measured at a time
-FILTER_SAMPLES = 4000  # or 20 periods, which place a mode within its own bandwidth
-LARGEST_FILTER = 60  # states and parameters, past which a filter is too slow a way to start
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,29 +61,8 @@ def find_map(
 ) -> MapEstimate:
     """Search from several starts. By default, stop once the best is confirmed."""
     require_density(problem)
-    found: list[Optimum] = []
-    visited: Visited = []
-    rng, limit = (
-        np.random.default_rng(seed),
-        starts or (MOST_STARTS if problem.unknowns.structural else 1),
-    )
-    tried, is_easy, drawn = 0, False, np.zeros(problem.unknowns.structural)
-    for number in progress.over(range(limit), "searching for the MAP estimate"):
-        # After a sound first fit, only a rival is sought. That needs prior draws, and no filter.
-        if is_easy and number == 1:
-            continue
-        filters = number % 2 == 1 and not (is_easy and number == 3)
-        if number > 1:  # in antithetic pairs, so that both sides of any divide are tried
-            drawn = -drawn if number % 2 else rng.standard_normal(len(drawn))
-        optimum = _search_from(problem, drawn, rng if number > 1 else None, visited, filters)
-        tried += 1
-        if math.isfinite(optimum.log_density):
-            found = sorted([*found, optimum], key=lambda item: -item.log_density)
-        if starts is None and found:
-            if number == 0 and limit > 1 and not problem.has_unknown_loads:
-                is_easy = optimum.converged and _is_sound(problem, optimum)
-            if _is_confirmed(problem, found, number + 1):
-                break
+    limit = starts or (MOST_STARTS if problem.unknowns.structural else 1)
+    found, tried = _searched(problem, limit, starts is None, np.random.default_rng(seed), progress)
     if not found:
         raise _divergence(problem)
     log = [f"The optimiser searched for the MAP estimate from {tried} of {limit} starts."]
@@ -95,7 +75,8 @@ def find_map(
         if not found[0].is_same(twin) and math.isfinite(twin.log_density):
             found = sorted([*found, twin], key=lambda item: -item.log_density)
     best, rivals = found[0], _rivals(problem, found)
-    refit, at_rest = partial(_moving, problem, best), ((problem, best), best.log_evidence)
+    known = innovations if best is polished else problem.likelihood.innovations(best.standard)
+    refit, at_rest = partial(_moving, problem, best, known), ((problem, best), best.log_evidence)
     problem, best = with_rest_retested(problem, best.standard, at_rest, refit, log)
 
     def attempt(finer: Problem) -> tuple[Problem, np.ndarray]:
@@ -108,6 +89,31 @@ def find_map(
     if best is not polished:
         innovations = final.likelihood.innovations(best.standard)
     return MapEstimate(final, _with_curvature(final, best), rivals, error, log, innovations)
+
+
+def _searched(
+    problem: Problem, limit: int, may_stop: bool, rng: np.random.Generator, progress: Progress
+) -> tuple[list[Optimum], int]:
+    """Return the optima from up to `limit` starts, the best first, and the number of starts."""
+    is_sound = cache(lambda optimum: _is_sound(problem.likelihood.innovations(optimum.standard)))
+    found: list[Optimum] = []
+    visited: Visited = []
+    count, least = problem.unknowns.structural, 2 if problem.has_unknown_loads else 4
+    starts, ample = iter([Start(np.zeros(count))]), least
+    for number in progress.over(range(limit), "searching for the MAP estimate"):
+        optimum = search_from(problem, next(starts), visited)
+        if math.isfinite(optimum.log_density):
+            found = sorted([*found, optimum], key=lambda item: -item.log_density)
+        if number == 0 and limit > 1:
+            can_be_easy = may_stop and optimum.converged and not problem.has_unknown_loads
+            is_easy = can_be_easy and is_sound(optimum)
+            starts, least = later_starts(count, rng, is_easy), least - is_easy
+        # Little backing confirms a fit that leaves only white noise. Any other needs much.
+        if may_stop and found and number + 1 >= least:
+            backing = sum(found[0].is_same(other) for other in found)
+            if backing > ample or (backing >= 2 and is_sound(found[0])):
+                break
+    return found, number + 1
 
 
 def _is_doubtful(problem: Problem, innovations: Moments) -> bool:
@@ -155,60 +161,14 @@ def _rivals(problem: Problem, found: list[Optimum]) -> list[Optimum]:
     ]
 
 
-def _search_from(
-    problem: Problem,
-    parameters: np.ndarray,
-    rng: np.random.Generator | None,
-    visited: Visited,
-    filters: bool,
-) -> Optimum:
-    """Search by growing windows from the structure's parameters, perhaps after a filter."""
-    count, start = len(parameters), np.zeros(problem.likelihood.size)
-    start[:count] = parameters
-    if (
-        filters
-        and isinstance(problem, ModelProblem)
-        and count + len(problem.system.states) <= LARGEST_FILTER
-    ):
-        start[:count] = _filtered(problem, start, rng)
-    # On the shortest windows the prior would pull every draw to one place.
-    return map_by_windows(problem, start, 1 / 8 if filters or rng else 0.0, visited)
-
-
-def _filtered(
-    problem: ModelProblem, start: np.ndarray, rng: np.random.Generator | None
-) -> np.ndarray:
-    """Return the end of a filter pass that distrusts its sensors, so as not to lock on early."""
-    count, rows = problem.unknowns.structural, int(max(FILTER_SAMPLES, 20 * problem.period(start)))
-    if problem.has_unknown_loads and max(map(len, problem.data.tracks)) > rows:
-        # The likelihood then forgets the phase, so a start need not be the whole record's best.
-        rows += max(onset(track.readings) for track in problem.data.tracks)
-        problem = problem.changed(data=problem.data.head(rows))
-    joint = JointFilter(problem, default_rule(count + len(problem.system.states)))
-    share, prepared = 0.15 if rng is None else 10 ** rng.uniform(-1.5, 0), []
-    for index, track in enumerate(problem.data.tracks):
-        samples, initial = joint.prepare(index, problem.unknowns.values(start))
-        inflation = np.diag(np.nan_to_num(share * amplitudes(track.readings)) ** 2)
-        prepared.append((samples._replace(sensor_noise=samples.sensor_noise + inflation), initial))
-    run = joint.run(start, Keep.NOTHING, prepared=prepared, start=(start[:count], np.eye(count)))
-    return run.mean.clip(-6, 6)
-
-
-def _is_confirmed(problem: Problem, found: list[Optimum], tried: int) -> bool:
-    """Ask little backing for a fit that leaves only white noise, and much for any other."""
-    backing = sum(found[0].is_same(other) for other in found)
-    least = 2 if problem.has_unknown_loads else 4
-    return tried >= least and (backing > least or (backing >= 2 and _is_sound(problem, found[0])))
-
-
-def _is_sound(problem: Problem, optimum: Optimum) -> bool:
-    """Tell whether an optimum leaves only white noise, of about the size that it expects."""
-    series = normalized_innovations(problem.likelihood.innovations(optimum.standard))
+def _is_sound(innovations: Moments) -> bool:
+    """Tell whether innovations are white noise, of about the size that was expected."""
+    series = normalized_innovations(innovations)
     return all(is_white(s, len(series)) and s @ s <= 2 * len(s) for s in series)
 
 
 def _moving(
-    problem: Problem, best: Optimum, freed: Problem, log: list[str]
+    problem: Problem, best: Optimum, innovations: Moments, freed: Problem, log: list[str]
 ) -> tuple[tuple[Problem, Optimum], float]:
     """Carry an optimum over to the problem with a moving start, and maximise there."""
     start, count = np.zeros(freed.likelihood.size), len(problem.unknowns)
@@ -216,7 +176,7 @@ def _moving(
     for matrix, x in zip(freed.likelihood.initial_maps, states, strict=True):
         start += np.linalg.lstsq(matrix, x)[0] if x.any() else 0.0
     start[:count] = best.standard[:count]
-    if _is_sound(problem, best):
+    if _is_sound(innovations):
         # The score test. Near a sound fit, the gain that a step promises is about all there is.
         found = score(record_parts(freed), start, freed.likelihood.increment)
         unmoved = Optimum(start, best.log_density, found.information, True)

@@ -11,7 +11,8 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.linear.adjoint import Weights, pull_back_gains, pull_back_means
 from bayesdyn.kernels.linear.kalman import Matrices, Means, Schedule, plan, smooth, sweep
 from bayesdyn.kernels.memory import aligned, require_memory
-from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI, Mixture, ModelLikelihood
+from bayesdyn.likelihoods.mixture import Mixture
+from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI, ModelLikelihood
 
 BLOCK_ENTRIES = 2**23  # covariance entries held at once, should the gains never converge
 BLOCK_SAMPLES = 2**14  # at a time, where no backward pass would have to filter them again

@@ -134,6 +134,10 @@ class ModelLikelihood(RecordLikelihood):
         """Whether its runs are long enough to share among threads."""
         return len(self.track) * len(self.initial) >= THREADED_STEPS
 
+    def levels(self, p: np.ndarray) -> np.ndarray:
+        """Return the sensors' noise levels at each column of `p`, (columns, sensors)."""
+        return np.array([self.system.noise(q) for q in p.T])
+
 
 @dataclass(frozen=True, eq=False)
 class WrappedLikelihood(RecordLikelihood):
@@ -171,25 +175,3 @@ def with_innermost(part: Any, change: Callable[[Any], Any]) -> Any:
     if isinstance(part, WrappedLikelihood):
         return replace(part, inner=with_innermost(part.inner, change))
     return change(part)
-
-
-class Mixture:
-    """The running mean and variance of a mixture with equal weights."""
-
-    def __init__(self) -> None:
-        self._count = 0
-        self._mean = self._squares = np.zeros(())
-
-    def add(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        """Add one component."""
-        self._count += 1
-        if self._count == 1:
-            self._mean, self._squares = mean, variance
-            return
-        offset = mean - self._mean
-        self._mean = self._mean + offset / self._count
-        self._squares = self._squares + variance + offset * (mean - self._mean)
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the variance."""
-        return self._mean, self._squares if self._count == 1 else self._squares / self._count

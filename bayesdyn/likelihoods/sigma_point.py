@@ -12,7 +12,8 @@ from bayesdyn.kernels.gaussian.filter import Samples, Trace
 from bayesdyn.kernels.gaussian.moments import Rule
 from bayesdyn.kernels.linear.kalman import Matrices
 from bayesdyn.likelihoods.filtering import Filter, Keep, default_rule, make_samples
-from bayesdyn.likelihoods.record import Mixture, ModelLikelihood, log_densities
+from bayesdyn.likelihoods.mixture import Mixture
+from bayesdyn.likelihoods.record import ModelLikelihood, log_densities
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,19 +19,19 @@ class SimulationLikelihood(ModelLikelihood):
 
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Run all the columns in one vectorised simulation."""
-        moved, readings = self._moving_columns(p, x), self.track.readings
+        moved, readings = np.r_[0, *self.system.moving_columns(p, x)], self.track.readings
         runs = np.concatenate([block for _, block in self._runs(p[:, moved], x[:, moved])])
         innovations = np.empty((p.shape[1], *readings.shape))
         innovations[:] = readings - runs[..., 0]
         innovations[moved[1:]] = readings - np.moveaxis(runs[..., 1:], -1, 0)
-        return innovations, self._levels(p)[:, None] + 0 * readings
+        return innovations, self.levels(p)[:, None] + 0 * readings
 
     def many_values(self, p: np.ndarray, x: np.ndarray) -> list[float]:
         """Sum the squares of each pack's errors as it runs."""
         readings, counts = self.track.readings, self.track.counts
 
         def values(own: slice) -> np.ndarray:
-            levels = self._levels(p[:, own])
+            levels = self.levels(p[:, own])
             squares = np.zeros(levels.T.shape)
             for rows, block in self._runs(p[:, own], x[:, own]):
                 block -= readings[rows, :, None]
@@ -51,7 +51,7 @@ class SimulationLikelihood(ModelLikelihood):
         self, p: np.ndarray, x: np.ndarray, increment: float, heavy: np.ndarray | None = None
     ) -> Scored:
         """Return the score at the first column, from the nearby others."""
-        moved, levels = self._moving_columns(p, x), self._levels(p)
+        moved, levels = np.r_[0, *self.system.moving_columns(p, x)], self.levels(p)
         if not levels.all():
             return super().score(p, x, increment)
 
@@ -63,14 +63,6 @@ class SimulationLikelihood(ModelLikelihood):
                 yield rows, block
 
         return free_run_score(self.track, changes(), moved, levels, increment)
-
-    def _levels(self, p: np.ndarray) -> np.ndarray:
-        return np.array([self.system.noise(q) for q in p.T])
-
-    def _moving_columns(self, p: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return column 0, and those that differ from it by more than their noise."""
-        moving = np.vstack([p[self.system.moves_readings], x])
-        return np.r_[0, np.flatnonzero((moving[:, 1:] != moving[:, :1]).any(0)) + 1]
 
     def _runs(self, p: np.ndarray, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield some rows and their free runs, which are infinite after a divergence."""
@@ -86,7 +78,7 @@ class SimulationLikelihood(ModelLikelihood):
 
     def many_gradients(self, p: np.ndarray, x: np.ndarray) -> list[Gradient]:
         """Run the columns a pack at a time, since one lane costs nearly as much as a pack."""
-        kept = len(self.track) * (2 * len(x) + self.system.taped[2])
+        kept = len(self.track) * (2 * len(x) + self.system.taped(WIDTH * len(self.track)).rows)
         if not fits_in_memory(thread_count() * WIDTH * kept):
             return [self.gradient(q, y) for q, y in zip(p.T, x.T, strict=True)]
         found = in_threads(
@@ -99,8 +91,8 @@ class SimulationLikelihood(ModelLikelihood):
         if count > 1:
             lanes = np.minimum(np.arange(WIDTH), count - 1)
             p, x = p[:, lanes], x[:, lanes]
-        levels = self._levels(p)
-        step, step_pullback, taped = system.taped
+        levels = self.levels(p)
+        step, step_pullback, taped = system.taped(p.shape[1] * len(track))
         functions = (step, system.measure, step_pullback, system.measure_pullback)
         squares, by_p, by_x = misfit_gradient(
             tuple(function.handle(p.shape[1]) for function in functions),

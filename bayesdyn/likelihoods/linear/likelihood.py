@@ -119,7 +119,7 @@ class LinearLikelihood(KalmanLikelihood):
     ) -> Scored:
         """Return the score at the first column, from the nearby others."""
         if modes := self._superposition(p, x):
-            levels = np.array([self.system.noise(q) for q in p.T])
+            levels = self.levels(p)
             return free_run_score(self.track, modes.blocks(), modes.columns, levels, increment)
         return super().score(p, x, increment)
 
@@ -176,8 +176,7 @@ class LinearLikelihood(KalmanLikelihood):
         for rows, block in modes.blocks():
             innovations[:, rows] = readings[rows] - block[..., 0]
             innovations[modes.columns[1:], rows] -= np.moveaxis(block[..., 1:], -1, 0)
-        levels = np.array([self.system.noise(q) for q in p.T])
-        return innovations, levels[:, None] + 0 * readings
+        return innovations, self.levels(p)[:, None] + 0 * readings
 
     def _superposition(self, p: np.ndarray, x: np.ndarray) -> Superposition | None:
         if self._is_free_run and p.shape[1] > 1 and self.system.noise(p[:, 0]).all():

@@ -49,12 +49,10 @@ class Superposition:
 
     def _set_coefficients(self, system: System, p: np.ndarray, x: np.ndarray) -> None:
         model, kept, size = self._model, self._kept, len(x)
-        moved = (p != p[:, :1])[system.moves_readings].any(0)
-        shifted = (x != x[:, :1]).any(0)
         # Columns that only shift the first state need only its decay. Some change nothing at all.
-        self._general, shifts = np.flatnonzero(moved), np.flatnonzero(shifted & ~moved)
-        self.columns = np.r_[0, self._general, shifts]
-        changes = [self._change(system.at_rest(p[:, j].copy())) for j in self._general]
+        general, shifts = system.moving_columns(p, x)
+        self.columns = np.r_[0, general, shifts]
+        changes = [self._change(system.at_rest(p[:, j].copy())) for j in general]
         blank = [self._change(model)]
         rows, dynamics, loads, observations, directs = zip(*blank, *changes, strict=True)
         loads = np.array([model.generator[:size, size:], *loads[1:]])

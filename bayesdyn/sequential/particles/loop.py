@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-import numba
 import numpy as np
 from scipy import special
 
@@ -21,6 +20,7 @@ from bayesdyn.results.fit import Fit
 from bayesdyn.sequential.particles.cloud import ParticleSet
 from bayesdyn.sequential.particles.rejuvenation import largest_power
 from bayesdyn.sequential.particles.results import Health, Segment, make_fit
+from bayesdyn.threads import thread_count
 
 BLOCK_STEPS = 2**22  # particle steps between chances to show progress or be interrupted
 THREADED_STEPS = 8000  # particle steps in a sample, below which waking a thread costs more
@@ -40,7 +40,7 @@ class ParticleLoop:
 
     def __post_init__(self) -> None:
         particles, tiles = self.particles, len(self.particles.cloud.values)
-        threads = min(particles.method.threads or numba.config.NUMBA_NUM_THREADS, tiles)
+        threads = min(particles.method.threads or thread_count(), tiles)
         if particles.method.threads is None and particles.count * particles.effort < THREADED_STEPS:
             threads = 1
         self._ranges = list(pairwise(tiles * i // threads for i in range(threads + 1)))
