@@ -11,6 +11,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 
+from numpy.polynomial import Chebyshev, Polynomial
+
 from bayesdyn.codegen.expressions import Expr, Scalar, ancestors
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -23,6 +25,18 @@ _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 NAME = "bayesdyn_function"
 MOST_INLINED = 32  # vector exps and logs; more become calls, to keep compiling quick
 MOST_PAIRED = 1500  # instructions; a longer function has other work to do while it waits
+
+
+def _economized(taylor: list[float], low: float, high: float, terms: int) -> list[float]:
+    """Shorten a series on an interval by Chebyshev economisation. Its first two terms stay."""
+    tail = Polynomial(taylor[2:]).convert([low, high], Chebyshev).truncate(terms - 2)
+    return [*taylor[:2], *tail.convert(kind=Polynomial).coef.tolist()]
+
+
+# Each reaches float64 precision: exp(r) for |r| <= ln(2) / 2, and 2 atanh(r) / r, in powers of r²,
+# for |r| < 0.172.
+_EXP_SERIES = _economized([1 / math.factorial(i) for i in range(16)], -0.347, 0.347, 12)
+_LOG_SERIES = _economized([2 / (2 * i + 1) for i in range(12)], 0.0, 0.0295, 8)
 
 
 class Printer:
@@ -198,8 +212,7 @@ class Printer:
         rest = self._fused(
             exponent, number(-_LN2_LOW), self._fused(exponent, number(-_LN2_HIGH), x)
         )
-        # With |rest| <= ln(2) / 2, 14 terms reach float64 precision.
-        series = self._polynomial(rest, [1 / math.factorial(i) for i in range(14)])
+        series = self._polynomial(rest, _EXP_SERIES)
         power_of_two = self._as_real(self._bits("shl", self._as_integer(rounded), 52))
         y = self._binary("fmul", series, power_of_two)
         # Beyond these limits the power of two is no longer a normal float64.
@@ -214,9 +227,7 @@ class Printer:
         near_one = self._as_real(self._bits("add", self._bits("and", bits, 2**52 - 1), root_half))
         below, above = (self._binary(op, near_one, number(1.0)) for op in ("fsub", "fadd"))
         ratio = self._binary("fdiv", below, above)
-        # The log is 2 atanh(ratio). With |ratio| < 0.172, 10 terms reach float64 precision.
-        square = self._binary("fmul", ratio, ratio)
-        series = self._polynomial(square, [2 / (2 * i + 1) for i in range(10)])
+        series = self._polynomial(self._binary("fmul", ratio, ratio), _LOG_SERIES)
         y = self._fused(ratio, series, self._binary("fmul", exponent, number(math.log(2))))
         y = self._select(self._test("olt", x, number(math.inf)), y, x)
         y = self._select(self._test("oeq", x, number(0.0)), number(-math.inf), y)

@@ -28,6 +28,21 @@ class Pack:
     def __mul__(self, other: "Pack") -> "Pack":
         return Pack(self.builder, self.builder.fmul(self.value, other.value, flags=["contract"]))
 
+    def over(self, other: "Pack", at_zero: float) -> "Pack":
+        """Divide, with a given result where the divisor is zero."""
+        builder, kind = self.builder, self.value.type
+        is_zero = builder.fcmp_ordered("==", other.value, kind([0.0] * kind.count))
+        ratio = builder.fdiv(self.value, other.value)
+        return Pack(builder, builder.select(is_zero, kind([at_zero] * kind.count), ratio))
+
+    def sqrt(self) -> "Pack":
+        """Take square roots."""
+        kind = self.value.type
+        function = cgutils.get_or_insert_function(
+            self.builder.module, ir.FunctionType(kind, [kind]), f"llvm.sqrt.v{kind.count}f64"
+        )
+        return Pack(self.builder, self.builder.call(function, [self.value]))
+
 
 def are_contiguous(*arrays: Any) -> bool:
     """Tell whether these are the types of contiguous arrays of float64."""

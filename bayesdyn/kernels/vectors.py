@@ -48,10 +48,52 @@ def differences(
 
 
 @intrinsic
-def shear(typing: Any, row: Any, gain: Any, keep: Any, take: Any, give: Any) -> Any:
-    """Replace `row` by ``keep * row - take * gain``, while `gain` gains ``give * row``."""
-    given = (row, gain, keep, take, give)
-    return elementwise(given, lambda r, g, k, t, s: [k * r - t * g, g + s * r])
+def shear_factors(typing: Any, keep: Any, take: Any, before: Any, after: Any, slope: Any) -> Any:
+    """Write Carlson's factors, from a variance `before` and `after` it gains a squared `slope`."""
+
+    def formula(k: Pack, t: Pack, b: Pack, a: Pack, s: Pack) -> list[Pack]:
+        kept = b.over(a, 1.0).sqrt()
+        return [kept, (s * kept).over(b, 0.0)]
+
+    return elementwise((keep, take, before, after, slope), formula)
+
+
+@intrinsic
+def shear_rows(typing: Any, root: Any, gain: Any, keep: Any, take: Any, give: Any) -> Any:
+    """Replace each row of an upper triangle by ``keep * row - take * gain``, from the last up.
+
+    Meanwhile `gain`, which starts at zero, gains ``give * row``.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        block, into, *factors = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args, args, strict=True)
+        )
+
+        def body(kind: Any, offset: Any) -> None:
+            total = cgutils.alloca_once_value(builder, kind([0.0] * kind.count))
+            last = builder.add(offset, INDEX(kind.count - 1))
+
+            def shear(step: Any) -> None:
+                index = builder.sub(last, step)
+                k, t, s = (
+                    repeat(builder, kind, builder.load(builder.gep(own.data, [index])))
+                    for own in factors
+                )
+                place = pack_at(builder, row_at(builder, block, index), kind, offset)
+                row, so_far = load(builder, place), load(builder, total)
+                builder.store((k * row - t * so_far).value, place, 8)
+                builder.store((so_far + s * row).value, total)
+
+            packs.rolled_loop(builder, builder.add(last, INDEX(1)), 1, shear)
+            builder.store(builder.load(total), pack_at(builder, into.data, kind, offset), 8)
+
+        packs.in_packs(builder, factors[0].nitems, body, _BLOCK)
+        return context.get_dummy_value()
+
+    given = (root, gain, keep, take, give)
+    return (types.void(*given), generate) if packs.are_contiguous(*given) else None
 
 
 @intrinsic

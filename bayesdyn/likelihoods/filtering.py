@@ -13,15 +13,9 @@ from bayesdyn.codegen.native import Native
 from bayesdyn.dynamics.system import System
 from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.calls import padded
-from bayesdyn.kernels.gaussian.filter import (
-    Samples,
-    Trace,
-    observe,
-    predictive_dof,
-    run_filter,
-    run_smoother,
-)
+from bayesdyn.kernels.gaussian.filter import Samples, Trace, observe, run_filter, run_smoother
 from bayesdyn.kernels.gaussian.moments import Functions, Lanes, Rule
+from bayesdyn.kernels.gaussian.update import predictive_dof
 from bayesdyn.kernels.memory import aligned, require_memory
 from bayesdyn.likelihoods.student_t import gaussian_equivalent
 from bayesdyn.progress import SILENT, Progress

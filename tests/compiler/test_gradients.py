@@ -76,6 +76,15 @@ def test_gradient_is_finite_at_rest_with_a_fractional_exponent():
     assert_gradient(problem, np.zeros(problem.likelihood.size))
 
 
+def test_a_long_runs_shorter_tape_gives_the_same_gradient(monkeypatch):
+    problem = problem_of("bouc-wen", "measured", "rest", np.arange(80) * 0.03)
+    point, whole = np.full(problem.likelihood.size, 0.1), problem.system.taped(80).rows
+    wanted = problem.likelihood.log_posterior_gradient(point)[1]
+    monkeypatch.setattr("bayesdyn.dynamics.system.CACHED_TAPE", 0)
+    assert 0 < problem.system.taped(80).rows < whole
+    np.testing.assert_allclose(problem.likelihood.log_posterior_gradient(point)[1], wanted, 1e-10)
+
+
 def test_gradient_through_settled_gains():
     problem = problem_of("linear", "white", "unknown", np.arange(1500) * 0.1)
     assert_gradient(problem, np.full(problem.likelihood.size, 0.1))

@@ -32,6 +32,13 @@ def test_vector_exp_and_log_match_numpy(copies):
         )
 
 
+def test_vector_exp_and_log_are_right_to_the_last_bits_through_their_intervals():
+    (x,) = expressions.variables("x", 1)
+    values = np.linspace(0.25, 2.0, 8000)
+    found = on_lanes(Native([expressions.apply(op, x) for op in ("exp", "log")]), values)
+    np.testing.assert_array_max_ulp(found, [np.exp(values), np.log(values)], 4)
+
+
 @pytest.mark.parametrize("lanes", [8, 16, 24, 40])
 def test_every_lane_is_computed_once_whether_or_not_packs_are_paired(lanes):
     (x,) = expressions.variables("x", 1)
@@ -93,3 +100,13 @@ def test_a_kernel_is_recompiled_when_an_import_changes(tmp_path, monkeypatch, st
     before = jit._fingerprint("user")
     (tmp_path / imported).write_text("CHANGED = True")
     assert jit._fingerprint("user") != before
+
+
+def test_nan_in_a_branch_not_taken_stays_out_of_the_gradient():
+    (x,) = expressions.variables("x", 1)
+    shared = x * x - 1.0
+    root = expressions.apply("sqrt", shared)
+    y = expressions.select(expressions.apply("lt", shared, 0.0), 0.0, root * root * x) + shared
+    values = np.linspace(0.1, 2.0, 8)
+    wanted = np.where(values < 1, 0.0, 3 * values**2 - 1) + 2 * values
+    np.testing.assert_allclose(on_lanes(Native(pullback([y], [1.0], [x])), values)[0], wanted)

@@ -6,7 +6,7 @@ import pytest
 
 from bayesdyn.kernels.memory import aligned
 from bayesdyn.kernels.products import add_moments, add_product, set_product
-from bayesdyn.kernels.vectors import add_dots, add_rows, differences, dot, shear
+from bayesdyn.kernels.vectors import add_dots, add_rows, differences, dot, shear_factors, shear_rows
 
 
 @numba.njit
@@ -18,7 +18,6 @@ def products(matrix, left, right, by_rows, by_dots):
 
 @numba.njit
 def elementwise(rows, size):
-    shear(rows[0, :size], rows[1, :size], 2.0, 3.0, 5.0)
     differences(rows[2], rows[3], 7.0, 0.5, rows[4], rows[5, :size])
 
 
@@ -33,10 +32,31 @@ def test_loops_match_numpy_and_stay_within_their_arrays(size):
     np.testing.assert_allclose(by_dots, 1 + np.pad(3 * block @ right, (0, 40 - count)))
 
     rows = rng.normal(size=(6, 40))
-    wanted, (a, b, _, _, behind, ahead) = rows.copy(), rows[:, :size]
-    wanted[:4, :size] = [2 * a - 3 * b, b + 5 * a, (ahead - behind) / 2, (ahead + behind) / 2 - 7]
+    wanted, (behind, ahead) = rows.copy(), rows[4:, :size]
+    wanted[2:4, :size] = [(ahead - behind) / 2, (ahead + behind) / 2 - 7]
     elementwise(rows, size)
     np.testing.assert_allclose(rows, wanted)
+
+
+@numba.njit
+def carlson(root, slopes, variances, factors, gain):
+    keeps, takes = factors[0, : len(slopes)], factors[1, : len(slopes)]
+    shear_factors(keeps, takes, variances[1:], variances, slopes)
+    shear_rows(root, gain, keeps, takes, slopes)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.3])
+@pytest.mark.parametrize("size", range(2, 36))
+def test_the_shears_give_the_kalman_update(size, noise):
+    rng = np.random.default_rng(size)
+    root, slopes = np.triu(rng.normal(size=(size, size))), np.r_[rng.normal(size=size - 1), 0.0]
+    variances = noise + np.cumsum(np.r_[slopes**2, 0.0][::-1])[::-1]
+    before, crossed, gain = root.T @ root, slopes @ root, np.full(40, 7.0)
+    carlson(root, slopes, variances, np.empty((2, 40)), gain)
+    np.testing.assert_allclose(gain, np.r_[crossed, np.full(40 - size, 7.0)], atol=1e-12)
+    wanted = before - np.outer(crossed, crossed) / variances[0]
+    np.testing.assert_allclose(root.T @ root, wanted, atol=1e-11)
+    assert not np.tril(root, -1).any()
 
 
 def test_aligned_arrays_start_on_cache_lines_and_do_not_overlap():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.kernels.dense import cholesky, clear, copy, multiply_add, whiten
-from bayesdyn.kernels.gaussian.filter import update
+from bayesdyn.kernels.gaussian.update import update
 from bayesdyn.kernels.jit import inner
 from bayesdyn.kernels.vectors import add_scaled, dot, sqrt
 
@@ -59,13 +59,13 @@ class Workspace(NamedTuple):
     slopes: np.ndarray  # (2, m, n): of the predicted readings, and a copy
     maps: np.ndarray  # (2, n, n): the map from the predicted root to the filtered, and a spare
     shifts: np.ndarray  # (2, n): the mean's correction, along the root's rows and along the axes
-    gain: np.ndarray  # (n + m,)
+    gain: np.ndarray  # (4, n + m)
 
 
 def make_workspace(size: int, channels: int) -> Workspace:
     """Allocate the scratch arrays."""
     m, n = channels, size
-    shapes = [(5, m, m), (2, m, m + 1), (4, m), (2, m, n), (2, n, n), (2, n), (n + m,)]
+    shapes = [(5, m, m), (2, m, m + 1), (4, m), (2, m, n), (2, n, n), (2, n), (4, n + m)]
     return Workspace(*map(np.zeros, shapes))
 
 

@@ -3,7 +3,6 @@
 No covariance is ever formed by subtraction, so singular priors and zero noise are ordinary.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,9 @@ from bayesdyn.kernels.calls import apply
 from bayesdyn.kernels.dense import all_finite, cholesky, clear, copy, solve_root, transpose, whiten
 from bayesdyn.kernels.gaussian import moments
 from bayesdyn.kernels.gaussian.moments import Functions, Lanes, Rule
+from bayesdyn.kernels.gaussian.update import robust_update
 from bayesdyn.kernels.jit import inner, kernel
-from bayesdyn.kernels.vectors import add_rows, add_scaled, dot, shear, sqrt
+from bayesdyn.kernels.vectors import add_rows, add_scaled, dot
 
 # Each predicted variance grows by this share, which outweighs rounding error. The smoother's
 # gain then never amplifies, whatever the units, even where the parameters fix the state exactly.
@@ -81,101 +81,6 @@ def add_covariance(extra: np.ndarray, work: np.ndarray, root: np.ndarray) -> Non
     cholesky(work, root)
 
 
-@inner
-def predictive_dof(dof: float, noise: float, predicted: float) -> float:
-    """Return the degrees of freedom of Student-t noise plus a Gaussian prediction error.
-
-    The sum's excess kurtosis falls as the squared share of `noise` in the `predicted` variance.
-    """
-    return dof * (predicted / noise) ** 2
-
-
-@inner
-def robust_update(
-    spread: np.ndarray,  # (m, n or more): of the predicted readings; overwritten
-    noise: np.ndarray,  # (m, m): R, plus the covariance that the slopes leave out; overwritten
-    innovations: np.ndarray,  # (m,), NaN if missing; each leaves conditional on those before it
-    sds: np.ndarray,  # (m,), written: the sd of each conditional innovation
-    root: np.ndarray,  # (n, n): enters predicted, and leaves filtered
-    correction: np.ndarray,  # (n,), written: the gain times the innovations
-    work: np.ndarray,  # (m, m)
-    gain: np.ndarray,  # (n + m,), scratch
-    dofs: np.ndarray,  # (m,) as in `Samples`, or empty if all noise is Gaussian
-    sensor_noise: np.ndarray,  # (m, m) as in `Samples`
-) -> None:
-    """Do the Kalman update (Tatsis et al., Eqs. 22-23) in Carlson's triangular square-root form.
-
-    It takes one channel at a time, after decorrelating their noise. A Student-t channel gets
-    Masreliez's update: the mean moves by the score of a Student-t predictive density, and the
-    covariance shrinks by its Fisher information. See `predictive_dof`.
-    """
-    size, channels = len(root), len(innovations)
-    for i in range(channels):
-        if math.isnan(innovations[i]):
-            clear(spread[i])
-            for j in range(channels):
-                noise[i, j] = noise[j, i] = 0.0
-    cholesky(noise, work)
-    for i in range(channels):
-        for later in range(i + 1, channels):
-            if work[i, later] != 0.0:
-                share = work[i, later] / work[i, i]
-                add_scaled(spread[later], -share, spread[i, :size])
-                innovations[later] -= share * innovations[i]
-    clear(correction)
-    for i in range(channels):
-        if math.isnan(innovations[i]):
-            sds[i] = math.nan
-            continue
-        clear(gain)
-        variance, innovation, predicted = work[i, i] ** 2, innovations[i], 0.0
-        if len(dofs) and dofs[i] < math.inf:
-            predicted = variance + dot(spread[i, :size], spread[i, :size])
-            dof = predictive_dof(dofs[i], sensor_noise[i, i], predicted)
-            # A Gaussian update has that score and information, given these two.
-            variance += 2 * predicted / (dof + 1)
-            innovation *= (dof + 3) / (dof + innovation**2 / predicted)
-            for later in range(i + 1, channels):  # an outlier says nothing of the others' noise
-                innovations[later] += work[i, later] / work[i, i] * (innovations[i] - innovation)
-        sd = sqrt(variance)
-        inverse = 1 / sd if sd > 0.0 else 0.0
-        for j in range(size - 1, -1, -1):
-            slope = spread[i, j]
-            variance += slope * slope
-            if variance == 0.0:
-                continue
-            keep, take = sd, slope * inverse
-            sd = sqrt(variance)
-            inverse = 1 / sd
-            keep, take = keep * inverse, take * inverse
-            start = dense.pack_start(j)
-            shear(root[j, start:], gain[start:size], keep, take, slope)
-            for later in range(i + 1, channels):
-                old = spread[later, j]
-                spread[later, j] = keep * old - take * gain[size + later]
-                gain[size + later] += slope * old
-        sds[i] = sqrt(predicted) if predicted else sd
-        if variance != 0.0:
-            add_scaled(correction, innovation / variance, gain[:size])
-            for later in range(i + 1, channels):
-                innovations[later] -= gain[size + later] * innovation / variance
-
-
-@inner
-def update(
-    spread: np.ndarray,
-    noise: np.ndarray,
-    innovations: np.ndarray,
-    sds: np.ndarray,
-    root: np.ndarray,
-    correction: np.ndarray,
-    work: np.ndarray,
-    gain: np.ndarray,
-) -> None:
-    """Do `robust_update` with Gaussian noise on every channel."""
-    robust_update(spread, noise, innovations, sds, root, correction, work, gain, sds[:0], noise)
-
-
 @kernel
 def run_filter(
     functions: Functions,
@@ -196,7 +101,7 @@ def run_filter(
     x_spread, y_spread = np.empty((states, 2 * size + 1)), np.empty((channels, 2 * size + 1))
     expected, noise = np.empty(max(states, channels)), np.empty((2, channels, channels))
     blocks, square = np.empty((2, states, states)), np.empty((2, size, size))
-    bordered, gain = np.empty((size + 1, size + 1)), np.empty(size + channels)
+    bordered, gain = np.empty((size + 1, size + 1)), np.empty((4, size + channels))
     offset, correction = np.zeros(size), np.empty(size)
     unscented = rule.reach > 0.0
     drifting, max_step = samples.process_noise.shape[1] != states, samples.max_step

@@ -8,8 +8,9 @@ import numpy as np
 from bayesdyn.kernels.calls import advance, apply
 from bayesdyn.kernels.dense import clear, copy, transposed_multiply_add
 from bayesdyn.kernels.gaussian import moments
-from bayesdyn.kernels.gaussian.filter import predict_root, update
+from bayesdyn.kernels.gaussian.filter import predict_root
 from bayesdyn.kernels.gaussian.moments import Lanes, Rule
+from bayesdyn.kernels.gaussian.update import update
 from bayesdyn.kernels.jit import inner
 from bayesdyn.kernels.particles.discretization import Transitions
 from bayesdyn.kernels.particles.weights import Cloud, Setup
@@ -29,7 +30,7 @@ class Workspace(NamedTuple):
     sds: np.ndarray  # (m,)
     noise: np.ndarray  # (2, m, m)
     blocks: np.ndarray  # (3, s, s)
-    gain: np.ndarray  # (n + m,)
+    gain: np.ndarray  # (4, n + m)
     proposal_root: np.ndarray  # (n, n), where the predicted Gaussian is a standard normal
     correction: np.ndarray  # (n,): of the mean; a proposal's is in that same space
 
@@ -143,7 +144,7 @@ def propose(setup: Setup, cloud: Cloud, t: int, j: int, work: Workspace) -> floa
 @inner
 def place(draw: np.ndarray, root: np.ndarray, work: Workspace, values: np.ndarray, j: int) -> float:
     """Put a draw from the proposal on a lane; return its prior's exponent less the proposal's."""
-    whitened = work.gain[: len(draw)]
+    whitened = work.gain[0, : len(draw)]
     copy(work.correction, whitened)
     for m in range(len(draw)):
         add_scaled(whitened, draw[m], work.proposal_root[m])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bayesdyn.kernels.dense import clear, transposed_multiply_add
-from bayesdyn.kernels.gaussian.filter import update
+from bayesdyn.kernels.gaussian.update import update
 from bayesdyn.kernels.jit import inner, kernel
 from bayesdyn.kernels.particles import gaussians
 from bayesdyn.kernels.particles.discretization import Transitions

@@ -152,7 +152,7 @@ class ParticleSet:
         lanes = Filter(self.system, rule, priors).lanes(self.cloud.p[0, :, 0])
         shapes = [(size,), (states, 2 * size + 1), (channels, 2 * size + 1), (states + channels,)]
         shapes += [(channels,), (channels,), (2, channels, channels), (3, states, states)]
-        shapes += [(size + channels,), (size, size), (size,)]
+        shapes += [(4, size + channels), (size, size), (size,)]
         return Workspace(rule, lanes, *map(np.zeros, shapes))
 
     def generator(self, tick: int, purpose: int) -> np.random.Generator:
