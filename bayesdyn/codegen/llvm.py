@@ -30,7 +30,7 @@ MOST_PAIRED = 1500  # instructions; a longer function has other work to do while
 def _economized(taylor: list[float], low: float, high: float, terms: int) -> list[float]:
     """Shorten a series on an interval by Chebyshev economisation. Its first two terms stay."""
     tail = Polynomial(taylor[2:]).convert([low, high], Chebyshev).truncate(terms - 2)
-    return [*taylor[:2], *tail.convert(kind=Polynomial).coef.tolist()]
+    return [*taylor[:2], *map(float, tail.convert(kind=Polynomial).coef.real)]
 
 
 # Each reaches float64 precision: exp(r) for |r| <= ln(2) / 2, and 2 atanh(r) / r, in powers of r²,

@@ -67,12 +67,7 @@ def coloured_sensors(problem: Problem, innovations: Moments) -> list[str]:
     Besides the Ljung-Box test, their power is tested at the frequencies of the response. A narrow
     peak there hardly shows in a short autocorrelation, yet lies where the information does.
     """
-    # Several checks ask this of one fit's innovations.
-    tested, names = vars(problem).get("_coloured", (None, []))
-    if tested is not innovations:
-        names = _coloured_sensors(problem, innovations)
-        vars(problem)["_coloured"] = innovations, names
-    return list(names)
+    return list(problem.coloured.get(innovations, lambda: _coloured_sensors(problem, innovations)))
 
 
 def _coloured_sensors(problem: Problem, innovations: Moments) -> list[str]:

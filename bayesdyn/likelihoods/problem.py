@@ -1,5 +1,6 @@
 """What every method starts from: a declaration, its unknowns and its data."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
@@ -21,6 +22,7 @@ from bayesdyn.likelihoods.data import TimeRecords
 from bayesdyn.likelihoods.delayed import AdvancedReadings, DelayedResponse
 from bayesdyn.likelihoods.filtering import default_rule
 from bayesdyn.likelihoods.linear.likelihood import LinearLikelihood
+from bayesdyn.likelihoods.memo import Memo
 from bayesdyn.likelihoods.record import ModelLikelihood, RecordLikelihood, WrappedLikelihood
 from bayesdyn.likelihoods.sigma_point import SigmaPointLikelihood
 from bayesdyn.likelihoods.simulation import SimulationLikelihood
@@ -54,6 +56,11 @@ class Problem(ABC):
     def with_data(self, **changes: Any) -> Self:
         """Return a variant with some of the fields of `data` changed."""
         return self.changed(data=self.data.changed(**changes))
+
+    @cached_property
+    def coloured(self) -> Memo[list[str]]:
+        """The last test of whiteness, which several checks ask of one fit's innovations."""
+        return Memo(operator.is_)
 
     @property
     def has_unknown_loads(self) -> bool:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -128,6 +128,7 @@ class ModelLikelihood(RecordLikelihood):
     system: System
     initial: np.ndarray
     max_step: float
+    is_first_order: bool = field(default=False, kw_only=True)  # see `first_order`
 
     @property
     def suits_threads(self) -> bool:

@@ -41,7 +41,6 @@ class StudentTLikelihood(ModelLikelihood):
     """
 
     stepped: bool = False
-    is_first_order: bool = False
 
     @cached_property
     def gaussian(self) -> ModelLikelihood:

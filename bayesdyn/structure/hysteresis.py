@@ -7,7 +7,7 @@ So none of them is stiff, however sharp its yield.
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from bayesdyn.structure.elements import Element
+from bayesdyn.structure.elements import Bilinear, Element
 from bayesdyn.structure.quantities import Quantity
 
 STICKING = 4.0  # the stiffness of a `Pinching` law's friction before it slips, in units of k
@@ -90,7 +90,7 @@ class MenegottoPinto(Element):
 
 
 @dataclass(frozen=True)
-class FlagShaped(Element):
+class FlagShaped(Bilinear):
     """A self-centring law, whose loop is a flag on each side of the origin.
 
     Parameters
@@ -106,21 +106,7 @@ class FlagShaped(Element):
         up to 1 it returns to the origin.
     """
 
-    k: Quantity
-    yield_force: Quantity
-    alpha: Quantity = 0
     beta: Quantity = 0.5
-    states = ("z",)
-    positive = ("k", "yield_force")
-
-    def law(self, d: Any, v: Any, *states: Any) -> Any:
-        """Return ``alpha k d + (1 - alpha) k z``, with ``z`` held within the flag."""
-        (z,) = self.project(d, v, *states)
-        return self.k * (self.alpha * d + (1 - self.alpha) * z)
-
-    def rates(self, d: Any, v: Any, *states: Any) -> Any:
-        """Return the elastic trial rate ``v``."""
-        return [v]
 
     def project(self, d: Any, v: Any, *states: Any) -> Any:
         """Clip ``z`` between the flag's two sides, which meet on the elastic line."""

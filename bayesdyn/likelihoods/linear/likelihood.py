@@ -17,6 +17,7 @@ from bayesdyn.likelihoods.linear.segments import Segments
 from bayesdyn.likelihoods.linear.steady_filter import SteadyFilter, of_sensors
 from bayesdyn.likelihoods.linear.steady_sensitivities import Changes, steady_changes
 from bayesdyn.likelihoods.linear.superposition import Superposition
+from bayesdyn.likelihoods.memo import Memo
 from bayesdyn.likelihoods.record import Gradient
 from bayesdyn.likelihoods.scores import Score, Scored, free_run_score
 from bayesdyn.threads import THREADED_STEPS, in_threads
@@ -29,6 +30,7 @@ FEWEST_SAMPLES = 256
 # that few periodic loads share it. It keeps this many samples, which give it to a few per cent.
 STRIDES, INFORMATIVE = (1, 3, 7, 13), 5000
 SLIGHT_SHARE = 0.05  # of a sensitivity, that the first state may absorb
+Steady = tuple[SteadyFilter, Discrete]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +40,6 @@ class LinearLikelihood(KalmanLikelihood):
     The steady-state filter serves an even record without gaps, and complex modes give a free run's
     sensitivities. Each raises LinAlgError where it would lose digits, and the recursions then run.
     """
-
-    is_first_order: bool = False
 
     def first_order(self) -> Self:
         """Return a variant that takes a free run's later columns to first order."""
@@ -66,23 +66,24 @@ class LinearLikelihood(KalmanLikelihood):
             track, self.system.at_rest.felt, 1 + CUBIC * len(self.system.equations.measured)
         )
 
+    @cached_property
+    def _last_steady(self) -> Memo[Steady | None]:
+        """The optimiser scores the point whose density it has just found."""
+        return Memo(operator.eq)
+
+    def _steady(self, p: np.ndarray, x: np.ndarray) -> Steady | None:
+        return self._last_steady.get(p.tobytes() + x.tobytes(), partial(self._filtered, p, x))
+
     @np.errstate(all="ignore")
-    def _steady(self, p: np.ndarray, x: np.ndarray) -> tuple[SteadyFilter, Discrete] | None:
+    def _filtered(self, p: np.ndarray, x: np.ndarray) -> Steady | None:
         if self._segments is None:
             return None
-        # The optimiser scores the point whose density it has just found.
-        key = p.tobytes() + x.tobytes()
-        if (last := vars(self).get("_last")) and last[0] == key:
-            return last[1]
-        vars(self)["_last"] = last = None  # which frees its arrays
-        discrete, found = discretize(self.system, self.track, p), None
-        whole = discrete.matrices
+        discrete = discretize(self.system, self.track, p)
+        whole, first = discrete.matrices, self.initial + discrete.initial
         model = of_sensors(Matrices._make([*(own[0] for own in whole[:3]), *whole[3:]]), self._seen)
         with suppress(np.linalg.LinAlgError):
-            first = (x, self.initial + discrete.initial, self.system.carry == 0)
-            found = SteadyFilter(model, self._segments, *first), discrete
-        vars(self)["_last"] = key, found
-        return found
+            return SteadyFilter(model, self._segments, x, first, self.system.carry == 0), discrete
+        return None
 
     @property
     def _seen(self) -> np.ndarray:
