@@ -85,6 +85,61 @@ def test_value_and_gradient_are_the_recursions(loads, initial):
         np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
 
 
+GAPS = {
+    "one": {"a3": [1500]},
+    "both ends": {"a1": [0, 1, -1], "x2": [0, -2, -1]},
+    "a dropout": dict.fromkeys(["a1", "a3", "x2"], slice(1000, 1040)),
+    "scattered": {"a1": slice(3, None, 67), "a3": slice(0, None, 129), "x2": slice(64, 200, 8)},
+}
+
+
+def without(record, gaps):
+    record = record.copy(deep=True)
+    for name, rows in GAPS[gaps].items():
+        record[name][rows] = np.nan
+    return record
+
+
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize("initial", ["rest", "unknown"])
+@pytest.mark.parametrize("loads", ["white", "Matern", "ground and white"])
+def test_value_and_gradient_across_gaps_are_the_recursions(loads, initial, gaps):
+    model, record = case(loads, skip=300 * (initial == "unknown"))
+    likelihood = make_problem(model, without(record, gaps), initial).likelihood
+    point = near(likelihood)
+    assert likelihood.parts[0]._steady(*likelihood.arguments(0, point))
+    value, gradient = likelihood.log_posterior_gradient(point)
+    expected, slopes = by_recursion(likelihood).log_posterior_gradient(point)
+    assert value == pytest.approx(expected, abs=1e-5)
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-4)
+
+
+def test_gaps_in_a_record_that_is_shorter_than_the_filters_memory():
+    model, record = case("white", samples=300)
+    faint = {**model.parameters, "wind": bd.LogNormal(1e-6, 0.2), "c": bd.LogNormal(0.1, 0.2)}
+    problem = make_problem(model.replace(parameters=faint), without(record, "scattered"), "unknown")
+    likelihood, point = problem.likelihood, near(problem.likelihood)
+    assert 2 ** len(likelihood.parts[0]._steady(*likelihood.arguments(0, point))[0].squares) > 3000
+    found, expected = (
+        k.log_posterior_gradient(point) for k in (likelihood, by_recursion(likelihood))
+    )
+    np.testing.assert_allclose(np.r_[found], np.r_[expected], rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("gaps", ["a dropout", "scattered"])
+def test_a_fit_across_gaps_is_the_recursions(gaps, monkeypatch):
+    model, record = case("white", noise=bd.Autoregressive(1))
+    found = bd.infer(model, without(record, gaps), robust=True)
+    monkeypatch.setattr(forms, "MOST_MISSING", 0)
+    expected = bd.infer(model, without(record, gaps), robust=True)
+    assert found.problem.likelihood.parts[0].has_rough_score
+    assert not expected.problem.likelihood.parts[0].has_rough_score
+    ours, theirs = found.parameters, expected.parameters
+    np.testing.assert_allclose((ours["mean"] - theirs["mean"]) / theirs["sd"], 0, atol=0.1)
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.1)
+    assert found.log_evidence == pytest.approx(expected.log_evidence, abs=0.05)
+
+
 def test_coloured_noise_and_an_absent_sensor():
     model, record = case("white", noise=bd.Autoregressive(2))
     likelihood = make_problem(model, [record, record.drop_vars("x2")], "unknown").likelihood

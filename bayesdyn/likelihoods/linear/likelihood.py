@@ -26,10 +26,11 @@ from bayesdyn.threads import THREADED_STEPS, in_threads
 # many states that the Riccati recursion is the cost.
 WORTHWHILE, MANY_STATES = 50_000, 8
 FEWEST_SAMPLES = 256
+MOST_MISSING = 3000  # readings, whose precision then takes 72 MB
 # The information of a long record is summed over one sample in each stride, which is a prime so
 # that few periodic loads share it. It keeps this many samples, which give it to a few per cent.
 STRIDES, INFORMATIVE = (1, 3, 7, 13), 5000
-SLIGHT_SHARE = 0.05  # of a sensitivity, that the first state may absorb
+SLIGHT_SHARE = 0.05  # of a sensitivity, that the first state or the gaps may absorb
 Steady = tuple[SteadyFilter, Discrete]
 
 
@@ -37,7 +38,7 @@ Steady = tuple[SteadyFilter, Discrete]
 class LinearLikelihood(KalmanLikelihood):
     """The Kalman filter's likelihood, without its recursions wherever they can be spared.
 
-    The steady-state filter serves an even record without gaps, and complex modes give a free run's
+    The steady-state filter serves an even record with few gaps, and complex modes give a free run's
     sensitivities. Each raises LinAlgError where it would lose digits, and the recursions then run.
     """
 
@@ -57,10 +58,12 @@ class LinearLikelihood(KalmanLikelihood):
     @cached_property
     def _segments(self) -> Segments | None:
         track, count = self.track, len(self.track)
-        is_whole = len(track.steps) == 1 and np.isin(track.counts, (0, count)).all()
-        size = len(self.initial)
+        size, missing = len(self.initial), np.sum(count - track.counts[self._seen])
         pays = count * size >= WORTHWHILE or (size >= MANY_STATES and not self._is_free_run)
-        if not (is_whole and pays and count >= FEWEST_SAMPLES and track.counts.any()):
+        # The gaps cost the cube of their number, and the recursions that of the size each sample.
+        most = min(MOST_MISSING, 2 * size * count ** (1 / 3)) * self.system.has_process_noise
+        is_even = len(track.steps) == 1 and count >= FEWEST_SAMPLES
+        if not (is_even and pays and missing <= most and track.counts.any()):
             return None
         return Segments(
             track, self.system.at_rest.felt, 1 + CUBIC * len(self.system.equations.measured)
@@ -148,15 +151,16 @@ class LinearLikelihood(KalmanLikelihood):
         run, (innovations, log_sds, _) = found
         by_sd = log_sds / increment
         information = count / (count // stride) * (innovations @ innovations.T) / increment**2
-        information += 2 * count * by_sd @ by_sd.T
+        information += 2 * self.track.counts[self._seen] * by_sd @ by_sd.T
         gradient = by_p @ (p[:, 1:] - p[:, :1]) / increment
         score = Score(gradient, information, np.abs(by_sd).max(1))
         return Scored(score, run.squared, int(self.track.counts.sum()))
 
     @np.errstate(all="ignore")
     def nearby_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Add the steady-state filter's changes, if the first state hardly matters to them."""
-        found = self._steady_changes(p, x, 1)
+        """Add the steady-state filter's changes, if the first state and the gaps hardly matter."""
+        lost = 1 - np.min(self.track.counts[self._seen] / len(self.track), initial=1.0)
+        found = None if lost > SLIGHT_SHARE else self._steady_changes(p, x, 1)
         if not found or found[1].absorbed > SLIGHT_SHARE:
             return super().nearby_innovations(p, x)
         changes, seen = found[1], self._seen

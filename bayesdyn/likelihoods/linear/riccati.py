@@ -124,3 +124,25 @@ class Gramian:
             else:
                 by_total, by_power = by_total + by_later, by_power + by_later_power
         return by_source + by_total, by_loop + by_power
+
+
+class Powered:
+    """Some `columns`, each times its own power of F, from the `squares_of` F."""
+
+    def __init__(
+        self, squares: Sequence[np.ndarray], columns: np.ndarray, exponents: np.ndarray
+    ) -> None:
+        self._lasts = exponents < 2 ** len(squares)
+        self.columns, self._steps = columns * self._lasts, []
+        for digit, square in enumerate(squares):
+            own = np.flatnonzero(self._lasts & (exponents >> digit & 1 > 0))
+            self._steps.append((square, own, before := self.columns[:, own]))
+            self.columns[:, own] = square @ before
+
+    def pullback(self, by_columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn a gradient by the results into those by the given columns and by F."""
+        by_columns, by_square = by_columns * self._lasts, np.zeros((len(by_columns),) * 2)
+        for square, own, before in reversed(self._steps):
+            by_square = by_square @ square.T + square.T @ by_square + by_columns[:, own] @ before.T
+            by_columns[:, own] = square.T @ by_columns[:, own]
+        return by_columns, by_square

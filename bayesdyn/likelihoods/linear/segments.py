@@ -1,6 +1,7 @@
-"""An even record without gaps, laid out for a constant filter that runs in segments."""
+"""An even record, laid out for a constant filter that runs in segments."""
 
 import math
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ from bayesdyn.dynamics.track import Track
 from bayesdyn.kernels.calls import WIDTH
 from bayesdyn.kernels.linear.kalman import recur
 from bayesdyn.kernels.linear.segments import filter_segments, smoother_moments
+from bayesdyn.likelihoods.linear.gaps import MissingReadings
 
 LENGTH = 16  # samples in a segment, a power of two
 MOST_LANES = 64  # in a group, which then stays in the cache
@@ -17,13 +19,15 @@ MOST_LANES = 64  # in a group, which then stays in the cache
 class Segments:
     """A track's `inputs` to a filter: the drive over the next step, that now, and the readings.
 
-    Of the drive, it keeps the `used` columns: those that are `felt`, and not always zero.
+    Of the drive, it keeps the `used` columns: those that are `felt`, and not always zero. The
+    `gaps` of the sensors that it has are filled with zeros.
     """
 
     def __init__(self, track: Track, felt: np.ndarray, ones: int) -> None:
         self.count, self._track = len(track), track
         self._columns = np.r_[1 : ones + 1, ones : track.drive.shape[1]]
         self.used = felt & np.asarray(track.drive.any(0))[self._columns]
+        self.gaps = MissingReadings(np.isnan(track.readings[:, track.counts > 0]))
         self._ahead = int(self.used[:ones].sum())
         segments = math.ceil(self.count / LENGTH)
         self.groups = math.ceil(segments / MOST_LANES)
@@ -38,6 +42,7 @@ class Segments:
         inputs[: self.count - 1, :ahead] = track.drive[1:, columns[:ahead]]
         inputs[: self.count, ahead : len(columns)] = track.drive[:, columns[ahead:]]
         inputs[: self.count, len(columns) :] = track.readings[:, seen]
+        inputs[self.gaps.rows, len(columns) + self.gaps.sensors] = 0.0
         return inputs
 
     @cached_property
@@ -45,6 +50,16 @@ class Segments:
         """The same, (groups, length, q, lanes)."""
         shaped = self.inputs.reshape(self.groups, self.lanes, LENGTH, -1)
         return np.ascontiguousarray(np.moveaxis(shaped, 1, -1))
+
+    def filled(self, values: np.ndarray) -> "Segments":
+        """Return the same with other values in the gaps."""
+        other, gaps = copy(self), self.gaps
+        other.inputs, other.in_lanes = self.inputs.copy(), self.in_lanes.copy()
+        segments, places = np.divmod(gaps.rows, LENGTH)
+        groups, lanes = np.divmod(segments, self.lanes)
+        columns = gaps.sensors - gaps.channels
+        other.inputs[gaps.rows, columns] = other.in_lanes[groups, places, columns, lanes] = values
+        return other
 
     def grouped(self, rows: np.ndarray) -> np.ndarray:
         """Turn a row for each segment into (groups, width, lanes)."""
@@ -103,6 +118,18 @@ class SegmentRun:
         flat = innovations.reshape(len(innovations), -1, self.segments.lanes)
         pulls = -(flat.mT @ self._view).reshape(-1, len(self._power))
         return recur(self._power.T.copy(), pulls[::-1].copy(), np.zeros(len(self._power)))[::-1]
+
+    def by_gaps(self) -> np.ndarray:
+        """Return the gradient of ``-e'e / 2`` by the value in each gap."""
+        segments, gaps, size = self.segments, self.segments.gaps, len(self._power)
+        own, which = np.unique(gaps.rows // LENGTH, return_inverse=True)
+        adjoints = self.adjoints(segments.groups * segments.lanes * LENGTH)[own + 1]
+        innovations = self.innovations[own // segments.lanes, :, :, own % segments.lanes]
+        by_readings = np.empty(innovations.shape)
+        for place in reversed(range(LENGTH)):
+            pulled = np.hstack([adjoints, -innovations[:, place]]) @ self.step
+            adjoints, by_readings[:, place] = pulled[:, :size], pulled[:, -gaps.channels :]
+        return by_readings[which, gaps.rows % LENGTH, gaps.sensors]
 
     def shift(self, change: np.ndarray, samples: int) -> None:
         """Add a change to the first state, whose effect lasts for some samples."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesdyn.kernels.dense import root_of
 from bayesdyn.kernels.linear.kalman import Matrices
+from bayesdyn.likelihoods.linear.gaps import GapPrecision, GapWeights
 from bayesdyn.likelihoods.linear.riccati import (
     Gain,
     Gramian,
@@ -56,7 +57,7 @@ class SteadyFilter:
     """The log density, `value`, of a record from a first state's mean `x` and its `covariance`.
 
     `model` has one kind of step, and no axis for it. `white` flags the states that are white
-    loads. LinAlgError is raised where this form does not serve.
+    loads. Gaps need process noise. LinAlgError is raised where this form does not serve.
     """
 
     def __init__(
@@ -77,25 +78,38 @@ class SteadyFilter:
         self.difference = difference = covariance - self.gain.covariance
         # A white load is never predicted, so the filter need not carry it.
         self.live = live = ~white | difference.any(1) | (x != 0)
-        self.run = SegmentRun(segments, filter_step(model, self.gain, live, segments.used), x[live])
-        self.first, penalty = x.copy(), 0.0
-        self.is_shifted = self.is_driven or bool(difference.any())
+        step = filter_step(model, self.gain, live, segments.used)
+        self.is_shifted, self._gaps = self.is_driven or bool(difference.any()), None
         if self.is_shifted:
             ratios = 1 + self.spectrum[0]
             if not CONDITIONED[0] < ratios.min() <= ratios.max() < CONDITIONED[1]:
                 raise np.linalg.LinAlgError("The first state is too far from the steady one.")
-            adjoint = np.zeros(len(x))
-            adjoint[live] = self.run.adjoints(self.memory)[0]
-            adjoint = self._discount @ adjoint
-            shift = difference @ adjoint
-            self.run.shift(shift[live], self.memory)
-            self.first, penalty = x + shift, shift @ adjoint + np.log(ratios).sum()
+        penalty = self._filter(step, x)
+        if segments.gaps:
+            given = (self.gain, self.squares, model.observation, self._first_covariance)
+            self._gaps = GapPrecision(segments.gaps, *given)
+            self.segments = segments.filled(self._gaps.solve(self.run.by_gaps()))
+            penalty = self._filter(step, x) + self._gaps.log_determinant
+            penalty -= 2 * len(segments.gaps) * LOG_ROOT_TWO_PI
         innovations = self.run.innovations.ravel()
         self.squared = float(innovations @ innovations)
         logs = np.log(self.gain.whitener.diagonal()) - LOG_ROOT_TWO_PI
         self.value = count * float(logs.sum()) - (self.squared + penalty) / 2
         if not np.isfinite(self.value):
             raise np.linalg.LinAlgError("The filter diverged.")
+
+    def _filter(self, step: np.ndarray, x: np.ndarray) -> float:
+        """Run from the likeliest `first` state, and return what it adds to the deviance."""
+        self.run, self.first = SegmentRun(self.segments, step, x[self.live]), x.copy()
+        if not self.is_shifted:
+            return 0.0
+        adjoint = np.zeros(len(x))
+        adjoint[self.live] = self.run.adjoints(self.memory)[0]
+        adjoint = self._discount @ adjoint
+        shift = self.difference @ adjoint
+        self.run.shift(shift[self.live], self.memory)
+        self.first += shift
+        return shift @ adjoint + np.log(1 + self.spectrum[0]).sum()
 
     @cached_property
     def _gramian(self) -> Gramian:
@@ -117,6 +131,11 @@ class SteadyFilter:
         units = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
         ratios = units[:, None] / units
         return np.linalg.inv(np.eye(len(units)) + information @ self.difference / ratios) * ratios
+
+    @cached_property
+    def _first_covariance(self) -> np.ndarray:
+        """That of the first state's shift, given a complete record."""
+        return symmetric(self.difference @ self._discount)
 
     def gradient(self) -> tuple[Matrices, np.ndarray, np.ndarray]:
         """Return the gradients by the model, by the first covariance and by the first mean."""
@@ -152,20 +171,27 @@ class SteadyFilter:
         return weights, by_x
 
     def _determinant_gradient(self) -> tuple[Matrices, np.ndarray]:
-        """Differentiate ``T log|S| + log|I + Δ G|`` in reverse; S is the innovation covariance."""
+        """Differentiate ``T log|S| + log|I + Δ G|``, and the gaps' ``log|Λ|``, in reverse.
+
+        S is the innovation covariance.
+        """
         model, (covariance, gain, closed_loop, whitener) = self.model, self.gain
         observation, precision = model.observation, whitener.T @ whitener
         out = Matrices(*map(np.zeros_like, model))
         out.sensor_noise[:] = self.segments.count * precision
         if not self.is_shifted:
             return out, np.zeros_like(covariance)
-        by_difference = symmetric(self._discount @ self._gramian.total)
-        by_source, by_loop = self._gramian.pullback(symmetric(self.difference @ self._discount))
-        seen, by_cross = precision @ observation, -by_loop @ observation.T @ precision
+        discount, first = self._discount, self._first_covariance
+        gaps = self._gaps.gradient() if self._gaps else GapWeights.none(*gain.shape)
+        by_difference = symmetric(discount @ (self._gramian.total + gaps.first @ discount.T))
+        by_source, by_loop = self._gramian.pullback(symmetric(first - first @ gaps.first @ first))
+        by_source, by_loop = by_source + gaps.source, by_loop + gaps.closed_loop
+        seen, by_cross = precision @ observation, (gaps.gain - by_loop @ observation.T) @ precision
         out.sensor_noise[:] -= symmetric(seen @ by_source @ seen.T + gain.T @ by_cross)
+        out.sensor_noise[:] -= precision @ gaps.precision @ precision
         pulled = by_cross.T @ model.transition
         out.transition[:] = by_cross @ observation @ covariance
-        out.observation[:] = 2 * seen @ by_source
+        out.observation[:] = 2 * seen @ by_source + gaps.observation
         out.observation[:] += (pulled + 2 * out.sensor_noise @ observation) @ covariance
         if self.is_driven:  # through P, which solves the Riccati equation
             by_steady = observation.T @ (pulled + out.sensor_noise @ observation) - by_difference
