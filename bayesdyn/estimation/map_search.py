@@ -1,4 +1,4 @@
-"""Search for the MAP estimate from several starts, and measure the curvature there.
+"""Search for the MAP estimate from several starts.
 
 A vibration likelihood has a false optimum wherever a frequency is off by whole cycles over the
 record. A filter, or a fit to a growing window, meets the cycles one at a time instead.
@@ -7,7 +7,7 @@ record. A filter, or a fit to a growing window, meets the cycles one at a time i
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -16,6 +16,7 @@ import xarray as xr
 
 from bayesdyn.dynamics.scales import amplitudes
 from bayesdyn.errors import DivergenceError
+from bayesdyn.estimation.curvature import with_curvature
 from bayesdyn.estimation.folds import across_a_fold
 from bayesdyn.estimation.map_starts import (
     Start,
@@ -24,7 +25,7 @@ from bayesdyn.estimation.map_starts import (
 )
 from bayesdyn.estimation.method import require_noise
 from bayesdyn.estimation.modal_search import start_from_modes
-from bayesdyn.estimation.optimiser import Visited, informed, local_map, map_by_windows, record_parts
+from bayesdyn.estimation.optimiser import Visited, local_map, map_by_windows, record_parts
 from bayesdyn.estimation.retries import with_rest_retested, with_step_control
 from bayesdyn.estimation.scoring import Optimum, score
 from bayesdyn.estimation.whiteness import coloured_sensors, is_white, normalized_innovations
@@ -35,7 +36,6 @@ from bayesdyn.progress import Progress
 MOST_STARTS = 12  # past this, a posterior needs SMC and not more starts
 RIVAL_ODDS = math.log(100)  # a second optimum matters unless it is this much less probable
 ROUGH = 0.3  # an error, as a share of the signal, at which a fit may be a false optimum
-DIRECTIONS = 8  # along which the curvature is measured at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +52,7 @@ class MapEstimate:
     @property
     def root(self) -> np.ndarray:
         """A lower triangular matrix that turns standard normals into the Laplace posterior."""
-        flipped = np.linalg.cholesky(self.optimum.precision[::-1, ::-1])[::-1, ::-1]
-        return np.tril(np.linalg.inv(flipped).T)
+        return self.optimum.root
 
 
 def find_map(
@@ -88,7 +87,7 @@ def find_map(
     final, error = with_step_control(problem, attempt, log, stepped=False)
     if best is not polished:
         innovations = final.likelihood.innovations(best.standard)
-    return MapEstimate(final, _with_curvature(final, best), rivals, error, log, innovations)
+    return MapEstimate(final, with_curvature(final, best), rivals, error, log, innovations)
 
 
 def _searched(
@@ -186,30 +185,6 @@ def _moving(
                 return (freed, unmoved), unmoved.log_evidence
     other = local_map(freed, start, 0.05, 20)
     return (freed, other), other.log_evidence
-
-
-def _with_curvature(problem: Problem, optimum: Optimum) -> Optimum:
-    """Replace the expected information by the observed, from the adjoint gradient.
-
-    Differences span one sd, and with it the corners of a hysteretic law. A curved ridge makes them
-    meaningless, and the expected information is then safer. The widest directions go first, since
-    they show a ridge soonest, and no later ones could mend it.
-    """
-    root, point = MapEstimate(problem, optimum).root, optimum.standard[:, None]
-    order, whitened = np.argsort(-np.linalg.norm(root, axis=0)), np.empty_like(root)
-    for done in range(DIRECTIONS, len(order) + DIRECTIONS, DIRECTIONS):
-        own = order[done - DIRECTIONS : done]
-        columns = point + np.hstack([root[:, own], -root[:, own]]) / 2
-        values, gradients = zip(*problem.likelihood.log_posterior_gradients(columns), strict=True)
-        ahead, behind = np.split(np.array(gradients), 2)
-        whitened[own] = (behind - ahead) @ root
-        known = whitened[np.ix_(order[:done], order[:done])]
-        if not np.isfinite(sum(values) + known.sum()):
-            return informed(problem, optimum)
-        if np.any(np.abs(np.log2(np.linalg.eigvalsh(known + known.T).clip(1e-9) / 2)) > 1):
-            return informed(problem, optimum)
-    inverse = np.linalg.inv(root)
-    return replace(optimum, precision=inverse.T @ (whitened + whitened.T) @ inverse / 2)
 
 
 def _divergence(problem: Problem) -> DivergenceError:

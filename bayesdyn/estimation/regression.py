@@ -16,6 +16,7 @@ from bayesdyn.estimation.whiteness import FEWEST_SAMPLES
 from bayesdyn.likelihoods.building import make_problem
 from bayesdyn.likelihoods.problem import ModelProblem
 from bayesdyn.likelihoods.record import RecordLikelihood, WrappedLikelihood
+from bayesdyn.likelihoods.scores import Scored, innovations_score
 from bayesdyn.structure.model import Model
 
 # A gain in log density, and a number of steps: enough to compare fits that differ by far more.
@@ -27,13 +28,29 @@ FAR = 8.0  # in prior sd, beyond which a bounded prior's transform loses its dig
 class Rescaled(WrappedLikelihood):
     """Each sensor's sds scaled to its innovations, so that a faulty one cannot steer the rest."""
 
-    @np.errstate(all="ignore")
     def many_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the innovations, with the sds that suit them best."""
-        innovations, sds = self.inner.many_innovations(p, x)
-        squares, seen = (innovations / sds) ** 2, sds > 0
-        sizes = np.sqrt(np.sum(squares, 1, where=seen, keepdims=True) / seen.sum(1, keepdims=True))
-        return innovations, sds * np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
+        return _rescaled(*self.inner.many_innovations(p, x))
+
+    def nearby_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the same from the inner likelihood's nearby innovations."""
+        return _rescaled(*self.inner.nearby_innovations(p, x))
+
+    def rough_score(
+        self, p: np.ndarray, x: np.ndarray, increment: float, heavy: np.ndarray | None = None
+    ) -> Scored:
+        """Score the rough innovations, which serve refits that need not end on the optimum."""
+        innovations, sds = self.without_gaps(_rescaled(*self.inner.rough_innovations(p, x)))
+        return innovations_score(innovations, sds, increment, heavy)
+
+
+@np.errstate(all="ignore")
+def _rescaled(innovations: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    seen = sds > 0
+    normalized = np.where(seen, innovations / sds, 0.0)
+    squares = np.einsum("cki,cki->ci", normalized, normalized)
+    sizes = np.sqrt(squares / np.einsum("cki->ci", seen, dtype=float))[:, None]
+    return innovations, sds * np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,6 +94,12 @@ class Optimum:
         return Gaussian(self.standard, np.linalg.inv(self.precision))
 
     @property
+    def root(self) -> np.ndarray:
+        """The lower Cholesky factor of that Gaussian's covariance."""
+        flipped = np.linalg.cholesky(self.precision[::-1, ::-1])[::-1, ::-1]
+        return np.tril(np.linalg.inv(flipped).T)
+
+    @property
     def log_evidence(self) -> float:
         """Laplace's approximation of the evidence."""
         return self.log_density - 0.5 * float(np.linalg.slogdet(self.precision)[1])

@@ -98,6 +98,10 @@ class RecordLikelihood(ABC):
         """Return `many_innovations` for columns that are a finite difference from the first."""
         return self.first_order().many_innovations(p, x)
 
+    def rough_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `nearby_innovations`, with changes that need only guide a step."""
+        return self.nearby_innovations(p, x)
+
     def score(
         self, p: np.ndarray, x: np.ndarray, increment: float, heavy: np.ndarray | None = None
     ) -> Scored:

@@ -7,6 +7,7 @@ import pytest
 
 import bayesdyn as bd
 from bayesdyn.demo import ground_motion
+from bayesdyn.estimation import curvature
 from bayesdyn.estimation.optimiser import informed, local_map, record_parts
 from bayesdyn.estimation.scoring import RecordPart, scored
 from bayesdyn.likelihoods.building import make_problem
@@ -138,6 +139,21 @@ def test_a_fit_across_gaps_is_the_recursions(gaps, monkeypatch):
     np.testing.assert_allclose((ours["mean"] - theirs["mean"]) / theirs["sd"], 0, atol=0.1)
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.1)
     assert found.log_evidence == pytest.approx(expected.log_evidence, abs=0.05)
+
+
+def test_sparing_a_differenced_filters_gradients_keeps_its_sds(monkeypatch):
+    model, record = case("white")
+    late = {"a3": bd.Acceleration("f3", delay=0.002)}
+    model = model.replace(sensors={**model.sensors, **late, "x2": bd.Displacement("f2")})
+    problem = make_problem(model, record, "unknown")
+    optimum = local_map(problem, np.zeros(problem.likelihood.size))
+    assert curvature._as_expected(problem, optimum).sum() > 2
+    found = curvature.with_curvature(problem, optimum)
+    monkeypatch.setattr(curvature, "AGREEMENT", 0.0)
+    expected = curvature.with_curvature(problem, optimum)
+    assert not np.allclose(expected.precision, optimum.precision)
+    sds = (np.sqrt(np.diag(own.posterior.covariance)) for own in (found, expected))
+    np.testing.assert_allclose(*sds, rtol=0.03)
 
 
 def test_coloured_noise_and_an_absent_sensor():

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.kernels.dense import cholesky, clear, copy, solve_root, symmetrize, whiten
+from bayesdyn.kernels.dense import cholesky, clear, copy, solve_root, symmetrize, transpose, whiten
 from bayesdyn.kernels.jit import inner, kernel
-from bayesdyn.kernels.vectors import add_dots, add_rows, add_scaled, dot, sqrt
+from bayesdyn.kernels.products import add_product, set_product
+from bayesdyn.kernels.vectors import add_dots, add_rows, add_scaled, dot, set_scaled, sqrt
 
 # Covariances that agree to CONVERGED of their sds share a gain. Where rounding error keeps them
 # further apart, CLOSE will do. Both are round: tighter ones compute more gains for little accuracy.
@@ -80,9 +81,11 @@ def plan(
     """
     channels, size = model.observation.shape
     latest, successors = np.full(patterns.max() + 1, -1), np.full(len(schedule.births), -1)
-    covariance, work, joseph = first.copy(), np.empty((size, size)), np.empty((size, size))
+    covariance, work = first.copy(), np.empty((size, size))
+    flipped, flipped_kind, columns = np.empty((size, size)), -1, model.observation.T.copy()
     total, root = np.empty((channels, channels)), np.empty((channels, channels))
-    noisy = np.empty((channels, size))
+    cross, noisy = np.empty((channels, size)), -model.sensor_noise
+    tall, left = np.empty((size, channels)), np.empty((size, channels))
     used, entry, closest, closest_at = 0, -1, math.inf, 0
     for k in range(len(kinds)):
         parent = entry
@@ -91,9 +94,12 @@ def plan(
             if entry >= 0 and patterns[schedule.births[entry]] == patterns[k]:
                 schedule.entries[k] = entry
                 continue
-            np.dot(model.transition[kinds[k]], schedule.filtered[parent], work)
-            np.dot(work, model.transition[kinds[k]].T, covariance)
-            add_scaled(covariance, 1.0, model.process_noise[kinds[k]])
+            if kinds[k] != flipped_kind:
+                flipped_kind = kinds[k]
+                transpose(model.transition[flipped_kind], flipped)
+            set_product(work, model.transition[kinds[k]], schedule.filtered[parent])
+            copy(model.process_noise[kinds[k]], covariance)
+            add_product(covariance, work, flipped)
             symmetrize(covariance)
         entry = latest[patterns[k]]
         gap = distance(covariance, schedule.predicted[entry]) if entry >= 0 else math.inf
@@ -111,7 +117,8 @@ def plan(
             latest[patterns[k]] = entry if k > 0 else -1
             copy(covariance, schedule.predicted[entry])
             gain, whitener = schedule.gains[entry], schedule.whiteners[entry]
-            np.dot(model.observation, covariance, gain)
+            set_product(cross, model.observation, covariance)
+            copy(cross, gain)
             for i in range(channels):
                 for j in range(channels):
                     total[i, j] = dot(gain[i], model.observation[j]) + model.sensor_noise[i, j]
@@ -122,16 +129,17 @@ def plan(
             whiten(root, whitener)
             whiten(root, gain)
             solve_root(root, gain)
-            # Joseph's form keeps the covariance positive however precise the sensors are.
-            np.dot(gain.T, model.observation, joseph)
-            for i in range(size):
-                joseph[i, i] -= 1.0
-            np.dot(joseph, covariance, work)
+            # Joseph's form keeps the covariance positive however precise the sensors are. With
+            # W = P - K H P, it is W - (W H' - K R) K', which needs no product of two squares.
             filtered = schedule.filtered[entry]
-            np.dot(work, joseph.T, filtered)
-            np.dot(model.sensor_noise, gain, noisy)
-            np.dot(gain.T, noisy, work)
-            add_scaled(filtered, 1.0, work)
+            transpose(gain, tall)
+            set_scaled(cross, -1.0, cross)
+            copy(covariance, filtered)
+            add_product(filtered, tall, cross)
+            set_product(left, filtered, columns)
+            add_product(left, tall, noisy)
+            set_scaled(left, -1.0, left)
+            add_product(filtered, left, gain)
             symmetrize(filtered)
         if k > 0:
             successors[parent] = entry

@@ -156,14 +156,25 @@ class LinearLikelihood(KalmanLikelihood):
         score = Score(gradient, information, np.abs(by_sd).max(1))
         return Scored(score, run.squared, int(self.track.counts.sum()))
 
-    @np.errstate(all="ignore")
     def nearby_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Add the steady-state filter's changes, if the first state and the gaps hardly matter."""
         lost = 1 - np.min(self.track.counts[self._seen] / len(self.track), initial=1.0)
         found = None if lost > SLIGHT_SHARE else self._steady_changes(p, x, 1)
         if not found or found[1].absorbed > SLIGHT_SHARE:
             return super().nearby_innovations(p, x)
-        changes, seen = found[1], self._seen
+        return self._changed_innovations(p, x, found[1])
+
+    def rough_innovations(self, p: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Add the steady-state filter's changes wherever it has them."""
+        if found := self._steady_changes(p, x, 1):
+            return self._changed_innovations(p, x, found[1])
+        return super().nearby_innovations(p, x)
+
+    @np.errstate(all="ignore")
+    def _changed_innovations(
+        self, p: np.ndarray, x: np.ndarray, changes: Changes
+    ) -> tuple[np.ndarray, np.ndarray]:
+        seen = self._seen
         first = self.innovations(p[:, 0].copy(), x[:, 0].copy())
         innovations, sds = (np.repeat(own[None], p.shape[1], axis=0) for own in first)
         for i, (own, log_sds) in enumerate(zip(*changes[:2], strict=True), start=1):
@@ -189,6 +200,7 @@ class LinearLikelihood(KalmanLikelihood):
                 return Superposition(self.system, self.track, p, x)
         return None
 
+    @np.errstate(all="ignore")
     def _steady_changes(
         self, p: np.ndarray, x: np.ndarray, stride: int
     ) -> tuple[SteadyFilter, Changes] | None:
