@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdyn.diagnostics.resonances import resonator
+from bayesdyn.diagnostics.resonances import resonator_filter
 from bayesdyn.dynamics.modes import undamped_modes
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
@@ -19,6 +19,7 @@ from bayesdyn.structure.quantities import Frozen
 DAMPING = 0.03  # a ratio: of the trial oscillators, whose frequencies lie that far apart
 REACH = 3  # times below the model's lowest mode, and above its highest
 MOST_NODES = 8  # among which the search is made, spread over the structure
+AT_ONCE = 2**18  # entries of the trial effects, which then stay in the cache
 
 
 class Attachment(NamedTuple):
@@ -61,23 +62,40 @@ def attachments(fit: Regression, probes: Probes) -> list[Attachment]:
         return []
     low, high = omegas[omegas > 0].min() / REACH, min(omegas.max() * REACH, 2.0 / problem.data.dt)
     frequencies, found = np.exp(np.arange(np.log(low), np.log(high), DAMPING)) / (2 * np.pi), []
+    if not len(frequencies):
+        return []
+    groups = np.array_split(frequencies, 1 + len(frequencies) * fit.weights.size // AT_ONCE)
     for i in np.unique(np.linspace(0, len(probes.nodes) - 1, MOST_NODES).round().astype(int)):
         rigid = probes.effect(-probes.accelerations[:, i], {probes.nodes[i]: 1.0})
-        best, rigid_gain = None, fit.gain(fit.regress(rigid[..., None])[1])
-        for frequency in frequencies:
-            pairs = zip(tracks, fit.by_record(rigid), strict=True)
-            modal = np.vstack([resonator(own, t.dt, frequency, DAMPING) for t, own in pairs])
-            effect = (
-                2 * np.pi * frequency * (modal.imag + 2 * DAMPING * modal.real) * (fit.weights > 0)
+        rigid_gain = fit.gain(fit.regress(rigid[..., None])[1])
+        # With a rigid mass beside it, only a resonance can make one frequency the best.
+        parts = [fit.regress_each(_effects(fit, rigid, own), rigid) for own in groups if len(own)]
+        masses, gains = np.concatenate(parts, axis=1)
+        best = int(np.argmax(np.where(masses > 0, gains, -np.inf)))
+        if masses[best] > 0 and gains[best] > 0:
+            effect = _effects(fit, rigid, frequencies[[best]])[0]
+            sizes = float(frequencies[best]), float(masses[best])
+            found.append(
+                Attachment(probes.nodes[i], *sizes, effect, float(gains[best]), rigid_gain)
             )
-            # With a rigid mass beside it, only a resonance can make one frequency the best.
-            (mass, _), left = fit.regress(np.dstack([effect, rigid]))
-            if mass > 0 and (gain := fit.gain(left)) > (best.gain if best else 0):
-                best = Attachment(
-                    probes.nodes[i], float(frequency), float(mass), effect, gain, rigid_gain
-                )
-        found += [best] if best else []
     return sorted(found, key=lambda attachment: -attachment.gain)
+
+
+def _effects(fit: Regression, rigid: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Pass a `rigid` mass's effect through the transmissibility at each of some frequencies."""
+    from scipy import signal
+
+    effects = np.empty((len(frequencies), *rigid.shape))
+    for effect, frequency in zip(effects, frequencies, strict=True):
+        pairs = zip(fit.by_record(rigid), fit.by_record(effect), strict=True)
+        for track, (drive, out) in zip(fit.problem.data.tracks, pairs, strict=True):
+            # The real part of a complex filter is a real one, which is four times as quick.
+            forward, back = resonator_filter(track.dt, frequency, DAMPING)
+            forward = 2 * np.pi * frequency * (2 * DAMPING - 1j) * forward
+            real = (np.convolve(own, back.conj()).real for own in (forward, back))
+            out[:] = signal.lfilter(*real, drive, axis=0)
+    effects *= fit.weights > 0
+    return effects
 
 
 def added_frequency(fit: Regression) -> float:

@@ -27,14 +27,17 @@ class Resonance(NamedTuple):
     is_clear: bool
 
 
+def resonator_filter(dt: float, frequency: float, damping: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the numerator and the denominator of the filter that gives a complex mode."""
+    step = np.exp(2 * np.pi * frequency * (1j * np.sqrt(1 - damping**2) - damping) * dt)
+    return 0.5 * dt * np.array([1, step]), np.array([1, -step])
+
+
 def resonator(drive: np.ndarray, dt: float, frequency: float, damping: float) -> np.ndarray:
     """Return the complex modal coordinate that each column drives, from rest."""
     from scipy import signal
 
-    pole = 2 * np.pi * frequency * (1j * np.sqrt(1 - damping**2) - damping)
-    return signal.lfilter(
-        [0.5 * dt, 0.5 * dt * np.exp(pole * dt)], [1, -np.exp(pole * dt)], drive, axis=0
-    )
+    return signal.lfilter(*resonator_filter(dt, frequency, damping), drive, axis=0)
 
 
 def best_resonance(fit: Regression) -> Resonance | None:

@@ -218,20 +218,52 @@ class Regression:
         explained = basis.T @ flat[rows]
         gram = flat.T @ flat - explained.T @ explained
         moments = left @ flat - (left[rows] @ basis) @ explained
-        sizes = np.sqrt(np.diag(gram).clip(1e-300))
-        scaled = np.linalg.lstsq(gram / np.outer(sizes, sizes), moments / sizes, 1e-9)
-        coefficients = scaled[0] / sizes
+        coefficients = _solved(gram, moments)
         left -= flat @ coefficients
         left[rows] += basis @ (explained @ coefficients)
         return coefficients, left.reshape(self.innovations.shape)
 
+    def regress_each(
+        self, candidates: np.ndarray, beside: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do `regress` on each of (candidates, samples, sensors), with one column `beside` it.
+
+        Returns each candidate's coefficient, and the `gain` of what it leaves.
+        """
+        (rows, basis), count = self._basis, len(candidates)
+        given, other = candidates.reshape(count, -1), self.unexplained(beside).ravel()
+        own, target = given.copy(), self.innovations.ravel()
+        own[:, rows] -= given[:, rows] @ basis @ basis.T
+        grams = np.empty((count, 2, 2))
+        grams[:, 0, 0], grams[:, 1, 1] = np.einsum("ij,ij->i", given, own), beside.ravel() @ other
+        grams[:, 0, 1] = grams[:, 1, 0] = given @ other
+        moments = np.column_stack([own @ target, np.full(count, other @ target)])
+        first, second = np.transpose([*map(_solved, grams, moments)])
+        own *= -first[:, None]
+        own += target - np.outer(second, other)
+        return first, np.array([self.gain(left) for left in own.reshape(candidates.shape)])
+
     def gain(self, innovations: np.ndarray) -> float:
         """Return the log density by which other innovations beat these, each at its own size."""
-        before, after = (np.sum(e**2, axis=0) + 1e-300 for e in (self.innovations, innovations))
-        return float(np.nan_to_num(self.counts @ np.log(before / after) / 2, nan=-np.inf))
+        ratios = self._squares / _squares(innovations)
+        return float(np.nan_to_num(self.counts @ np.log(ratios) / 2, nan=-np.inf))
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return _squares(self.innovations)
 
     def gain_of(self, other: "Regression") -> float:
         """Return the same for a refit."""
         return float(
             np.nan_to_num(self.counts @ np.log(self.powers / other.powers) / 2, nan=-np.inf)
         )
+
+
+def _squares(innovations: np.ndarray) -> np.ndarray:
+    return np.einsum("ki,ki->i", innovations, innovations) + 1e-300
+
+
+def _solved(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Solve normal equations, leaving out what rounding error hides, whatever the units."""
+    sizes = np.sqrt(np.diag(gram).clip(1e-300))
+    return np.linalg.lstsq(gram / np.outer(sizes, sizes), moments / sizes, 1e-9)[0] / sizes
