@@ -6,6 +6,7 @@ import sys
 NAMES = [
     "release",
     "least_squares",
+    "imperfect",
     "frame",
     "tall",
     "linear",
