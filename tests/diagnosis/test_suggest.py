@@ -12,6 +12,7 @@ import bayesdyn as bd
 from bayesdyn.cli import main
 from bayesdyn.estimation.probes import Probes
 from bayesdyn.estimation.regression import Regression
+from bayesdyn.workflows.suggestions import suggest as suggesting
 from inference import faults, suggestions
 
 PRIORS = {"k": bd.LogNormal(35, 0.3), "c": bd.LogNormal(0.6, 0.4)}
@@ -44,6 +45,22 @@ def test_a_probes_effect_is_the_derivative_by_that_laws_coefficient(base):
     np.testing.assert_allclose(
         probes.effect(d**3, {"f1": -1.0})[:, 0], expected, atol=0.02 * np.abs(expected).max()
     )
+
+
+@pytest.mark.parametrize(("strained", "steps"), [("cubic", 1), ("k", 0)])
+def test_improve_minds_only_the_earlier_parameters_priors(strained, steps, monkeypatch):
+    record = record_of(with_elements(bd.CubicSpring(5.0)))
+    priors = PRIORS | {"cubic": bd.LogNormal(5.0, 0.3)}
+    priors[strained] = bd.LogNormal(5 * priors[strained].median, 0.3)
+    model, graph = MODEL, bd.shear_frame(1, 1.0, "k", "c")
+    graph.add_edge(*EDGE, element=bd.CubicSpring("cubic"))
+    changed = model.replace(graph=graph, parameters=priors)
+    row = suggesting.Suggestion("CubicSpring", EDGE, 0.0, changed, {})
+    monkeypatch.setattr(suggesting, "_suggestions", lambda *given, **options: [row])
+    before, after = (bd.infer(own, record) for own in (model, changed))
+    assert "prior_conflict" in codes(after)
+    assert 3 < after.log_evidence - before.log_evidence < record.sizes["time"]
+    assert bd.improve(model, record, 1).extras["improvements"].sizes["step"] == steps
 
 
 @pytest.mark.parametrize("law", ["CubicSpring", "Bilinear"])

@@ -222,7 +222,9 @@ def improve(
                 fit.stats["log"].append(f"With {row.change} at {row.where} the model diverged.")
                 continue
             # A change that only lets other parameters leave their priors must explain far more.
-            least = STRONG if _conflicts(other) <= _conflicts(fit) else fit.problem.data.samples
+            # Its own priors were only scaled to a first estimate, so they are no such evidence.
+            strained = (_conflicts(other) & fit.model.parameters.keys()) - _conflicts(fit)
+            least = fit.problem.data.samples if strained else STRONG
             if (gain := other.log_evidence - fit.log_evidence) > least:
                 fit, where = other, row.where if isinstance(row.where, tuple) else [row.where]
                 taken.append((str(row.change), ", ".join(map(str, where)), gain))
