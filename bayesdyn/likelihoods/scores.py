@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesdyn.dynamics.track import Track
+from bayesdyn.kernels.residuals import weigh_runs
 
 KEPT_ENTRIES = 2**24  # of a Jacobian: 128 MB
 
@@ -69,25 +70,20 @@ def free_run_score(
     columns: np.ndarray,
     levels: np.ndarray,
     increment: float,
+    are_changes: bool = True,
 ) -> Scored:
     """Score white errors about a free run, a block of samples at a time.
 
-    A block, which is overwritten, is (samples, sensors, `columns`): the run at column 0, and then
-    its changes. Other columns do not move it. `levels` has the sensors' sds at every column.
+    A block is (samples, sensors, `columns`): the run at column 0, and then its changes, or else the
+    other runs. Other columns do not move it. `levels` has the sensors' sds at every column.
     """
     products, squares = np.zeros((len(columns), len(columns))), np.zeros(levels.shape[1])
     kept, keeps = [], track.readings.size * len(columns) <= KEPT_ENTRIES
-    has_gaps, weights = track.counts.min() < len(track), np.repeat(1 / levels[0], len(columns))
     for rows, block in blocks:
-        np.subtract(track.readings[rows], block[..., 0], out=block[..., 0])
-        if has_gaps:
-            block[np.isnan(track.readings[rows])] = 0.0
-        by_sample = block.reshape(len(block), -1)
-        by_sample *= weights
-        flat, errors = by_sample.reshape(-1, len(columns)), by_sample[:, :: len(columns)]
+        weighted = weigh_runs(block, are_changes, track.readings[rows], 1 / levels[0], squares)
+        flat = weighted.reshape(-1, len(columns))
         products += flat.T @ flat
         kept += [flat] * keeps
-        squares += np.einsum("ij,ij->j", errors, errors)
     by_sd, moved = (levels[1:] / levels[0] - 1) / increment * (track.counts > 0), columns[1:] - 1
     gradient, information = by_sd @ (squares - track.counts), 2 * (by_sd * track.counts) @ by_sd.T
     gradient[moved] += products[0, 1:] / increment

@@ -11,7 +11,7 @@ from bayesdyn.kernels.memory import fits_in_memory
 from bayesdyn.kernels.simulation import misfit_gradient
 from bayesdyn.likelihoods.record import LOG_ROOT_TWO_PI, Gradient, ModelLikelihood
 from bayesdyn.likelihoods.scores import Scored, free_run_score
-from bayesdyn.threads import in_threads, thread_count
+from bayesdyn.threads import THREADED_STEPS, in_threads, thread_count
 
 
 class SimulationLikelihood(ModelLikelihood):
@@ -54,15 +54,8 @@ class SimulationLikelihood(ModelLikelihood):
         moved, levels = np.r_[0, *self.system.moving_columns(p, x)], self.levels(p)
         if not levels.all():
             return super().score(p, x, increment)
-
-        def changes() -> Iterator[tuple[slice, np.ndarray]]:
-            for rows, block in self._runs(p[:, moved], x[:, moved]):
-                first = block[..., :1].copy()
-                block = block - first
-                block[..., :1] = first
-                yield rows, block
-
-        return free_run_score(self.track, changes(), moved, levels, increment)
+        runs = self._runs(p[:, moved], x[:, moved])
+        return free_run_score(self.track, runs, moved, levels, increment, are_changes=False)
 
     def _runs(self, p: np.ndarray, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield some rows and their free runs, which are infinite after a divergence."""
@@ -81,8 +74,9 @@ class SimulationLikelihood(ModelLikelihood):
         kept = len(self.track) * (2 * len(x) + self.system.taped(WIDTH * len(self.track)).rows)
         if not fits_in_memory(thread_count() * WIDTH * kept):
             return [self.gradient(q, y) for q, y in zip(p.T, x.T, strict=True)]
+        pays = WIDTH * len(self.track) * len(x) >= THREADED_STEPS
         found = in_threads(
-            lambda own: self._gradients(p[:, own], x[:, own]), _packs(p, WIDTH), self.suits_threads
+            lambda own: self._gradients(p[:, own], x[:, own]), _packs(p, WIDTH), pays
         )
         return [gradient for pack in found for gradient in pack]
 

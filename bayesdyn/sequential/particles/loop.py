@@ -23,7 +23,7 @@ from bayesdyn.sequential.particles.results import Health, Segment, make_fit
 from bayesdyn.threads import thread_count
 
 BLOCK_STEPS = 2**22  # particle steps between chances to show progress or be interrupted
-THREADED_STEPS = 8000  # particle steps in a sample, below which waking a thread costs more
+THREADED_PARTICLES = 8000  # particle steps in a sample, below which waking a thread costs more
 MOST_STAGES = 40  # bounds the cost of one sample, such as an outlier
 
 
@@ -41,7 +41,10 @@ class ParticleLoop:
     def __post_init__(self) -> None:
         particles, tiles = self.particles, len(self.particles.cloud.values)
         threads = min(particles.method.threads or thread_count(), tiles)
-        if particles.method.threads is None and particles.count * particles.effort < THREADED_STEPS:
+        if (
+            particles.method.threads is None
+            and particles.count * particles.effort < THREADED_PARTICLES
+        ):
             threads = 1
         self._ranges = list(pairwise(tiles * i // threads for i in range(threads + 1)))
 
