@@ -254,9 +254,8 @@ class System:
         return self._tape(library_tape)
 
     def _tape(self, kind: Callable[..., Taped]) -> Taped:
-        with _building:
-            if kind not in self._tapes:
-                self._tapes[kind] = kind(self.step, self.step_pullback)
+        if kind not in self._tapes:  # of two threads' tapes, the first is kept
+            self._tapes.setdefault(kind, kind(self.step, self.step_pullback))
         return self._tapes[kind]
 
     @cached_property
