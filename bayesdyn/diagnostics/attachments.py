@@ -89,7 +89,7 @@ def _effects(fit: Regression, rigid: np.ndarray, frequencies: np.ndarray) -> np.
     for effect, frequency in zip(effects, frequencies, strict=True):
         pairs = zip(fit.by_record(rigid), fit.by_record(effect), strict=True)
         for track, (drive, out) in zip(fit.problem.data.tracks, pairs, strict=True):
-            # The real part of a complex filter is a real one, which is four times as quick.
+            # The real part of a complex filter is a real one, which is quicker.
             forward, back = resonator_filter(track.dt, frequency, DAMPING)
             forward = 2 * np.pi * frequency * (2 * DAMPING - 1j) * forward
             real = (np.convolve(own, back.conj()).real for own in (forward, back))
