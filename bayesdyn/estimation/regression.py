@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesdyn.dynamics.track import Track
+from bayesdyn.errors import DivergenceError
 from bayesdyn.estimation.jackknife import least_squares_terms
 from bayesdyn.estimation.noise_order import HIGHEST_ORDER, unpredictable_share
 from bayesdyn.estimation.optimiser import local_map, map_by_windows
@@ -72,10 +73,22 @@ class Regression:
     point: np.ndarray
 
     @classmethod
+    def started(cls, problem: ModelProblem, standard: np.ndarray) -> "Regression":
+        """Start from an estimate, unless the model diverges there, as it may at a lost filter's."""
+        point = np.r_[standard, np.zeros(problem.likelihood.size - len(standard))]
+        if np.isfinite(problem.likelihood.value(point)):
+            return cls(problem, point)
+        if not np.isfinite((found := map_by_windows(problem, 0 * point)).log_density):
+            raise DivergenceError(
+                "The model diverges both at this fit's estimate and from the priors' medians. "
+                "Check the priors' signs and units, and fit it again with bd.Laplace()."
+            )
+        return cls(problem, found.standard)
+
+    @classmethod
     def rescaled(cls, problem: ModelProblem, standard: np.ndarray) -> "Regression":
         """Refit a problem from a point, with each sensor weighted by its own innovations."""
-        own = RescaledProblem(**problem.__getstate__())
-        return cls(own, np.r_[standard, np.zeros(own.likelihood.size - len(standard))]).refitted()
+        return cls.started(RescaledProblem(**problem.__getstate__()), standard).refitted()
 
     def refitted(self, readings: np.ndarray | None = None, afresh: bool = False) -> "Regression":
         """Maximise, on other readings if given; from here, or `afresh` from the priors' medians."""
@@ -163,6 +176,8 @@ class Regression:
     @cached_property
     def excess(self) -> float:
         """The log density that would be gained if every sensor's innovations were white."""
+        if not np.isfinite(self._squares).all():
+            return np.inf
         series = (e[w > 0] for e, w in zip(self.innovations.T, self.weights.T, strict=True))
         usable = (s for s in series if len(s) >= FEWEST_SAMPLES and s.any())
         return -sum(len(s) / 2 * np.log(unpredictable_share(s, HIGHEST_ORDER)) for s in usable)

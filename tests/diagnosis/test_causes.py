@@ -1,6 +1,7 @@
 """Findings name the cause of a misfit, and are graded."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -158,3 +159,20 @@ def test_a_dead_sensor_is_called_one():
     record = sound()
     fit = bd.infer(oscillator(PRIORS, noise=0.1), record.assign(a=0 * record.a + 1))
     assert "'a' stays at 1 throughout" in message(fit, "clipped")
+
+
+def test_an_estimate_at_which_the_model_diverges_is_still_diagnosed():
+    """A lost filter can end at such a point. The reversed sensor is found from the priors."""
+    priors = {"k": bd.LogNormal(35, 0.3), "beta": bd.LogNormal(2, 0.5)}
+    model = bd.Model(
+        bd.shear_frame(1, 1.0, bd.BoucWen("k", "beta", 1.0, n=2), 0.5),
+        {"u": bd.Force("f1")},
+        {"a": bd.Acceleration("f1", noise=0.1)},
+        priors,
+    )
+    record = bd.simulate(model, shaking(1000, name="u"), {"k": 40.0, "beta": 2.5}, True, 1)
+    fit = bd.infer(model, record.assign(a=-record.a), bd.UKF(), "rest", robust=False)
+    lost = replace(fit, posterior=replace(fit.posterior, mean=np.array([0.0, 60.0])))
+    assert lost.problem.likelihood.value(lost.posterior.mean) == -np.inf
+    assert "sensor_reversed" in codes(lost)
+    assert bd.suggest(lost)["change"].iloc[0] == "reversal"

@@ -106,9 +106,7 @@ def regressions(fit: Fit) -> tuple[Regression, Regression]:
         )
     require_density(problem)
     problem = problem.with_data(aligned=False)
-    plain = _maximum(
-        Regression(problem, np.r_[mean, np.zeros(problem.likelihood.size - len(mean))])
-    )[0]
+    plain = _maximum(Regression.started(problem, mean))[0]
     return plain, Regression.rescaled(problem, plain.point)
 
 
