@@ -97,13 +97,15 @@ def power_at_response(
     power = mean = variance = 0.0
     own = np.zeros((2, len(problem.model.sensors)))
     for track, (errors, sds) in zip(problem.data.tracks, innovations, strict=True):
-        # The readings' lines wrap round, so that each has two neighbours.
-        e, y = (np.empty((errors.shape[1], len(errors) // 2 + n), complex) for n in (0, 2))
+        # The readings' lines wrap round, so that each has two neighbours. They are kept in single
+        # precision, which serves a test, since they set a long record's peak of memory.
+        e, y = (np.empty((errors.shape[1], len(errors) // 2 + n), np.complex64) for n in (0, 2))
         for i, columns in enumerate(zip(errors.T, sds.T, track.readings.T, strict=True)):
             e[i], y[i, 1:-1] = _lines(*columns)
         y[:, [0, -1]] = y[:, [-2, 1]]
         for start in range(0, e.shape[1], BLOCK):
-            lines, near = e[:, start : start + BLOCK], y[:, start : start + BLOCK + 2].conj()
+            lines = e[:, start : start + BLOCK].astype(complex)
+            near = y[:, start : start + BLOCK + 2].astype(complex).conj()
             near *= _squared(near).sum(0).clip(1e-300) ** ((exponent - 1) / 2)
             below, above, weights = near[:, :-2], near[:, 2:], _squared(near)
             power += sum(_squared(np.sum(side * lines, 0)).sum() for side in (below, above))

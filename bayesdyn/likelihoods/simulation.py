@@ -21,6 +21,7 @@ class SimulationLikelihood(ModelLikelihood):
         """Run all the columns in one vectorised simulation."""
         moved, readings = np.r_[0, *self.system.moving_columns(p, x)], self.track.readings
         runs = np.concatenate([block for _, block in self._runs(p[:, moved], x[:, moved])])
+        runs[np.isnan(runs)] = np.inf
         innovations = np.empty((p.shape[1], *readings.shape))
         innovations[:] = readings - runs[..., 0]
         innovations[moved[1:]] = readings - np.moveaxis(runs[..., 1:], -1, 0)
@@ -39,7 +40,7 @@ class SimulationLikelihood(ModelLikelihood):
                     block[np.isnan(readings[rows])] = 0.0
                 squares += np.einsum("kij,kij->ij", block, block)
             terms = squares.T / (2 * levels**2) + counts * (np.log(levels) + LOG_ROOT_TWO_PI)
-            return -np.sum(terms, axis=1, where=levels > 0)
+            return np.fmax(-np.sum(terms, axis=1, where=levels > 0), -np.inf)
 
         return np.concatenate(in_threads(values, _packs(p, 2 * WIDTH), self.suits_threads)).tolist()
 
@@ -58,11 +59,9 @@ class SimulationLikelihood(ModelLikelihood):
         return free_run_score(self.track, runs, moved, levels, increment, are_changes=False)
 
     def _runs(self, p: np.ndarray, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield some rows and their free runs, which are infinite after a divergence."""
+        """Yield some rows and their free runs, which are not finite after a divergence."""
         start = 0
         for block in free_run(self.system, self.track, p, x, self.max_step, exact=False):
-            if np.isnan(block.sum()):
-                block[np.isnan(block)] = np.inf
             yield slice(start, start := start + len(block)), block
 
     def gradient(self, p: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
