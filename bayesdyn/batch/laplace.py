@@ -46,7 +46,7 @@ class Laplace(Method):
         if best is not estimate.optimum:
             innovations = problem.likelihood.innovations(best.standard)
         estimate = replace(estimate, optimum=best, log=log)
-        posterior = Gaussian(best.standard, estimate.root @ estimate.root.T)
+        posterior = Gaussian(best.standard, best.root @ best.root.T)
 
         def findings() -> list[Finding]:
             return map_findings(estimate, posterior) + tail_findings(problem, posterior)

@@ -82,7 +82,7 @@ class NUTS(Method):
         estimate = find_map(problem, self.starts, self.seed, progress)
         problem, centre = estimate.problem, estimate.optimum.standard
         posterior = self.sample(
-            problem.likelihood.log_posterior_gradient, centre, estimate.root, progress
+            problem.likelihood.log_posterior_gradient, centre, estimate.optimum.root, progress
         )
 
         def findings() -> list[Finding]:

@@ -55,7 +55,7 @@ def to_pymc(model: Model, record: Any, *, initial: str = "auto", whiten: bool = 
             _add_likelihood(problem, {}, "likelihood")
             return built
         found = find_map(problem, None, 0, SILENT)
-        problem, centre, root = found.problem, found.optimum.standard, found.root
+        problem, centre, root = found.problem, found.optimum.standard, found.optimum.root
         inverse = np.tril(np.linalg.inv(root))
         whitened = pm.MvNormal("whitened", -inverse @ centre, chol=inverse, initval=0 * centre)
         standard = centre + pt.dot(root, whitened)

@@ -95,11 +95,7 @@ def _plain(problem: ModalProblem, method: Laplace | NUTS | SMC, progress: Progre
     posterior: Posterior = optima[0].posterior
     if isinstance(method, NUTS):
         density = problem.likelihood.log_posterior_gradient
-        roots = [MapEstimate(problem, optimum).root for optimum in optima]
-        runs = [
-            method.sample(density, o.standard, r, progress)
-            for o, r in zip(optima, roots, strict=True)
-        ]
+        runs = [method.sample(density, o.standard, o.root, progress) for o in optima]
         runs = [_own_draws(run, index, solutions) for index, run in enumerate(runs)]
         findings += sampler_findings(problem.unknowns.names, runs[0])
         posterior = _mixture(runs, shares, rng)

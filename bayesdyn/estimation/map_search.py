@@ -49,11 +49,6 @@ class MapEstimate:
     log: Sequence[str] = ()
     innovations: Moments | None = None
 
-    @property
-    def root(self) -> np.ndarray:
-        """A lower triangular matrix that turns standard normals into the Laplace posterior."""
-        return self.optimum.root
-
 
 def find_map(
     problem: Problem, starts: int | None, seed: int | None, progress: Progress

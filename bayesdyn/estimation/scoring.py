@@ -7,6 +7,7 @@ untroubled by a posterior that is a million times narrower in one direction than
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ class Optimum:
         """The Gaussian that this point and its information describe."""
         return Gaussian(self.standard, np.linalg.inv(self.precision))
 
-    @property
+    @cached_property
     def root(self) -> np.ndarray:
         """The lower Cholesky factor of that Gaussian's covariance."""
         flipped = np.linalg.cholesky(self.precision[::-1, ::-1])[::-1, ::-1]

@@ -82,10 +82,11 @@ def plan(
     channels, size = model.observation.shape
     latest, successors = np.full(patterns.max() + 1, -1), np.full(len(schedule.births), -1)
     covariance, work = first.copy(), np.empty((size, size))
-    flipped, flipped_kind, columns = np.empty((size, size)), -1, model.observation.T.copy()
-    total, root = np.empty((channels, channels)), np.empty((channels, channels))
-    cross, noisy = np.empty((channels, size)), -model.sensor_noise
-    tall, left = np.empty((size, channels)), np.empty((size, channels))
+    # A name that ends in _t holds a transpose.
+    transition_t, last_kind, observation_t = np.empty((size, size)), -1, model.observation.T.copy()
+    innovation_cov, root = np.empty((channels, channels)), np.empty((channels, channels))
+    cross, minus_noise = np.empty((channels, size)), -model.sensor_noise
+    gain_t, joseph = np.empty((size, channels)), np.empty((size, channels))
     used, entry, closest, closest_at = 0, -1, math.inf, 0
     for k in range(len(kinds)):
         parent = entry
@@ -94,12 +95,12 @@ def plan(
             if entry >= 0 and patterns[schedule.births[entry]] == patterns[k]:
                 schedule.entries[k] = entry
                 continue
-            if kinds[k] != flipped_kind:
-                flipped_kind = kinds[k]
-                transpose(model.transition[flipped_kind], flipped)
+            if kinds[k] != last_kind:
+                last_kind = kinds[k]
+                transpose(model.transition[last_kind], transition_t)
             set_product(work, model.transition[kinds[k]], schedule.filtered[parent])
             copy(model.process_noise[kinds[k]], covariance)
-            add_product(covariance, work, flipped)
+            add_product(covariance, work, transition_t)
             symmetrize(covariance)
         entry = latest[patterns[k]]
         gap = distance(covariance, schedule.predicted[entry]) if entry >= 0 else math.inf
@@ -121,25 +122,25 @@ def plan(
             copy(cross, gain)
             for i in range(channels):
                 for j in range(channels):
-                    total[i, j] = dot(gain[i], model.observation[j]) + model.sensor_noise[i, j]
+                    innovation_cov[i, j] = dot(gain[i], model.observation[j]) - minus_noise[i, j]
                     if math.isnan(readings[k, i]) or math.isnan(readings[k, j]):
-                        total[i, j] = 0.0
+                        innovation_cov[i, j] = 0.0
                     whitener[i, j] = 1.0 if i == j else 0.0
-            cholesky(total, root)
+            cholesky(innovation_cov, root)
             whiten(root, whitener)
             whiten(root, gain)
             solve_root(root, gain)
             # Joseph's form keeps the covariance positive however precise the sensors are. With
             # W = P - K H P, it is W - (W H' - K R) K', which needs no product of two squares.
             filtered = schedule.filtered[entry]
-            transpose(gain, tall)
+            transpose(gain, gain_t)
             set_scaled(cross, -1.0, cross)
             copy(covariance, filtered)
-            add_product(filtered, tall, cross)
-            set_product(left, filtered, columns)
-            add_product(left, tall, noisy)
-            set_scaled(left, -1.0, left)
-            add_product(filtered, left, gain)
+            add_product(filtered, gain_t, cross)
+            set_product(joseph, filtered, observation_t)
+            add_product(joseph, gain_t, minus_noise)
+            set_scaled(joseph, -1.0, joseph)
+            add_product(filtered, joseph, gain)
             symmetrize(filtered)
         if k > 0:
             successors[parent] = entry

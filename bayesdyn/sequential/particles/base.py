@@ -162,7 +162,7 @@ class ParticleFilter(ParticleMethod):
     paths : bool
         Whether to keep every sample's particles and weights, in ``extras["paths"]``.
     threads : int, optional
-        By default every core, once there are particles enough to repay it.
+        By default one for each core, up to 8, once there are particles enough to repay it.
     """
 
     def draw_particles(self, problem: ModelProblem, seed: int) -> ParticleSet:
