@@ -1,6 +1,6 @@
 """Name the cause of a misfit: undo each possible fault, refit, and see what that explains."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -104,22 +104,13 @@ def causes(fit: Regression) -> Iterator[Cause]:
     """Yield the faults that explain a misfit, the greatest first, each after undoing the last."""
     if _is_rough(fit):
         fit = max(fit, fit.refitted(afresh=True), key=fit.gain_of)
-    named = set()
+    named: set[tuple] = set()
     for cause in untangled(fit)[1] if _is_coloured(fit) else ():
         named.add((cause.repair.code, cause.repair.sensors))
         yield cause
         fit = cause.after
     while len(named) < MOST_CAUSES and np.isfinite(fit.powers).all() and _is_coloured(fit):
-        repairs = [
-            *wiring_repairs(fit),
-            *delay_repairs(fit),
-            *slow_repairs(fit),
-            *mode_repairs(fit),
-        ]
-        repairs = [repair for repair in repairs if (repair.code, repair.sensors) not in named]
-        found = [cause for cause in refitted(fit, repairs) if _explains(cause)]
-        found = [c for c in found if c.repair.code != "missing_mode" or _is_mode(c)]
-        if not found:
+        if not (found := _explaining(fit, named)):
             yield from () if ("missing_mode",) in {key[:1] for key in named} else _attached(fit)
             return
         best = max(map(_net_gain, found))
@@ -128,6 +119,21 @@ def causes(fit: Regression) -> Iterator[Cause]:
         named.add((cause.repair.code, cause.repair.sensors))
         yield cause
         fit = cause.after
+
+
+def _explaining(fit: Regression, named: Collection[tuple]) -> list[Cause]:
+    """Return the repairs, not yet `named`, that explain a misfit.
+
+    A change of wiring that leaves white noise ends the search, since no other fault is simpler.
+    """
+    found = []
+    for kinds in ([wiring_repairs], [delay_repairs, slow_repairs, mode_repairs]):
+        repairs = [r for kind in kinds for r in kind(fit) if (r.code, r.sensors) not in named]
+        for cause in filter(_explains, refitted(fit, repairs)):
+            if not (cause.repair.terms or _is_coloured(cause.after)):
+                return [cause]
+            found.append(cause)
+    return [cause for cause in found if cause.repair.code != "missing_mode" or _is_mode(cause)]
 
 
 def untangled(fit: Regression) -> tuple[Wiring | None, list[Cause]]:
