@@ -16,10 +16,8 @@ from inference.tables import write_table
 
 
 def filters(model, record, problem, work):
-    joint, fit = (
-        bd.UKF(beta=2).joint_filter(problem),
-        bd.infer(model, record, bd.UKF(smooth=False, beta=2)),
-    )
+    joint = bd.UKF(beta=2).joint_filter(problem)
+    fit = bd.infer(model, record, bd.UKF(smooth=False, beta=2))
     dynamax, filterpy = peers.dynamax_ukf(work), peers.filterpy_ukf(work)
     began = time.perf_counter()
     answers = {"filterpy": filterpy(len(work.ag))}

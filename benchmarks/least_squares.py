@@ -92,10 +92,8 @@ def ours(model, record):
 
 def trial(kind, storeys, seed):
     model, record, truth = building(kind, storeys, seed=seed, spread=SPREAD, states_noise=True)
-    true, fit = (
-        np.log(np.array(list(truth.values())) / 1000) / SPREAD,
-        expert(model, record, kind == "hysteretic"),
-    )
+    true = np.log(np.array(list(truth.values())) / 1000) / SPREAD
+    fit = expert(model, record, kind == "hysteretic")
     sds = fit(true)[1]  # only to judge them by
     ours(model, record)  # which compiles
     seconds, (estimate, _) = timed(lambda: ours(model, record))

@@ -18,10 +18,8 @@ from inference.common import (
 )
 from inference.tables import write_table
 
-VOLTS, HERTZ = (
-    [1.228, 1.647, 2.081, 2.503, 2.935, 3.367],
-    [26.01, 28.24, 30.82, 33.90, 37.57, 41.98],
-)
+VOLTS = [1.228, 1.647, 2.081, 2.503, 2.935, 3.367]
+HERTZ = [26.01, 28.24, 30.82, 33.90, 37.57, 41.98]
 SETTLED, BAND = 1.6, (15, 60)
 METHODS = {"UKF": bd.UKF, "RecursiveLaplace": bd.RecursiveLaplace}
 MODEL = bd.Model(

@@ -80,10 +80,8 @@ def pyoma(readings, rate, near, order=36, most=40):
 
 def nearest(found, wanted):
     """Match columns, whose first row is a frequency, to others within 2 %; NaN where none is."""
-    gaps, matched = (
-        np.abs(found[0][:, None] / wanted - 1),
-        np.full((len(found), len(wanted)), np.nan),
-    )
+    gaps = np.abs(found[0][:, None] / wanted - 1)
+    matched = np.full((len(found), len(wanted)), np.nan)
     for row, column in zip(*optimize.linear_sum_assignment(gaps.clip(max=0.02) ** 2), strict=True):
         if gaps[row, column] < 0.02:
             matched[:, column] = found[:, row]

@@ -30,10 +30,8 @@ def declare(storeys, is_measured, first="k1"):
     inputs = {"wind": bd.Force(f"f{storeys}", unknown=bd.WhiteNoise(0.4))}
     test = bd.record(time=DT * np.arange(SAMPLES))
     if is_measured:
-        inputs, test = (
-            {"ag": bd.GroundMotion()},
-            test.assign(ag=("time", ground_motion(SAMPLES, DT, 0))),
-        )
+        inputs = {"ag": bd.GroundMotion()}
+        test = test.assign(ag=("time", ground_motion(SAMPLES, DT, 0)))
     return bd.Model(graph, inputs, {}, priors), test, candidates
 
 

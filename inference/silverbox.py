@@ -16,10 +16,8 @@ from inference.common import (
 from inference.tables import write_table
 
 DT = 1 / 610.35
-TRAINING, TESTS = (
-    slice(40650, 105712),
-    {"arrow": slice(100, 40575), "multisine": slice(105712, 127400)},
-)
+TRAINING = slice(40650, 105712)
+TESTS = {"arrow": slice(100, 40575), "multisine": slice(105712, 127400)}
 PUBLISHED = [
     {"method": name, "arrow, mV": arrow, "multisine, mV": multisine}
     for name, arrow, multisine in [

@@ -149,10 +149,8 @@ class NUTS(Method):
             with suppress(Exception):  # a sampler that failed has nothing left to cancel
                 sampler.cancel()
             raise
-        whitened, statistics = (
-            stacks.group(trace, "posterior")["whitened"].values,
-            stacks.group(trace, "sample_stats"),
-        )
+        whitened = stacks.group(trace, "posterior")["whitened"].values
+        statistics = stacks.group(trace, "sample_stats")
         if (kept := np.isfinite(whitened).all(axis=(0, 2)).sum()) < self.draws:
             raise MethodError(f"NUTS stopped after {kept} of {self.draws} draws. Run it again.")
         named = {ours: statistics[theirs].values for theirs, ours in STATISTICS.items()}

@@ -124,10 +124,8 @@ def _admit(model: Model, user: str) -> None:
 def _add_likelihood(problem: Problem, given: Mapping[str, Any], name: str | None) -> Any:
     require_density(problem)
     problem = refined(problem, np.zeros(problem.likelihood.size))[0]
-    context, extra = (
-        pm.Model.get_context(error_if_none=False),
-        problem.likelihood.size - len(problem.unknowns),
-    )
+    context = pm.Model.get_context(error_if_none=False)
+    extra = problem.likelihood.size - len(problem.unknowns)
     missing = [key for key in problem.unknowns.names if key not in given]
     if context is None and (missing or extra):
         lacks = f"values for {missing}" if missing else "initial='rest'"

@@ -88,10 +88,8 @@ def _plain(problem: ModalProblem, method: Laplace | NUTS | SMC, progress: Progre
     problem, solutions, log = find_solutions(problem, method.starts, method.seed, progress)
     logs = np.array([solution.log_evidence for solution in solutions])
     shares, rng = special.softmax(logs), np.random.default_rng(method.seed)
-    optima, findings = (
-        [s.optimum() for s in solutions],
-        solution_findings(problem, solutions, shares),
-    )
+    optima = [s.optimum() for s in solutions]
+    findings = solution_findings(problem, solutions, shares)
     posterior: Posterior = optima[0].posterior
     if isinstance(method, NUTS):
         density = problem.likelihood.log_posterior_gradient

@@ -130,10 +130,8 @@ def _factor(point: Optimum, slope: np.ndarray, size: int) -> tuple[float, np.nda
     Any initial state, after the first `size` variables, is integrated out.
     """
     covariance = np.linalg.inv(point.precision)
-    mean, precision = (
-        (point.standard + covariance @ slope)[:size],
-        np.linalg.inv(covariance[:size, :size]),
-    )
+    mean = (point.standard + covariance @ slope)[:size]
+    precision = np.linalg.inv(covariance[:size, :size])
     evidence = point.log_evidence + 0.5 * slope @ covariance @ slope
     constant = evidence + 0.5 * (np.linalg.slogdet(precision)[1] - mean @ precision @ mean)
     return constant, precision @ mean, _positive(precision - np.eye(size))
@@ -158,10 +156,8 @@ def _relinearized(
         target, last.standard[size:] + np.linalg.solve(last.precision[size:, size:], pull)
     ]
     with np.errstate(all="ignore"):
-        found, value = (
-            score(record_parts(problem), point, likelihood.increment),
-            likelihood.log_posterior(point),
-        )
+        found = score(record_parts(problem), point, likelihood.increment)
+        value = likelihood.log_posterior(point)
     if not np.isfinite(value + found.information.sum()):
         return last, slope
     return Optimum(point, value, found.information, True), found.gradient

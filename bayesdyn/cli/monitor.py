@@ -23,10 +23,8 @@ from bayesdyn.workflows.monitoring.monitor import CHECKPOINT, PAGE, Monitor
 
 def run(options: Namespace) -> Outcome:
     """Take a folder's files as they appear, until interrupted; or only those that are there."""
-    model, method = (
-        model_of(options),
-        RecursiveLaplace(options.samples, dict(options.drift) or None),
-    )
+    model = model_of(options)
+    method = RecursiveLaplace(options.samples, dict(options.drift) or None)
     if not options.folder.is_dir():
         raise RecordError(f"{options.folder}: There is no such folder.")
     make_folder(options.out)

@@ -103,10 +103,8 @@ def likelihood_findings(
             )
         return innovations, sds
 
-    start, sd = (
-        np.r_[mean, np.zeros(likelihood.size - count)],
-        np.sqrt(np.diag(posterior.covariance)),
-    )
+    start = np.r_[mean, np.zeros(likelihood.size - count)]
+    sd = np.sqrt(np.diag(posterior.covariance))
     parts = [
         Part(innovations_of, np.arange(len(start)), problem.heavy_readings(problem.data.readings))
     ]

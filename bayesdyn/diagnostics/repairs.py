@@ -100,10 +100,8 @@ def refined_delay(original: np.ndarray, sensors: tuple, delay: float, fit: Regre
         slope = target - fit.under(np.where(np.isnan(beside), here, beside) + 0 * here)
         step, _ = fit.regress(slope[..., None] / 1e-3, target)
         delay += dt * float(np.clip(step[0], -1, 1))
-    readings, again = (
-        advanced_sensors(fit, original, sensors, delay),
-        partial(refined_delay, original, sensors, delay),
-    )
+    readings = advanced_sensors(fit, original, sensors, delay)
+    again = partial(refined_delay, original, sensors, delay)
     return Repair("sensor_delayed", sensors, readings, _gain(fit, readings), 1, delay, again)
 
 

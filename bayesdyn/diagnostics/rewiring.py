@@ -54,10 +54,8 @@ def rewired(fit: Regression, delays_alone: bool) -> tuple[Wiring, Regression] | 
         return None
     after = found.refitted(wiring.undone(fit))
     for _ in range(2):
-        unshifted, delays = (
-            wiring._replace(delays=0 * wiring.delays).undone(fit),
-            wiring.delays.copy(),
-        )
+        unshifted = wiring._replace(delays=0 * wiring.delays).undone(fit)
+        delays = wiring.delays.copy()
         for i in range(len(delays)):
             own = after.readings.copy()
             own[:, i] = unshifted[:, i]
@@ -120,9 +118,7 @@ def _matched(fit: Regression, found: Regression) -> Wiring:
         sizes = np.abs(correlations) - SIMPLER * (lags != 0)
         best = np.argmax(sizes)
         scores[sensor, channel] = sizes[best] + SIMPLER * (sensor == channel)
-        signs[sensor, channel], delays[sensor, channel] = (
-            np.sign(correlations[best]) or 1,
-            lags[best] * dt,
-        )
+        signs[sensor, channel] = np.sign(correlations[best]) or 1
+        delays[sensor, channel] = lags[best] * dt
     pairs = optimize.linear_sum_assignment(np.nan_to_num(scores), maximize=True)
     return Wiring(pairs[1], np.nan_to_num(signs[pairs], nan=1.0), delays[pairs])

@@ -34,11 +34,9 @@ def arbitrary_loads(model: Model) -> list[str]:
 
 def free_load_covariance(problem: ModelProblem, standard: np.ndarray) -> np.ndarray:
     """Return the standard parameters' covariance, linearised at a point, under arbitrary loads."""
-    system, p, loads = (
-        problem.system,
-        problem.unknowns.values(standard),
-        arbitrary_loads(problem.model),
-    )
+    system = problem.system
+    p = problem.unknowns.values(standard)
+    loads = arbitrary_loads(problem.model)
     joint, prepared = JointFilter(problem, JACOBIAN), []
     for index in range(len(problem.data.tracks)):
         samples, initial = joint.prepare(index, p)

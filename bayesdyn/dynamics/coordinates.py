@@ -119,11 +119,9 @@ class Pivots:
 
 def stiff_pivots(layout: Layout, nominal: Assembly) -> tuple[Pivots, Callable[[int], float]]:
     """Make the deformations of stiff springs at massless nodes coordinates, the stiffest first."""
-    sizes, scales, pivots = (
-        part_stiffnesses(layout, nominal),
-        _scales(layout, nominal),
-        Pivots(nominal),
-    )
+    sizes = part_stiffnesses(layout, nominal)
+    scales = _scales(layout, nominal)
+    pivots = Pivots(nominal)
     diagonals = [q * m[i].get(i, 0.0) for q, m in nominal.springs for i in m]
     # A damper, or a mass, may be all that is soft beside a link.
     softest = min((size for size in (*sizes, *diagonals) if size > 0), default=0.0)

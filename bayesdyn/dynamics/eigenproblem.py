@@ -92,10 +92,8 @@ class Eigenproblem:
         ]
         self.mass = self._sum(self._masses())
         self.stiffness = self._sum([*self._given("stiffness"), *self._between(springs + bending)])
-        rayleigh, lag = (
-            model.damping if isinstance(model.damping, Rayleigh) else Rayleigh(),
-            uniform_lag(model),
-        )
+        rayleigh = model.damping if isinstance(model.damping, Rayleigh) else Rayleigh()
+        lag = uniform_lag(model)
         if lag != rayleigh.stiffness:  # it spares the hinges
             pairs = zip(loose, springs, strict=True)
             spared = [part for edge, part in pairs if not isinstance(edge.head, Dof)] + bending
@@ -143,10 +141,8 @@ class Eigenproblem:
             mass = sparse.csr_array(basis.mass, copy=True)
             mass.resize((size, size))
             return [(1.0, mass)]
-        layout, units = (
-            self.model.layout,
-            self.nodes if basis is None else sparse.eye_array(size, format="csr"),
-        )
+        layout = self.model.layout
+        units = self.nodes if basis is None else sparse.eye_array(size, format="csr")
         masses = [(self.value(m), units[[i]]) for i, m in enumerate(layout.masses.values())]
         terms = list(self._between(masses))
         for member in self._beams if basis is None else ():

@@ -113,10 +113,8 @@ class Method(ABC):
 
     def drift_rates(self, problem: Problem) -> np.ndarray:
         """Return the ``drift`` of each of the structure's parameters, and NaN for "auto"."""
-        drift, known = (
-            vars(self)["drift"] or {},
-            problem.unknowns.names[: problem.unknowns.structural],
-        )
+        drift = vars(self)["drift"] or {}
+        known = problem.unknowns.names[: problem.unknowns.structural]
         for name in set(drift) - set(known):
             raise MethodError(
                 f"drift names {name!r}, which is not a parameter of the structure with a prior. "

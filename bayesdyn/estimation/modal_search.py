@@ -56,10 +56,8 @@ class Solution:
         offsets = self.means - mean
         covariance = np.tensordot(self.weights, self.covariances, 1)
         covariance += offsets.T @ (self.weights[:, None] * offsets)
-        sds, whole = (
-            np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2)),
-            np.sqrt(np.diag(covariance)),
-        )
+        sds = np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
+        whole = np.sqrt(np.diag(covariance))
         mean[: len(self.centre.standard)] = self.centre.standard
         low, high = np.zeros(len(mean)), 10 * whole
         for _ in range(30):
@@ -90,12 +88,10 @@ def find_solutions(
 ) -> tuple[ModalProblem, list[Solution], list[str]]:
     """Return the problem with its anchors, the solutions, most probable first, and a log."""
     rng, count = np.random.default_rng(seed), problem.unknowns.structural
-    errors, idle, seen, found = (
-        np.zeros(len(problem.unknowns) - count),
-        0,
-        list[Optimum](),
-        list[Solution](),
-    )
+    errors = np.zeros(len(problem.unknowns) - count)
+    idle = 0
+    seen = list[Optimum]()
+    found = list[Solution]()
     patience = PATIENCE * (1 if problem.data.sensors else 4)
     for number in progress.over(range(starts or MOST_STARTS), "searching for the MAP estimate"):
         likelihood, start = problem.likelihood, rng.standard_normal(count) * bool(number)
@@ -138,10 +134,8 @@ def first_point(likelihood: ModalLikelihood) -> np.ndarray:
 
 def is_within_stated(likelihood: ModalLikelihood) -> bool:
     """Tell whether the model, trusted, comes about as close to one test as its stated sds."""
-    point, errors = (
-        np.zeros(likelihood.unknowns.structural),
-        np.zeros(len(likelihood.unknowns.scales)),
-    )
+    point = np.zeros(likelihood.unknowns.structural)
+    errors = np.zeros(len(likelihood.unknowns.scales))
     for sizes in (LOOSE, _in_units(likelihood, errors), _in_units(likelihood, errors - 6)):
         point = _at_errors(likelihood, point, sizes, 0.5).standard
     residuals = likelihood.many_innovations(np.r_[point, errors - 6][:, None])[0]

@@ -22,10 +22,8 @@ def unordered(model: Model) -> list[str]:
 def with_orders(model: Model, innovations: Moments) -> tuple[Model, dict[str, int]]:
     """Return the model with each order that was left out filled in, and those orders."""
     series = dict(zip(model.sensors, normalized_innovations(innovations), strict=True))
-    orders, sensors = (
-        {name: best_order(series[name]) for name in unordered(model)},
-        dict(model.sensors),
-    )
+    orders = {name: best_order(series[name]) for name in unordered(model)}
+    sensors = dict(model.sensors)
     for name, order in orders.items():
         sensors[name] = replace(sensors[name], noise=replace(sensors[name].noise, order=order))
     return model.replace(sensors=sensors), orders

@@ -21,10 +21,8 @@ def local_map(
     problem: Problem, start: np.ndarray, tolerance: float = 1e-3, iterations: int = 80
 ) -> Optimum:
     """Find the local MAP estimate nearest a start. Its information may be rough; see `informed`."""
-    scales, parts = (
-        slice(problem.unknowns.structural, len(problem.unknowns)),
-        record_parts(problem, True),
-    )
+    scales = slice(problem.unknowns.structural, len(problem.unknowns))
+    parts = record_parts(problem, True)
     return maximize(parts, start, scales, tolerance, iterations, problem.likelihood.increment)
 
 

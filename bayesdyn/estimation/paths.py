@@ -38,10 +38,8 @@ class GaussianPath:
         """Return the mean and the variance of an observer's sensors, for each record."""
         size = self.means[0].shape[1]
         priors = list(problem.unknowns.priors.values())[: size - len(observer.states)]
-        estimator, p = (
-            Filter(observer, default_rule(size), priors),
-            problem.unknowns.values(posterior.mean),
-        )
+        estimator = Filter(observer, default_rule(size), priors)
+        p = problem.unknowns.values(posterior.mean)
         parts = zip(problem.data.tracks, self.means, self.roots, strict=True)
         return [estimator.observe(track, p, means, roots) for track, means, roots in parts]
 

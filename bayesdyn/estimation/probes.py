@@ -28,10 +28,8 @@ class Probes:
         data = problem.data.changed(model=model, records=records)
         pairs = zip(data.tracks, problem.data.tracks, strict=True)
         self._tracks = [replace(track, readings=own.readings) for track, own in pairs]
-        self._problem, self._hold = (
-            replace(problem, model=model, data=data.changed(self._tracks)),
-            hold,
-        )
+        self._problem = replace(problem, model=model, data=data.changed(self._tracks))
+        self._hold = hold
         self._still = fit.normalized(Regression(self._problem, fit.point).moments[0])
         self.accelerations = self.observe(
             {str(i): Acceleration(n) for i, n in enumerate(self.nodes)}

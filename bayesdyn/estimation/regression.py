@@ -100,10 +100,8 @@ class Regression:
 
     def carried(self, model: Model, values: Mapping[str, float]) -> "Regression":
         """Return the same readings under a changed model, at this point but for some `values`."""
-        old, problem = (
-            self.problem,
-            make_problem(model, self.problem.data.records, self.problem.data.initial),
-        )
+        old = self.problem
+        problem = make_problem(model, self.problem.data.records, self.problem.data.initial)
         data = problem.data.changed(band=old.data.band, aligned=old.data.aligned)
         if model.inputs.keys() == old.model.inputs.keys():
             data = data.changed(old.data.tracks)

@@ -44,10 +44,8 @@ class Likelihood:
 
     def innovations(self, standard: np.ndarray) -> Moments:
         """Return each record's innovations and their sds, at one standard vector."""
-        p, pairs = (
-            self.unknowns.values(standard),
-            zip(self.parts, self.starts(standard), strict=True),
-        )
+        p = self.unknowns.values(standard)
+        pairs = zip(self.parts, self.starts(standard), strict=True)
         return [part.innovations(p, x) for part, x in pairs]
 
     def record_innovations(self, index: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

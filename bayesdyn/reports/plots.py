@@ -188,11 +188,9 @@ def plot_varying(fit: Fit, name: str | None = None) -> Figure:
 
 
 def _draw_posterior(axes: Any, fit: Fit, name: str, logs: bool, **style: Any) -> None:
-    unknowns, posterior, style = (
-        fit.problem.unknowns,
-        fit.posterior,
-        style | {"alpha": 0.45, "lw": 0},
-    )
+    unknowns = fit.problem.unknowns
+    posterior = fit.posterior
+    style = style | {"alpha": 0.45, "lw": 0}
     prior, index = unknowns.priors[name], unknowns.names.index(name)
     if isinstance(posterior, Sampled):
         values = prior.value(posterior.pooled[index])

@@ -49,10 +49,8 @@ def parameter_rows(fit: Fit, names: Sequence[str]) -> list[dict[str, Any]]:
     """Give each parameter's estimate, and where its interval lies among its prior's quantiles."""
     rows, skewed = [], is_skewed(fit.parameters, fit.median)
     for name in names:
-        prior, (mean, sd, lower, upper) = (
-            fit.problem.unknowns.priors[name],
-            fit.parameters.loc[name],
-        )
+        prior = fit.problem.unknowns.priors[name]
+        mean, sd, lower, upper = fit.parameters.loc[name]
         sd = math.inf if skewed[name] else sd  # shown as a dash, and sets no precision
         with np.errstate(all="ignore"):
             ends = np.nan_to_num(prior.standard(np.array([lower, upper])))

@@ -52,10 +52,8 @@ def _located(difference: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray
     ]
     logs, members, jumps = np.zeros(len(subsets)), *np.zeros((2, len(subsets), count))
     for row, subset in enumerate(map(list, subsets)):
-        inner, pull = (
-            precision[np.ix_(subset, subset)] + np.eye(len(subset)),
-            (precision @ difference)[subset],
-        )
+        inner = precision[np.ix_(subset, subset)] + np.eye(len(subset))
+        pull = (precision @ difference)[subset]
         members[row, subset], jumps[row, subset] = 1.0, np.linalg.solve(inner, pull)
         logs[row] = (pull @ jumps[row, subset] - np.linalg.slogdet(inner)[1]) / 2
         logs[row] -= len(subset) * np.log(2) + np.log(special.comb(count, len(subset)))

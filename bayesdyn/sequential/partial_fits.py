@@ -21,10 +21,8 @@ def refitted(
     method: Method, problem: Problem, index: int, row: int, message: str
 ) -> DivergenceError:
     """Describe a failure, with a fresh fit of the samples before it, if they allow one."""
-    error, shorter = (
-        DivergenceError(message, row),
-        problem.changed(data=problem.data.until(index, row)),
-    )
+    error = DivergenceError(message, row)
+    shorter = problem.changed(data=problem.data.until(index, row))
     try:
         return carrying(error, method.run(shorter, SILENT)) if shorter.data.records else error
     except BayesdynError as earlier:

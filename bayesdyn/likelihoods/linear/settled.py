@@ -57,10 +57,8 @@ def settled_changes(
     transition, forcing, _, observation, direct, sensors = models
     entry = run.schedule.entries[-1]
     covariance, gain = run.schedule.predicted[entry], transition @ run.schedule.gains[entry][seen].T
-    stepped, squares = (
-        riccati_step(models, covariance, gain),
-        [transition[0] - gain[0] @ observation[0]],
-    )
+    stepped = riccati_step(models, covariance, gain)
+    squares = [transition[0] - gain[0] @ observation[0]]
     while 2 ** len(squares) < len(track):
         squares.append(squares[-1] @ squares[-1])
     cross = observation @ (covariance + lyapunov(squares, stepped - stepped[0]))

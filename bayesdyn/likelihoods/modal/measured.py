@@ -68,10 +68,8 @@ class Measured:
         covariances = np.zeros((count, len(sensors), len(sensors)))
         if "shape" in data:
             rows = np.array([sensors.index(name) for name in data["sensor"].values.tolist()], int)
-            self.shapes[rows], covariances[:, rows[:, None], rows] = (
-                data["shape"],
-                shape_covariances(data),
-            )
+            self.shapes[rows] = data["shape"]
+            covariances[:, rows[:, None], rows] = shape_covariances(data)
         self.shapes /= self._scales
         self._sizes = np.isfinite(self.shapes).sum(0)
         # For each mode, the directions across its shape in which the stated errors are independent.

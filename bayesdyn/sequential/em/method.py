@@ -276,10 +276,8 @@ def _maximize(steps: Steps, state: _State, moments: Mapping[str, np.ndarray]) ->
         steps.run(state.standard, t, state.nominal, Keep.NOTHING).log_likelihood for t in trials
     )
     better = bool(longer > plain)
-    state.blocks, state.relaxation = (
-        trials[better],
-        relaxations[1] if better else max(1.0, state.relaxation / 3),
-    )
+    state.blocks = trials[better]
+    state.relaxation = relaxations[1] if better else max(1.0, state.relaxation / 3)
 
 
 def _handing_over(problem: ModelProblem, blocks: Blocks) -> ModelProblem:

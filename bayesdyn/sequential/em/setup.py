@@ -74,11 +74,9 @@ def layout(
     problem: ModelProblem, held_near_zero: list[str]
 ) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
     """Return each block's row names, and where they lie in the joint state or among the sensors."""
-    count, states, sensors = (
-        problem.unknowns.structural,
-        problem.system.states[: problem.system.structure_size],
-        list(problem.model.sensors),
-    )
+    count = problem.unknowns.structural
+    states = problem.system.states[: problem.system.structure_size]
+    sensors = list(problem.model.sensors)
     names = [
         states,
         list(problem.unknowns.names[:count]),

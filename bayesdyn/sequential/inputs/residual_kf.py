@@ -95,10 +95,8 @@ class ResidualKF(Method):
         self, problem: Any, mean: np.ndarray, sd: np.ndarray, wider: np.ndarray
     ) -> np.ndarray:
         """Keep the mean in the user's units, which is this filter's estimate."""
-        count, (means, sds, wider) = (
-            problem.unknowns.structural,
-            np.atleast_2d(mean.copy(), sd, wider),
-        )
+        count = problem.unknowns.structural
+        means, sds, wider = np.atleast_2d(mean.copy(), sd, wider)
         for i, prior in enumerate(list(problem.unknowns.priors.values())[:count]):
             means[:, i] = prior.standard(moments_in_units(prior, means[:, i], sds[:, i])[0])
         means[:, :count] = _centred(problem, means[:, :count], wider[:, :count])

@@ -120,10 +120,8 @@ class Dispersion(NamedTuple):
 
     def updated(self, by_lines: float, standardized: np.ndarray) -> "Dispersion":
         """Add a window, which may not raise either by much."""
-        weight, most = (
-            max(1 / (self.windows + 1), MEMORY),
-            4 * self.factor if self.windows else np.inf,
-        )
+        weight = max(1 / (self.windows + 1), MEMORY)
+        most = 4 * self.factor if self.windows else np.inf
         by_windows = self.by_windows
         if np.isfinite(self.last).all():
             own = min(np.mean((standardized - self.last) ** 2) / 2, most)

@@ -76,11 +76,9 @@ class Recursion:
     def first_state(self, start: Gaussian | None) -> State:
         """Return the state before any sample; `start` replaces the structure's priors."""
         problem, count = self.problem, self.count
-        size, states, sensors = (
-            len(problem.unknowns),
-            len(problem.system.states),
-            len(problem.model.sensors),
-        )
+        size = len(problem.unknowns)
+        states = len(problem.system.states)
+        sensors = len(problem.model.sensors)
         mean, covariance = np.zeros(size), np.eye(size)
         if start is not None:
             mean[:count], covariance[:count, :count] = start.mean, start.covariance
@@ -192,10 +190,8 @@ class Recursion:
             dead |= np.isfinite(state.died)
         died = np.where(dead[-1], np.fmin(state.died, track.time[dead.argmax(0)]), np.nan)
         died = np.where(np.isnan(track.readings).all(0), np.fmin(state.died, track.time[0]), died)
-        track, spreads = (
-            replace(track, readings=np.where(dead, np.nan, track.readings)),
-            state.spreads,
-        )
+        track = replace(track, readings=np.where(dead, np.nan, track.readings))
+        spreads = state.spreads
         for index, row in enumerate(np.flatnonzero(track.drive[:, 0] == 0)):
             if np.isnan(spreads[index]).any():
                 spreads = spreads.copy()
@@ -294,11 +290,9 @@ class Recursion:
     ) -> State:
         """Declare a change. Each unknown is then as open as its prior, about its old value."""
         count, track, factor = self.count, window.track, before.dispersion.factor
-        mean, covariance, time = (
-            hypotheses.means[best],
-            hypotheses.covariances[best],
-            hypotheses.time_of(best),
-        )
+        mean = hypotheses.means[best]
+        covariance = hypotheses.covariances[best]
+        time = hypotheses.time_of(best)
         uncertain = np.linalg.inv(hypotheses.informations[best] / factor + np.eye(count))
         old = factor * covariance[:count, :count]
         means = [mean[:count], mean[:count] + uncertain @ hypotheses.scores[best] / factor]

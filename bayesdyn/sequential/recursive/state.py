@@ -54,10 +54,8 @@ class History(NamedTuple):
     def added(self, time: float, mean: np.ndarray, covariance: np.ndarray) -> "History":
         """Return this with one more window, which is the last row until its stride is over."""
         rows = self.rows[:-1] if self.windows % self.stride else self.rows
-        rows, stride = (
-            np.vstack([rows, np.r_[time, mean, np.sqrt(np.diag(covariance))]]),
-            self.stride,
-        )
+        rows = np.vstack([rows, np.r_[time, mean, np.sqrt(np.diag(covariance))]])
+        stride = self.stride
         if len(rows) == MOST_ROWS and not (self.windows + 1) % stride:
             rows, stride = rows[1::2], 2 * stride
         return History(rows, stride, self.windows + 1)

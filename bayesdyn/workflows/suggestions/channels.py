@@ -111,10 +111,8 @@ def wiring_candidates(fit: Regression) -> Iterator[Candidate]:
         return
     for repair, _, after, _ in refitted(fit, list(wiring_repairs(fit))):
         if fit.gain_of(after) > max(LEAST_GAIN, min(SLIGHT * fit.counts.max(), fit.excess / 2)):
-            wiring, own = (
-                Wiring(np.arange(count), np.ones(count), np.zeros(count)),
-                list(repair.sensors),
-            )
+            wiring = Wiring(np.arange(count), np.ones(count), np.zeros(count))
+            own = list(repair.sensors)
             if repair.code == "sensor_reversed":
                 wiring.signs[own] = -1
             else:
@@ -195,10 +193,8 @@ def noise_changes(fit: Regression) -> Iterator[tuple[str, Any, Changed]]:
         )
     for name, load in model.inputs.items():
         if load.unknown is None and load.noise == 0 and not isinstance(load, Motion):
-            level, size = (
-                free_name(model, f"{name}.noise"),
-                float(problem.data.records[0][name].std()),
-            )
+            level = free_name(model, f"{name}.noise")
+            size = float(problem.data.records[0][name].std())
             if size > 0:
                 changed = _with(
                     model, {name: replace(load, noise=level)}, {level: LogNormal(0.05 * size, 1.5)}

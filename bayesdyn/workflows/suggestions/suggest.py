@@ -121,10 +121,8 @@ def screen(fit: Regression) -> list[Candidate]:
     candidates = [*channel_candidates(fit)]
     if fit.problem.model.layout.is_lumped:
         candidates += law_candidates(fit, Probes(fit))
-    limit, best = (
-        special.chdtri(1, FALSE_SUGGESTION / max(len(candidates), 1)),
-        dict[tuple, Candidate](),
-    )
+    limit = special.chdtri(1, FALSE_SUGGESTION / max(len(candidates), 1))
+    best = dict[tuple, Candidate]()
     for candidate in sorted([*candidates, *wiring_candidates(fit)], key=lambda c: -c.score.gain):
         if candidate.score.statistic > limit:
             best.setdefault(candidate.key, candidate)

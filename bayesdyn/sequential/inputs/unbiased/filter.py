@@ -103,11 +103,9 @@ class UnbiasedFilter:
         try:
             for _ in range(int(count).bit_length()):
                 damped = np.linalg.inv(np.eye(len(root)) + seen @ growth)
-                growth, seen, moved = (
-                    growth + moved.T @ growth @ damped @ moved,
-                    seen + moved @ damped @ seen @ moved.T,
-                    moved @ damped @ moved,
-                )
+                growth = growth + moved.T @ growth @ damped @ moved
+                seen = seen + moved @ damped @ seen @ moved.T
+                moved = moved @ damped @ moved
             values, axes = np.linalg.eigh(base / np.outer(sds, sds) + growth)
         except np.linalg.LinAlgError:
             return root * np.nan
