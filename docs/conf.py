@@ -35,7 +35,10 @@ def typeset(display):
     """Return a visitor that writes an equation as MathML."""
 
     def visit(translator, node):
-        translator.body.append(convert(node.astext(), display=display))
+        markup = convert(node.astext(), display=display)
+        # Without room for its limits, a sum overflows its box and gets a scroll bar.
+        padded = f'<div style="padding: 0.4em 0">{markup}</div>'
+        translator.body.append(padded if display == "block" else markup)
         raise nodes.SkipNode
 
     return visit, None
