@@ -189,7 +189,9 @@ def summary(name, rows):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--seeds", type=int, default=20)
-    arguments.add_argument("--only", default="", help="run the cases whose name holds this text")
+    arguments.add_argument(
+        "--only", default="", help="run the cases that hold this text; no totals"
+    )
     options, lines, trials = arguments.parse_args(), [], []
     for label, kind in (("InputUKF(passes=1)", bd.InputUKF), ("ResidualKF()", bd.ResidualKF)):
         lines.append({"case": f"**`{label}`**"})
@@ -198,10 +200,11 @@ def main():
                 rows = [trial(case, seed) for seed in range(options.seeds)]
                 lines.append(summary(name, rows))
                 trials += rows
-    totals = pd.DataFrame(trials).filter(like="best").sum().astype(str)
-    lines.append({"case": f"**all, of {len(trials)}**", **totals})
-    is_full = is_default(arguments, options, "seeds", "only")
-    write_table("impraimakis", pd.DataFrame(lines), is_full)
+    if not options.only:
+        totals = pd.DataFrame(trials).filter(like="best").sum().astype(str)
+        lines.append({"case": f"**all, of {len(trials)}**", **totals})
+    is_full = is_default(arguments, options, "seeds")
+    write_table("impraimakis", pd.DataFrame(lines), is_full, some_rows=bool(options.only))
 
 
 if __name__ == "__main__":

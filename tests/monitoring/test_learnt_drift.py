@@ -6,6 +6,8 @@ from cases import oscillator, shaking
 from scipy import linalg
 
 import bayesdyn as bd
+from bayesdyn.likelihoods.building import make_problem
+from bayesdyn.progress import SILENT
 
 DT, RATE, SIGMA, AUTO = 0.05, 0.03, 0.3, {"k": "auto"}
 MODEL = oscillator(
@@ -58,6 +60,18 @@ def test_em_reaches_one_variance_from_any_start(records):
     fits = [bd.infer(MODEL, records[RATE][0], bd.EM(Q_parameters=q)) for q in (1e-12, true)]
     small, right = (fit.extras["em"]["Q_parameters"].item() for fit in fits)
     assert small == pytest.approx(right, rel=0.1) and true / 2.5 < right < 2.5 * true
+
+
+@pytest.mark.parametrize("start", [1e-12, 1e-2])
+def test_em_keeps_the_better_of_the_given_start_and_the_scored_one(records, start):
+    record = records[RATE][0].isel(time=slice(800))
+    method, problem = bd.EM(Q_parameters=start), make_problem(MODEL, record)
+    runs = [method._from_start(problem, SILENT, scored) for scored in (True, False)]
+    scored, given = (run.extras["em"]["log_likelihood"].max().item() for run in runs)
+    fit = bd.infer(MODEL, record, method)
+    assert scored != given
+    assert fit.extras["em"]["log_likelihood"].max() == pytest.approx(max(scored, given), abs=1e-6)
+    assert ("did no better" in fit.stats["log"][-1]) == (scored > given)
 
 
 def test_a_method_that_cannot_learn_a_rate_says_so():

@@ -1,6 +1,7 @@
 """Bayesian expectation-maximisation of inputs, states, parameters and noise (Teymouri et al.)."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -37,6 +38,7 @@ from bayesdyn.structure.simulator import Simulator
 
 OPENING_PASSES = 3  # of the unscented smoother, which bring the linearisation near the estimate
 CONVERGED_SDS = 0.1  # a move that no longer changes an interval's first two figures
+SCORED = "Fisher scoring on the drift rates gave Q_parameters its start."
 STALLED = "See bd.identifiability, or use bd.Laplace()."
 PATIENCE = 6  # iterations without a new best likelihood
 
@@ -79,7 +81,7 @@ class EM(Method):
         The covariance that each step adds to the states (in the order of ``fit.states``), to the
         unknown parameters (in their units, at the priors' medians) and to the random-walk loads.
         Each is one variance, a list of them or a matrix, and is the start of what is learnt.
-        The learnt variances of `Q_parameters` start where the likelihood puts them instead.
+        `Q_parameters` also starts where the likelihood puts it, and the better run is kept.
     R, R_pseudo : array_like, optional
         Likewise for the sensors, in place of their declared noise, and the pseudo-measurements.
     P0 : array_like, optional
@@ -149,6 +151,23 @@ class EM(Method):
             refuse_noise_models(model, "EM with discrete covariances")
 
     def run(self, problem: ModelProblem, progress: Progress) -> Fit:
+        """Iterate, from two starts if `Q_parameters` is given and learnt, and keep the better."""
+        fit = self._from_start(problem, progress, scores_rates=True)
+        if self.Q_parameters is None or SCORED not in fit.stats["log"]:
+            return fit
+        # Scoring finds a steady drift from any start, but a jump can trap it at a poor optimum.
+        with suppress(DivergenceError):
+            given = self._from_start(problem, progress, scores_rates=False)
+            if (gain := _objective(given) - _objective(fit)) > 0:
+                given.stats["log"].append(
+                    f"Q_parameters started as given, which gained {gain:.3g} in log-likelihood "
+                    "over a start from Fisher scoring on the drift rates."
+                )
+                return given
+        fit.stats["log"].append("A second run, from Q_parameters as given, did no better.")
+        return fit
+
+    def _from_start(self, problem: ModelProblem, progress: Progress, scores_rates: bool) -> Fit:
         """Start from a few passes of the unscented smoother, and iterate."""
         wanted = True if self.R_pseudo is not None else self.pseudo_measurements
         held_near_zero = setup.pseudo_measured_loads(problem, wanted)
@@ -162,7 +181,7 @@ class EM(Method):
         smoother = UKF(passes=OPENING_PASSES, drift=self.drift, polish=self.polish)
         log = [f"EM started from {OPENING_PASSES} passes of the unscented smoother."]
         # EM raises a small variance so slowly that it seems to converge, so scoring finds these.
-        rates = self.drift if walk is None else setup.rates_of(walk, problem.data.dt)
+        rates = setup.rates_of(walk, problem.data.dt) if scores_rates and walk else self.drift
         extended = with_learnt_rates(problem, rates)
         first = replace(smoother, drift=rates).filtered(extended, progress, log)
         found = dict(zip(extended.unknowns.names, first.standard, strict=True))
@@ -172,7 +191,7 @@ class EM(Method):
             values = dict(zip(found, extended.unknowns.values(first.standard), strict=True))
             blocks["Q_parameters"] = setup.at_rates(walk, values, problem.data.dt)
             declared = declared.changed(unknowns=problem.unknowns)
-            log.append("Fisher scoring on the drift rates gave Q_parameters its start.")
+            log.append(SCORED)
         problem = _handing_over(declared, blocks)
         steps = Steps(
             smoother.joint_filter(setup.with_pseudo_sensors(problem, held_near_zero)), rows, initial
@@ -264,6 +283,10 @@ class EM(Method):
         moments = steps.expect(state.standard, state.blocks, run)
         state.structure, state.nominal = run.mean, run.path
         return run, paths, moments
+
+
+def _objective(fit: Fit) -> float:
+    return float(fit.extras["em"]["log_likelihood"].max())
 
 
 def _maximize(steps: Steps, state: _State, moments: Mapping[str, np.ndarray]) -> None:
